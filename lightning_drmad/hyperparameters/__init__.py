@@ -1,0 +1,1 @@
+"""What is tuned. Imports torch only."""

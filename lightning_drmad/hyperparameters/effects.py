@@ -1,0 +1,180 @@
+"""How hyperparameter values act on a list of trained tensors, and the derivatives of those actions.
+
+Training and the reverse pass both go through this one class, so they cannot disagree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
+from lightning_drmad.hyperparameters.exposed import ExampleWeights, Free
+from lightning_drmad.hyperparameters.penalties import Penalty
+from lightning_drmad.hyperparameters.per_parameter import PerParameter
+from lightning_drmad.hyperparameters.schedule import LearningRate
+from lightning_drmad.hyperparameters.weight_maps import WeightMap
+
+Kind = TypeVar("Kind", bound=PerParameter)
+
+
+@dataclass
+class Site(Generic[Kind]):
+    """One declaration at one trained tensor."""
+
+    kind: Kind
+    index: int
+    key: str
+    parameter: str
+    coefficient: Tensor
+
+
+@dataclass
+class Sums:
+    """Running derivatives of the objective: by each penalty site, each map site, and each other value."""
+
+    penalties: list[list[Tensor]]
+    maps: list[Tensor]
+    values: dict[str, Tensor]
+
+    def tensors(self) -> list[Tensor]:
+        return [*(total for totals in self.penalties for total in totals), *self.maps, *self.values.values()]
+
+
+class Effects:
+    def __init__(
+        self,
+        declared: Mapping[str, Hyperparameter],
+        values: Mapping[str, Tensor],
+        layout: Layout,
+        weights: Sequence[Tensor],
+    ) -> None:
+        self.values = dict(values)
+        self._module = layout.module
+        self._positions = {id(weight): index for index, weight in enumerate(weights)}
+        penalties = [self._sites(name, kind) for name, kind in declared.items() if isinstance(kind, Penalty)]
+        self.penalties = [sites for sites in penalties if sites]
+        self.maps = [s for name, kind in declared.items() if isinstance(kind, WeightMap) for s in self._sites(name, kind)]
+        self.exposed = [name for name, kind in declared.items() if isinstance(kind, Free | ExampleWeights)]
+        self.schedules = {name: kind for name, kind in declared.items() if isinstance(kind, LearningRate)}
+        self._knots = {name: values[name].tolist() for name in self.schedules}
+        self._planned_steps = layout.steps() if self.schedules else math.inf
+        if len({site.index for site in self.maps}) < len(self.maps):
+            raise DrMADError("Two reparametrisations (Scale, Sharing) cover one parameter. Part them with params=.")
+
+    def _sites(self, name: str, kind: Kind) -> list[Site[Kind]]:
+        sites = []
+        for parameter, key in kind.keys(name, self._module).items():
+            weight = self._module.get_parameter(parameter)
+            if id(weight) in self._positions:  # outside the optimizer, a parameter never moves
+                coefficient = kind.coefficient(self.values[key], self._module, parameter).to(weight)
+                sites.append(Site(kind, self._positions[id(weight)], key, parameter, coefficient))
+        if not sites:
+            raise DrMADError(f"{name!r} covers no parameter that the optimizer trains. Change its params=.")
+        return sites
+
+    def to_weights(self, trained: Sequence[Tensor]) -> list[Tensor]:
+        """`w = A z`. Tensors that no map covers are passed through, not copied."""
+        weights = list(trained)
+        for site in self.maps:
+            weights[site.index] = site.kind.apply(site.coefficient, trained[site.index])
+        return weights
+
+    def complete_gradient(self, gradients: list[Tensor | None], trained: Sequence[Tensor], share: float) -> None:
+        """Turn the loss's gradient by w into the penalised gradient by z, in place.
+
+        `share` is the fraction of an accumulation window that ran: a penalty in the loss would count that often.
+        """
+        for mapped in self.maps:
+            if (gradient := gradients[mapped.index]) is not None:
+                gradients[mapped.index] = mapped.kind.transpose(mapped.coefficient, gradient.to_dense())
+        for sites in self.penalties if share else ():
+            dense = []
+            for site in sites:
+                gradient = gradients[site.index]
+                if gradient is None or gradient.is_sparse:
+                    gradient = torch.zeros_like(trained[site.index]) if gradient is None else gradient.to_dense()
+                    gradients[site.index] = gradient
+                dense.append(gradient)
+            slopes = sites[0].kind.slope([trained[site.index] for site in sites])
+            torch._foreach_addcmul_(dense, list(slopes), [site.coefficient for site in sites], value=share)
+
+    def stiffness(self, trained: Sequence[Tensor]) -> list[Tensor]:
+        """The penalties' second derivative for each entry, shaped to broadcast against its tensor."""
+        totals = [tensor.new_zeros(()) for tensor in trained]
+        for site in (site for sites in self.penalties for site in sites):
+            if (bend := site.kind.bend([trained[site.index]], [site.coefficient])) is not None:
+                totals[site.index] = totals[site.index] + bend[0]
+        return totals
+
+    def coefficients(self) -> list[Tensor]:
+        return [site.coefficient for sites in (*self.penalties, self.maps) for site in sites]
+
+    def rate_factor(self, step: int) -> float:
+        """What the tuned schedules multiply this step's learning rate by."""
+        return math.exp(
+            sum(
+                share * self._knots[name][knot]
+                for name, kind in self.schedules.items()
+                for knot, share in kind.shares(step, self._planned_steps)
+            )
+        )
+
+    def new_sums(self, trained: Sequence[Tensor]) -> Sums:
+        # Penalty sums are as large as the weights: reducing them once at the end is faster than at every step.
+        return Sums(
+            [[torch.zeros_like(trained[site.index]) for site in sites] for sites in self.penalties],
+            [torch.zeros_like(site.coefficient) for site in self.maps],
+            {name: torch.zeros_like(self.values[name]) for name in (*self.exposed, *self.schedules)},
+        )
+
+    def pull_back_weights(self, by_weights: Sequence[Tensor], trained: Sequence[Tensor], sums: Sums) -> list[Tensor]:
+        """Carry a derivative by w back through `w = A z`: to z, which is returned, and to A."""
+        by_trained = list(by_weights)
+        for site, total in zip(self.maps, sums.maps):
+            total += site.kind.outer(site.coefficient, by_weights[site.index], trained[site.index])
+            by_trained[site.index] = site.kind.transpose(site.coefficient, by_weights[site.index])
+        return by_trained
+
+    def pull_back_transpose(self, gradients: Sequence[Tensor | None], direction: Sequence[Tensor], sums: Sums) -> None:
+        """Carry `direction` back through `Aᵀ · gradient` to A."""
+        for site, total in zip(self.maps, sums.maps):
+            if (gradient := gradients[site.index]) is not None:
+                total += site.kind.outer(site.coefficient, gradient.detach().to_dense(), direction[site.index])
+
+    def pull_back_penalties(
+        self, direction: Sequence[Tensor], trained: Sequence[Tensor], share: float, into: Sequence[Tensor], sums: Sums
+    ) -> None:
+        """Carry `direction` back through the penalties' gradient: to z, added to `into`, and to the strengths."""
+        for sites, totals in zip(self.penalties, sums.penalties):
+            weights, directions = ([tensors[site.index] for site in sites] for tensors in (trained, direction))
+            torch._foreach_addcmul_(totals, directions, list(sites[0].kind.slope(weights)), value=share)
+            if (bends := sites[0].kind.bend(weights, directions)) is not None:
+                strengths = [site.coefficient for site in sites]
+                torch._foreach_addcmul_([into[site.index] for site in sites], list(bends), strengths, value=share)
+
+    def pull_back_rate(self, by_log_rate: Tensor, step: int, sums: Sums) -> None:
+        for name, kind in self.schedules.items():
+            for knot, share in kind.shares(step, self._planned_steps):
+                sums.values[name][knot] += share * by_log_rate
+
+    def hypergradients(self, sums: Sums) -> dict[str, Tensor]:
+        """Finish the chain rule, from the coefficients to the values."""
+        totals = {key: torch.zeros_like(value) for key, value in self.values.items()} | sums.values
+        penalty_sites = [site for sites in self.penalties for site in sites]
+        for site, total in zip([*penalty_sites, *self.maps], sums.tensors()):
+            totals[site.key] += _through_coefficient(site, self.values[site.key], total, self._module)
+        return totals
+
+
+@torch.enable_grad()
+def _through_coefficient(site: Site, value: Tensor, by_coefficient: Tensor, module: nn.Module) -> Tensor:
+    leaf = value.detach().requires_grad_()
+    coefficient = site.kind.coefficient(leaf, module, site.parameter)
+    return torch.autograd.grad((coefficient * by_coefficient.sum_to_size(coefficient.shape).to(leaf)).sum(), leaf)[0]

@@ -1,0 +1,85 @@
+"""Which parameters a hyperparameter covers, and which of their entries share one value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from torch import Tensor, nn
+
+from lightning_drmad.errors import DrMADError
+
+GROUPINGS = ("neuron", "output", "weight", "layer", "global")
+_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d, nn.Embedding, nn.EmbeddingBag)
+
+
+def select_parameters(module: nn.Module, patterns: Sequence[str] | None) -> dict[str, nn.Parameter]:
+    """Trainable parameters by name, a tied one once. Without patterns, those of two or more dimensions."""
+    trainable = {name: p for name, p in module.named_parameters() if _trainable(p)}
+    if patterns is None:
+        selected = {name: p for name, p in trainable.items() if p.ndim >= 2}
+        if not selected:
+            raise DrMADError(
+                "The model has no trainable parameter of two or more dimensions, which is what is covered by default. "
+                f"Choose from {_listed(list(trainable))} with params=."
+            )
+        return selected
+    aliases = [(name, p) for name, p in module.named_parameters(remove_duplicate=False) if _trainable(p)]
+    matched: set[int] = set()
+    for pattern in patterns:
+        found = {id(p) for name, p in aliases if name == pattern or fnmatchcase(name, pattern)}
+        if not found:
+            raise DrMADError(
+                f"The pattern {pattern!r} matches no trainable parameter. Patterns are shell-style, such as "
+                f"'encoder.*.weight'. The model has {_listed(list(trainable))}."
+            )
+        matched |= found
+    return {name: p for name, p in trainable.items() if id(p) in matched}
+
+
+def _trainable(parameter: nn.Parameter) -> bool:
+    return parameter.requires_grad and not nn.parameter.is_lazy(parameter)
+
+
+def as_patterns(params: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    if params is None:
+        return None
+    patterns = (params,) if isinstance(params, str) else tuple(params)
+    if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
+        raise DrMADError("params= takes one or more name patterns as strings, or None for every weight matrix.")
+    return patterns
+
+
+def _listed(names: list[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "") or "none"
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """How a vector of values spreads over one parameter."""
+
+    shape: tuple[int, ...]
+    broadcast_shape: tuple[int, ...]
+    rows_per_block: int = 1
+
+    def spread(self, values: Tensor) -> Tensor:
+        """`values`, laid out to broadcast against the parameter."""
+        laid_out = values.reshape(self.broadcast_shape)
+        return laid_out if self.rows_per_block == 1 else laid_out.repeat_interleave(self.rows_per_block, dim=0)
+
+
+def grouping_of(module: nn.Module, name: str, per: str) -> Grouping:
+    shape = tuple(module.get_parameter(name).shape)
+    if per in ("layer", "global"):
+        return Grouping((), ())
+    if per == "weight" or len(shape) < 2:
+        return Grouping(shape, shape)
+    owner = module.get_submodule(name.rpartition(".")[0])
+    inputs_first = isinstance(owner, _TRANSPOSED)
+    trailing = (1,) * (len(shape) - 2)
+    if (per == "neuron") == inputs_first:
+        return Grouping((shape[0],), (shape[0], 1, *trailing))
+    # In a grouped convolution, dimension 1 counts the channels of one block of rows only.
+    blocks = owner.groups if isinstance(owner, nn.modules.conv._ConvNd) else 1
+    return Grouping((blocks * shape[1],), (blocks, shape[1], *trailing), shape[0] // blocks if blocks > 1 else 1)

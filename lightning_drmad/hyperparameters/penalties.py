@@ -1,0 +1,61 @@
+"""Penalties `Σ exp(θ_g) · f(w)`, applied through their derivatives in closed form."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.hyperparameters.base import Bounds
+from lightning_drmad.hyperparameters.per_parameter import Grouped
+
+
+class Penalty(Grouped):
+    """A penalty on each weight, with one strength for each group of weights.
+
+    Args:
+        per: What shares a strength: "neuron" (input unit or channel), "output", "weight", "layer" or "global".
+        init: The starting strength, `exp(θ)`.
+        params: Shell-style name patterns. By default, every trainable parameter of two or more dimensions.
+        bounds: The lowest and highest strength that tuning may reach.
+    """
+
+    def __init__(
+        self,
+        *,
+        per: str = "neuron",
+        init: float = 1e-3,
+        params: str | Sequence[str] | None = None,
+        bounds: Bounds = (None, None),
+    ) -> None:
+        super().__init__(per=per, init=init, params=params, bounds=bounds)
+
+    @abstractmethod
+    def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
+        """`f'(w)` for each tensor."""
+
+    @abstractmethod
+    def bend(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor] | None:
+        """`f''(w) · direction` for each tensor, or None where that is zero."""
+
+
+class L2(Penalty):
+    """Adds `½ Σ exp(θ_g) · w²` to the training loss. The usual choice; see `Penalty` for the arguments."""
+
+    def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
+        return weights
+
+    def bend(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor]:
+        return directions
+
+
+class L1(Penalty):
+    """Adds `Σ exp(θ_g) · |w|` to the training loss. The derivative ignores the kink at zero, as autograd does."""
+
+    def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
+        return torch._foreach_sign(weights)
+
+    def bend(self, weights: list[Tensor], directions: list[Tensor]) -> None:
+        return None

@@ -1,0 +1,52 @@
+"""The base of the kinds that attach values to a model's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout, log_bounds, log_of
+from lightning_drmad.hyperparameters.grouping import GROUPINGS, as_patterns, grouping_of, select_parameters
+
+
+class PerParameter(Hyperparameter):
+    """Values that act on the parameters chosen by `params`."""
+
+    def __init__(self, params: str | Sequence[str] | None) -> None:
+        self.params = as_patterns(params)
+
+    def keys(self, name: str, module: nn.Module) -> dict[str, str]:
+        """For each covered parameter's name, the key of its value."""
+        return {parameter: f"{name}/{parameter}" for parameter in select_parameters(module, self.params)}
+
+    def coefficient(self, value: Tensor, module: nn.Module, parameter: str) -> Tensor:
+        """The tensor that acts on the parameter, as a differentiable function of its value."""
+        return value
+
+
+class Grouped(PerParameter):
+    """A positive coefficient `exp(θ)` for each group of a parameter's entries."""
+
+    def __init__(self, *, per: str, init: float, params: str | Sequence[str] | None, bounds: Bounds) -> None:
+        super().__init__(params)
+        if per not in GROUPINGS:
+            raise DrMADError(f"per={per!r} is not a grouping. Choose one of: {', '.join(GROUPINGS)}.")
+        self.per = per
+        self.start = log_of(init, "init")
+        self.bounds = log_bounds(bounds)
+
+    def keys(self, name: str, module: nn.Module) -> dict[str, str]:
+        keys = super().keys(name, module)
+        return dict.fromkeys(keys, name) if self.per == "global" else keys
+
+    def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
+        return {
+            key: torch.full(grouping_of(layout.module, parameter, self.per).shape, self.start, dtype=torch.float64)
+            for parameter, key in self.keys(name, layout.module).items()
+        }
+
+    def coefficient(self, value: Tensor, module: nn.Module, parameter: str) -> Tensor:
+        return grouping_of(module, parameter, self.per).spread(value.exp())

@@ -1,0 +1,52 @@
+"""The values that a set of declarations has for one model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout
+
+
+def checked_declarations(declared: object) -> dict[str, Hyperparameter]:
+    example = "such as {'l2': L2()}"
+    if not isinstance(declared, Mapping) or not declared:
+        raise DrMADError(f"Hyperparameters must be a dict from names to kinds, {example}; got {declared!r}.")
+    for name, kind in declared.items():
+        if not isinstance(name, str) or not name or "/" in name:
+            raise DrMADError(f"A hyperparameter's name must be text with no '/' in it; got {name!r}.")
+        if not isinstance(kind, Hyperparameter):
+            raise DrMADError(f"{name!r} must be a kind of hyperparameter, {example}; wrap a plain tensor in Free().")
+    return dict(declared)
+
+
+def owner_of(key: str) -> str:
+    """The declared name that a value's key belongs to."""
+    return key.partition("/")[0]
+
+
+def bounds_of(declared: Mapping[str, Hyperparameter], key: str) -> Bounds:
+    return declared[owner_of(key)].bounds
+
+
+def starting_values(
+    declared: Mapping[str, Hyperparameter], layout: Layout, given: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Each declaration's values: the `given` ones if it has any there, otherwise its initial ones."""
+    values = {}
+    for name, kind in declared.items():
+        initial = kind.initial_values(name, layout)
+        stored = {key: value for key, value in given.items() if owner_of(key) == name}
+        if stored and _shapes(stored) != _shapes(initial):
+            raise DrMADError(
+                f"The values given for {name!r} belong to another model or declaration: they are {_shapes(stored)}, "
+                f"and this one needs {_shapes(initial)}. Use the model and declaration they were tuned with."
+            )
+        values |= {key: layout.like_model((stored or initial)[key]) for key in initial}
+    return values
+
+
+def _shapes(values: Mapping[str, Tensor]) -> dict[str, tuple[int, ...]]:
+    return {key: tuple(value.shape) for key, value in values.items()}

@@ -1,0 +1,85 @@
+"""Follows the plain numbers and flags on a model, such as an annealed loss weight or a submodule's train mode."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from lightning_drmad.reverse.normalisation import tracking_layers
+
+# (submodule name, where on it, attribute name)
+Slot = tuple[str, str, str]
+_BOOKKEEPING = {*vars(nn.Module()), "_automatic_optimization", "_log_hyperparams", "_jit_is_scripting"} - {"training"}
+
+
+class Attributes:
+    """Reads them before each training step, and writes them back before its replay.
+
+    A reading is a tuple in the order of `slots`. Slots are only ever added, so an earlier reading is a shorter one.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self.slots: list[Slot] = []
+        self._places: list[tuple[dict[str, Any], str]] = []
+        self._has_tensors = False
+        self._last: tuple[Any, ...] = ()
+
+    def discover(self) -> None:
+        """Start following what has appeared since the last call."""
+        counters = {id(layer) for layer in tracking_layers(self._module)}
+        found = []
+        for path, module in self._module.named_modules():
+            if not isinstance(module, Metric):
+                found += [(path, "", k) for k, v in vars(module).items() if _is_number(v) and k not in _BOOKKEEPING]
+                found += [(path, "_hparams", k) for k, v in _holder(module, "_hparams").items() if _is_number(v)]
+            if id(module) not in counters:
+                found += [(path, "_buffers", k) for k, v in module._buffers.items() if _is_one_number(v)]
+        self.follow(found)
+
+    def follow(self, slots: list[Slot]) -> None:
+        known = set(self.slots)
+        for path, where, name in (slot for slot in slots if slot not in known):
+            self.slots.append((path, where, name))
+            self._places.append((_holder(self._module.get_submodule(path), where), name))
+            self._has_tensors |= where == "_buffers"
+
+    def read(self) -> tuple[Any, ...]:
+        reading = tuple([holder.get(name) for holder, name in self._places])
+        try:
+            if not self._has_tensors and reading == self._last:
+                return self._last
+        except (RuntimeError, ValueError):  # a number has become an array, which has no truth value
+            pass
+        reading = tuple([_plain(value) for value in reading])
+        if reading != self._last:
+            self._last = reading
+        return self._last
+
+    def write(self, reading: tuple[Any, ...]) -> None:
+        for (holder, name), value in zip(self._places, reading):
+            if value is not None:
+                now = holder.get(name)
+                holder[name] = now.detach().new_full(now.shape, value) if isinstance(now, Tensor) else value
+
+
+def _holder(module: nn.Module, where: str) -> dict[str, Any]:
+    holder = vars(module).get(where) if where else vars(module)
+    return holder if isinstance(holder, dict) else {}
+
+
+def _is_number(value: object) -> bool:
+    return type(value) in (bool, int, float) or isinstance(value, np.number | np.bool_)
+
+
+def _is_one_number(value: Tensor | None) -> bool:
+    return value is not None and not nn.parameter.is_lazy(value) and value.numel() == 1
+
+
+def _plain(value: Any) -> Any:
+    if type(value) in (bool, int, float):
+        return value
+    return value.item() if _is_number(value) or (isinstance(value, Tensor) and value.numel() == 1) else None

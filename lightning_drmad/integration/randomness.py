@@ -1,0 +1,61 @@
+"""The state of the global random generators."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+class RandomState(NamedTuple):
+    """Held as plain data, which is quick to compare and safe to store."""
+
+    torch_cpu: bytes
+    torch_device: bytes | None
+    python: tuple[Any, ...]
+    numpy: tuple[Any, ...]
+
+    @classmethod
+    def now(cls, device: torch.device = CPU, previous: RandomState | None = None) -> RandomState:
+        """Parts that equal those of `previous` share its memory, so unused generators cost nothing to keep."""
+        name, keys, position, has_gauss, cached = np.random.get_state()  # type: ignore[misc]
+        on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+        state = cls(
+            torch.get_rng_state().numpy().tobytes(),
+            None if on_device is None else on_device.numpy().tobytes(),
+            random.getstate(),
+            (name, np.asarray(keys).tobytes(), int(position), int(has_gauss), float(cached)),
+        )
+        if previous is None:
+            return state
+        return previous if state == previous else cls(*(o if n == o else n for n, o in zip(state, previous)))  # type: ignore[arg-type]
+
+    def restore(self, device: torch.device = CPU) -> None:
+        torch.set_rng_state(_tensor(self.torch_cpu))
+        if self.torch_device is not None and device.type != "cpu":
+            torch.get_device_module(device).set_rng_state(_tensor(self.torch_device), device)
+        random.setstate(self.python)
+        name, keys, position, has_gauss, cached = self.numpy
+        np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32), position, has_gauss, cached))
+
+
+def _tensor(state: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(state), dtype=torch.uint8)
+
+
+@contextmanager
+def preserved_randomness(device: torch.device, generators: Iterable[torch.Generator] = ()) -> Iterator[None]:
+    state, own = RandomState.now(device), [(generator, generator.get_state()) for generator in generators]
+    try:
+        yield
+    finally:
+        state.restore(device)
+        for generator, before in own:
+            generator.set_state(before)

@@ -1,0 +1,120 @@
+"""The record of a fit: a few numbers for each step and batch."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+from torch.utils._pytree import TreeSpec, tree_unflatten
+
+from lightning_drmad.integration.loaders import Ticket, TicketedLoader
+from lightning_drmad.integration.randomness import RandomState
+from lightning_drmad.reverse.clipping import Clipping
+from lightning_drmad.reverse.run import Step
+
+
+class Source(NamedTuple):
+    """The training loaders, and how Lightning nests their batches."""
+
+    loaders: tuple[TicketedLoader, ...]
+    nesting: TreeSpec
+
+    def read(self, tickets: tuple[Ticket | None, ...]) -> Any:
+        parts = [ticket and loader.read(ticket) for loader, ticket in zip(self.loaders, tickets)]
+        return parts[0] if self.nesting.is_leaf() else tree_unflatten(parts, self.nesting)
+
+
+class Batch(NamedTuple):
+    """One call of `training_step`. Without a `source`, the batch itself is in `stored`."""
+
+    source: Source | None
+    stored: Any
+    tickets: tuple[Ticket | None, ...] | None
+    epoch: int
+    batch_idx: int
+    global_step: int
+    attributes: tuple[Any, ...]
+    random_before_transfer: RandomState | None
+    random_before_step: RandomState | None
+
+
+def copy_of_batch(batch: Any) -> Any:
+    """Steps may change a batch in place, and generators may reuse its memory."""
+    return apply_to_collection(batch, Tensor, lambda tensor: tensor.detach().clone(), allow_frozen=True)
+
+
+def plain_settings(group: Mapping[str, Any]) -> dict[str, Any]:
+    """A parameter group's settings, detached from the tensors and objects that a scheduler goes on changing."""
+    return {name: _plain(value) for name, value in group.items() if name not in ("params", "param_names")}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor | np.generic):
+        return value.tolist()
+    return tuple(_plain(part) for part in value) if isinstance(value, tuple | list) else value
+
+
+def _storable(value: Any) -> bool:
+    if isinstance(value, tuple | list | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return type(value) in (tuple, list, dict) and all(_storable(part) for part in parts)
+    return value is None or type(value) in (bool, int, float, str, Tensor)
+
+
+class Tape:
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+        self.batches: list[tuple[Batch, ...]] = []
+
+    def saved(self) -> dict[str, Any] | None:
+        """As plain data; None if the batches could not be read again from a new fit's loaders."""
+        batches = [batch for window in self.batches for batch in window]
+        if any(batch.source is None or batch.source is not batches[0].source for batch in batches):
+            return None
+        states: dict[int, tuple[Any, ...]] = {}  # shared states stay shared in the file
+
+        def plain(state: RandomState | None) -> tuple[Any, ...] | None:
+            return state and states.setdefault(id(state), tuple(state))
+
+        indices, tickets = array("i"), []
+        for ticket in (ticket for batch in batches for ticket in batch.tickets or ()):
+            if ticket is None:
+                tickets.append(None)
+            elif isinstance(ticket.indices, array):
+                indices += ticket.indices
+                tickets.append((len(ticket.indices), None, plain(ticket.random)))
+            elif _storable(ticket.indices):
+                tickets.append((None, ticket.indices, plain(ticket.random)))
+            else:
+                return None
+        if not all(_storable(step.settings) for step in self.steps[:1]):
+            return None
+        return {
+            "steps": [(s.settings, s.idle, s.window, s.clipping and tuple(s.clipping), s.losses) for s in self.steps],
+            "batches": [(*b[3:7], plain(b.random_before_transfer), plain(b.random_before_step)) for b in batches],
+            "tickets": tickets,
+            "indices": torch.tensor(np.array(indices)),
+        }
+
+    def resume(self, saved: dict[str, Any], source: Source) -> None:
+        def state(plain: tuple[Any, ...] | None) -> RandomState | None:
+            return None if plain is None else RandomState(*plain)
+
+        indices, tickets, start = array("i", saved["indices"].tolist()), [], 0
+        for entry in saved["tickets"]:
+            length, other, random = entry or (None, None, None)
+            tickets.append(entry and Ticket(other if length is None else indices[start : start + length], state(random)))
+            start += length or 0
+        each = len(source.loaders)
+        batches = iter(
+            Batch(source, None, tuple(tickets[n * each : (n + 1) * each]), epoch, i, step, attributes, state(a), state(b))
+            for n, (epoch, i, step, attributes, a, b) in enumerate(saved["batches"])
+        )
+        for settings, idle, window, clipping, losses in saved["steps"]:
+            self.steps.append(Step(settings, idle, window, clipping and Clipping(*clipping), list(losses)))
+            self.batches.append(tuple(next(batches) for _ in losses))

@@ -1,0 +1,97 @@
+"""Running many Trainers in a row: quietly, across processes, or alone among them."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch.distributed as dist
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelSummary, ProgressBar
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+
+from lightning_drmad.integration.patches import shadowed
+from lightning_drmad.ranks import Ranks
+
+_WARNING_GIST = 24  # characters; the rest of a repeated warning often differs only in its numbers
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """No banner for each fit, and each warning once."""
+    shown: set[tuple[type, str, str]] = set()
+    show = warnings.showwarning
+
+    def show_once(message: Warning | str, category: type[Warning], filename: str, *rest: Any) -> None:
+        gist = (category, filename, str(message)[:_WARNING_GIST])
+        if gist not in shown:
+            shown.add(gist)
+            show(message, category, filename, *rest)
+
+    with ExitStack() as undo:
+        undo.enter_context(shadowed(warnings, "showwarning", show_once))
+        for name in ("lightning", "lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
+            logger = logging.getLogger(name)
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+        yield
+
+
+def without_displays(trainer: Trainer) -> Trainer:
+    kept = [c for c in trainer.callbacks if not isinstance(c, ProgressBar | ModelSummary)]  # type: ignore[attr-defined]
+    trainer.callbacks = kept  # type: ignore[attr-defined]
+    return trainer
+
+
+def spawns(trainer: Trainer) -> bool:
+    """Whether each fit runs in new processes, while this one waits."""
+    return isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
+
+
+def join_processes(trainer: Trainer) -> Ranks:
+    """Start the Trainer's processes now rather than at its fit, so that they can compare notes first."""
+    strategy = trainer.strategy
+    if strategy.launcher is None or spawns(trainer):
+        return Ranks()
+    strategy.launcher.launch(strategy.setup_environment)
+    return Ranks(strategy.global_rank, strategy.world_size, strategy.root_device)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Hide the process group, or torchmetrics and `prepare_data` would wait for ranks that are doing other work."""
+    if not (dist.is_available() and dist.is_initialized()):
+        yield
+        return
+    world = dist.GroupMember.WORLD
+    dist.GroupMember.WORLD = None
+    try:
+        yield
+    finally:
+        dist.GroupMember.WORLD = world
+
+
+def measure_on_test_data(model: LightningModule, data: Any, like: Trainer) -> dict[str, float]:
+    """What `test_step` logs, named `test_*`. It runs on one device, so that no example is counted twice."""
+    device = like.strategy.root_device
+    trainer = Trainer(
+        accelerator=device.type,
+        strategy=SingleDeviceStrategy(device),
+        devices=1,
+        precision=like.precision,
+        limit_test_batches=like.limit_test_batches,
+        inference_mode=False,  # tensors cached in inference mode would break the next fit
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    source = {"datamodule" if isinstance(data, LightningDataModule) else "dataloaders": data}
+    with alone():
+        results = trainer.test(model, verbose=False, **source)
+    metrics = {name.replace("/", "_"): value for result in results for name, value in result.items()}
+    return {name if name.startswith("test_") else f"test_{name}": float(value) for name, value in metrics.items()}

@@ -1,0 +1,1 @@
+"""The outer loop: many fits, and the updates between them."""

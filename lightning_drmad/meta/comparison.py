@@ -1,0 +1,44 @@
+"""How good the approximate hypergradient is on the user's own model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.pytorch import LightningDataModule, LightningModule
+
+from lightning_drmad.integration.callback import DrMAD
+from lightning_drmad.integration.trainers import quiet
+from lightning_drmad.meta.fits import Data, Fits, TrainerFactory
+from lightning_drmad.reverse.exact import Exact
+from lightning_drmad.reverse.vectors import dot, norm
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A hypergradient against the exact one, over all values: 1 and 1 is perfect agreement."""
+
+    cosine: float
+    norm_ratio: float
+
+
+def compare_to_exact(
+    trainer_factory: TrainerFactory,
+    drmad: DrMAD,
+    model: LightningModule,
+    train_dataloaders: Any = None,
+    val_dataloaders: Any = None,
+    *,
+    datamodule: LightningDataModule | None = None,
+) -> Comparison:
+    """Fit twice from the same start, with `Exact()` and with the callback's own method. The model keeps its weights."""
+    data = Data.of(train_dataloaders, val_dataloaders, None, datamodule)
+    with quiet():
+        fits, values = Fits(trainer_factory, drmad, model, data.generators()), dict(drmad.values)
+        try:
+            exact = fits.differentiate(fits.new_trainer(), data, values, 0.0, reverse=Exact()).hypergradients
+            own = fits.differentiate(fits.new_trainer(), data, values, 0.0).hypergradients
+        finally:
+            fits.rewind()
+    first, second = ([found[key].double() for key in exact] for found in (own, exact))
+    return Comparison(float(dot(first, second) / (norm(first) * norm(second))), float(norm(first) / norm(second)))

@@ -1,0 +1,51 @@
+"""Everything the outer loop needs to carry on, and its file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.storage import Format
+
+STATE = Format("lightning-drmad tuning state", 1)
+
+
+@dataclass
+class TuningState:
+    identity: dict[str, str]  # the set-up that this state belongs to
+    first_weights: dict[str, Tensor]
+    randomness: list[tuple[tuple[Any, ...], list[Tensor]]]  # for each rank: the global state, and its loaders'
+    values: dict[str, Tensor]  # for the next fit
+    last_good_values: dict[str, Tensor] = field(default_factory=dict)
+    step_scale: float = 1.0
+    optimizer: dict[str, Any] | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
+    best_step: int = 0
+    best_values: dict[str, Tensor] = field(default_factory=dict)
+    best_weights: dict[str, Tensor] = field(default_factory=dict)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        STATE.save(path, vars(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], identity: Mapping[str, str]) -> TuningState:
+        stored = STATE.load(path)
+        if set(stored) != {entry.name for entry in fields(cls)}:
+            raise DrMADError(f"{path} is corrupt: parts are missing. Restore it, or move it away to start afresh.")
+        if changes := differences(stored["identity"], identity):
+            raise DrMADError(
+                f"{path} was saved for another model or set-up ({changes}). It was left as it is. Resume with the "
+                "original set-up, or use another path."
+            )
+        return cls(**stored)
+
+
+def differences(first: Mapping[str, str], second: Mapping[str, str], most: int = 3) -> str:
+    names = [name for name in {**first, **second} if first.get(name) != second.get(name)]
+    listed = [f"{name}: {first.get(name, 'absent')} against {second.get(name, 'absent')}" for name in names[:most]]
+    return "; ".join(listed) + (f"; and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,60 @@
+"""The few collective operations the library needs, all of them free in a single process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.storage import from_bytes, to_bytes
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place among those that work together. Every rank must make the same calls in the same order."""
+
+    rank: int = 0
+    size: int = 1
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+
+    def average_(self, tensors: Sequence[Tensor]) -> None:
+        """Replace each tensor by its mean over the ranks, in one message."""
+        if self.size == 1 or not tensors:
+            return
+        flat = torch.cat([tensor.reshape(-1) for tensor in tensors]).div_(self.size)
+        dist.all_reduce(flat)
+        for tensor, mean in zip(tensors, flat.split([tensor.numel() for tensor in tensors])):
+            tensor.copy_(mean.view_as(tensor))
+
+    def gather(self, content: Any) -> list[Any]:
+        """Every rank's tensors and plain data, in rank order. Unlike `all_gather_object`, it runs no pickled code."""
+        if self.size == 1:
+            return [content]
+        mine = torch.frombuffer(bytearray(to_bytes(content)), dtype=torch.uint8).to(self.device)
+        lengths = [torch.zeros(1, dtype=torch.long, device=self.device) for _ in range(self.size)]
+        dist.all_gather(lengths, torch.tensor([len(mine)], device=self.device))
+        gathered = []
+        for source, length in enumerate(lengths):
+            message = mine if source == self.rank else mine.new_empty(int(length))
+            dist.broadcast(message, source)
+            gathered.append(from_bytes(message.cpu().numpy().tobytes()))
+        return gathered
+
+    def from_first(self, content: Any) -> Any:
+        """Rank 0's `content`, on every rank."""
+        return self.gather(content if self.rank == 0 else None)[0]
+
+    def raise_together(self, error: DrMADError | None) -> None:
+        """Raise on every rank if any has an error, so that none goes on alone."""
+        reports = self.gather(error and (isinstance(error, DivergenceError), str(error)))
+        if error is not None:
+            raise error
+        for rank, report in enumerate(reports):
+            if report is not None:
+                diverged, message = report
+                raise (DivergenceError if diverged else DrMADError)(f"On rank {rank}: {message}")

@@ -1,0 +1,1 @@
+"""What a person sees: progress, logs, figures and the report."""

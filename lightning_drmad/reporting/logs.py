@@ -1,0 +1,106 @@
+"""Sends a whole tuning job to one Lightning logger."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch.loggers import Logger, TensorBoardLogger, WandbLogger
+from torch import Tensor
+
+from lightning_drmad.integration.patches import shadowed
+from lightning_drmad.meta.result import Result
+from lightning_drmad.reporting.maps import input_map
+from lightning_drmad.storage import save_values
+
+_BINS = 32
+_MAP_ZOOM = 8
+
+
+class Logs:
+    """`meta/*` has the meta-step as its axis. The fits' own curves lie end to end on the usual one."""
+
+    def __init__(self, logger: Logger | None, history: Sequence[dict[str, Any]]) -> None:
+        self._logger, self._history = logger, history
+        self._next_inner_step = 0
+        if isinstance(logger, WandbLogger):
+            logger.experiment.define_metric("meta/step")
+            logger.experiment.define_metric("meta/*", step_metric="meta/step")
+
+    @contextmanager
+    def inner_fit(self, meta_step: int) -> Iterator[None]:
+        logger = self._logger
+        if logger is None:
+            yield
+            return
+        log_metrics, offset = logger.log_metrics, max(self._next_inner_step, self._steps_so_far())
+
+        def shifted(metrics: Mapping[str, float], step: int | None = None) -> None:
+            self._next_inner_step = max(self._next_inner_step, offset + (step or 0) + 1)
+            log_metrics({**metrics, "fit": meta_step}, offset + (step or 0))
+
+        with shadowed(logger, "log_metrics", shifted), shadowed(logger, "finalize", lambda status: logger.save()):
+            yield
+
+    def _steps_so_far(self) -> int:
+        return sum(entry.get("training_steps", 0) for entry in self._history)
+
+    def step_done(
+        self, entry: Mapping[str, Any], values: Mapping[str, Tensor], hypergradients: Mapping[str, Tensor]
+    ) -> None:
+        logger = self._logger
+        if logger is None:
+            return
+        scalars = {f"meta/{name}": x + 0 for name, x in entry.items() if isinstance(x, int | float)}
+        tensors = {f"meta/values/{key}": value for key, value in values.items()}
+        tensors |= {f"meta/hypergradients/{key}": value for key, value in hypergradients.items()}
+        for name, tensor in tensors.items():
+            scalars |= {f"{name}/mean": float(tensor.mean()), f"{name}/std": float(tensor.std(correction=0))}
+        arrays = {name: tensor.double().reshape(-1).numpy() for name, tensor in tensors.items()}
+        arrays = {name: array for name, array in arrays.items() if np.isfinite(array).all()}
+        if isinstance(logger, WandbLogger):
+            logger.experiment.log(scalars | _wandb_media(arrays, _map_image(values)))
+            return
+        logger.log_metrics(scalars, entry["step"])
+        if isinstance(logger, TensorBoardLogger):
+            for name, array in arrays.items():
+                logger.experiment.add_histogram(name, array, entry["step"])
+            if (image := _map_image(values)) is not None:
+                logger.experiment.add_image("meta/input_map", image, entry["step"], dataformats="HWC")
+        logger.save()
+
+    def job_done(self, result: Result) -> None:
+        if isinstance(self._logger, WandbLogger):
+            import wandb
+
+            run = self._logger.experiment
+            run.summary.update({"best_step": result.best_step, "n_hyperparameters": result.n_hyperparameters})
+            artifact = wandb.Artifact(f"values-{run.id}", type="hyperparameters")
+            with tempfile.TemporaryDirectory() as folder:
+                save_values(result.hyperparameters, Path(folder, "values.pt"))
+                artifact.add_file(str(Path(folder, "values.pt")))
+                run.log_artifact(artifact)
+        if self._logger is not None:
+            self._logger.finalize("success")
+
+
+def _map_image(values: Mapping[str, Tensor]) -> np.ndarray | None:
+    found = input_map(values)
+    if found is None:
+        return None
+    from matplotlib import colormaps, colors
+
+    pixels = colormaps["viridis"](colors.Normalize()(found[1].numpy()), bytes=True)[..., :3]
+    return pixels.repeat(_MAP_ZOOM, 0).repeat(_MAP_ZOOM, 1)
+
+
+def _wandb_media(arrays: Mapping[str, np.ndarray], image: np.ndarray | None) -> dict[str, Any]:
+    import wandb
+    from PIL import Image
+
+    media: dict[str, Any] = {name: wandb.Histogram(array, num_bins=_BINS) for name, array in arrays.items()}  # type: ignore[arg-type]
+    return media if image is None else media | {"meta/input_map": wandb.Image(Image.fromarray(image))}

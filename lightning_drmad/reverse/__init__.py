@@ -1,0 +1,1 @@
+"""The derivative of a training run. Imports torch only."""

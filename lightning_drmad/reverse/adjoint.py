@@ -1,0 +1,111 @@
+"""The one loop that carries the objective's derivative from the last step back to the hyperparameters.
+
+For a step `w' = update(w, clip(g(w, θ)))` and `a = ∂objective/∂w'`, with `v = ∂objective/∂g`:
+
+    a ← (∂update/∂w)ᵀ a + (∂g/∂w)ᵀ v        ∂objective/∂θ ← ∂objective/∂θ + (∂g/∂θ)ᵀ v
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.reverse.derivatives import naming_autograd_failures, step_gradient, step_products, writable
+from lightning_drmad.reverse.diagnostics import Diagnostics, Monitor
+from lightning_drmad.reverse.losses import LossAudit
+from lightning_drmad.reverse.method import Adjoint, Point, Walk
+from lightning_drmad.reverse.normalisation import RunningStatistics
+from lightning_drmad.reverse.run import Run
+
+_AUDIT_INTERVAL = 128
+
+
+@dataclass
+class ObjectiveGradient:
+    """The objective's derivatives at the end of training, the same on every rank. The reverse pass consumes them."""
+
+    by_parameters: list[Tensor]
+    by_values: dict[str, Tensor]  # of the values that the validation step itself reads
+    statistics: RunningStatistics
+
+
+@torch.no_grad()
+def run_reverse(
+    walk: Walk, final_weights: list[Tensor], objective: ObjectiveGradient
+) -> tuple[dict[str, Tensor], Diagnostics]:
+    """The hypergradients. It leaves the model at weights from early in training."""
+    run, effects = walk.run, walk.run.effects
+    sums = effects.new_sums(final_weights)
+    by_weights = effects.pull_back_weights(objective.by_parameters, final_weights, sums)
+    for name, derivative in objective.by_values.items():
+        sums.values[name] += derivative
+    objective.statistics.validating = False
+    adjoint = Adjoint(by_weights, sums, objective.statistics, set(objective.by_values))
+    audit, monitor = LossAudit(run), Monitor(run, by_weights)
+
+    with naming_autograd_failures():
+        for count, point in enumerate(walk.points(), start=1):
+            losses = walk.take(_step_back, point, adjoint)
+            monitor.note()
+            if point.on_path and not run.replay.mixed_precision:
+                audit.note(point.index, losses)
+            if count % _AUDIT_INTERVAL == 0:
+                audit.settle()
+            if not walk.goes_on(point, by_weights):
+                break
+    audit.settle()
+
+    hypergradients = effects.hypergradients(sums)
+    # Each rank summed its own batches' part; what was common to all is unchanged by the mean.
+    run.ranks.average_(list(hypergradients.values()))
+    _refuse_unused(run, adjoint.used, walk.exact)
+    if not all(tensor.isfinite().all() for tensor in hypergradients.values()):
+        raise DivergenceError(
+            "The hypergradient is not finite: this training run is chaotic, or its loss has an infinite second "
+            "derivative. Lower the learning rate or shorten the run."
+        )
+    return hypergradients, monitor.diagnostics(walk)
+
+
+def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
+    """Carry the adjoint back over one point. Return the losses met there."""
+    run, sums = walk.run, adjoint.sums
+    step, effects = run.steps[point.index], run.effects
+    walk.arrive(point)
+    direction = walk.through_update(point, adjoint.by_weights, sums)
+    if step.clipping is not None:
+        direction = step.clipping.pull_back(point.gradient or _gradient_at(run, point), direction)
+
+    products, losses = step_products(run, point.index, point.span, effects.to_weights(direction), adjoint.statistics)
+    for name, derivative in zip(effects.exposed, products.by_values):
+        if derivative is not None:
+            sums.values[name] += derivative
+            adjoint.used.add(name)
+    effects.pull_back_transpose(products.gradient, direction, sums)
+    change = writable(products.by_weights, direction)
+    run.ranks.average_(change)
+
+    effects.pull_back_penalties(direction, point.weights, step.share, adjoint.by_weights, sums)
+    walk.absorb(point, adjoint.by_weights, direction, effects.pull_back_weights(change, point.weights, sums))
+    return losses
+
+
+def _gradient_at(run: Run, point: Point) -> list[Tensor]:
+    buffers = run.replay.buffers()
+    gradient, _ = step_gradient(run, point.index, point.weights)
+    run.replay.load_buffers(buffers)
+    return gradient
+
+
+def _refuse_unused(run: Run, used: set[str], every_step_seen: bool) -> None:
+    used_anywhere = {name for names in run.ranks.gather(sorted(used)) for name in names}
+    for name in run.effects.exposed:
+        if name not in used_anywhere:
+            raise DrMADError(
+                f"The loss never uses {name!r} in a way that affects training, so it has no hypergradient. Read "
+                f"self.hyper[{name!r}] inside training_step, without .item() or .detach(), or remove its declaration."
+                + ("" if every_step_seen else " If only a few steps use it, pass reverse=Exact().")
+            )

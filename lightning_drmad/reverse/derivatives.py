@@ -1,0 +1,129 @@
+"""The gradient of one recorded step, and its derivative: the only places that run the user's loss."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.reverse.normalisation import RunningStatistics
+from lightning_drmad.reverse.run import Run
+from lightning_drmad.reverse.vectors import accumulate, zeros_for_none
+
+NO_SECOND_DERIVATIVE = (
+    "The training step uses an operation with no second derivative{}, and a hypergradient needs one. Replace it with "
+    "ordinary torch operations (for EmbeddingBag, an Embedding and a mean), or freeze the layers up to it."
+)
+
+
+class Products(NamedTuple):
+    """For a direction v and the loss's gradient g: g, and the derivatives of `g · v` by weights and by values."""
+
+    gradient: list[Tensor | None]
+    by_weights: list[Tensor | None]
+    by_values: list[Tensor | None]
+
+
+@contextmanager
+def naming_autograd_failures() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        text = str(error)
+        if "use_reentrant" in text:
+            raise DrMADError(
+                "Reentrant activation checkpointing has no second derivative. Pass use_reentrant=False."
+            ) from error
+        if any(sign in text.lower() for sign in ("derivative for", "double backward", "differentiate twice")):
+            raise DrMADError(NO_SECOND_DERIVATIVE.format(f" ({text.splitlines()[0]})")) from error
+        raise
+
+
+def second_order(
+    loss: Tensor,
+    weights: Sequence[Tensor],
+    values: Sequence[Tensor],
+    direction: Sequence[Tensor],
+    extra: Tensor | None = None,
+) -> Products:
+    """One double backward. The gradient of `extra` is added to both derivatives."""
+    gradient = torch.autograd.grad(loss, weights, create_graph=True, allow_unused=True)
+    pairs = [(g.to_dense(), v) for g, v in zip(gradient, direction) if g is not None and g.requires_grad]
+    if extra is not None:
+        pairs.append((extra, torch.ones_like(extra)))
+    derivatives: Sequence[Tensor | None] = [None] * (len(weights) + len(values))
+    if pairs:
+        outputs, cotangents = zip(*pairs)
+        derivatives = torch.autograd.grad(outputs, [*weights, *values], cotangents, allow_unused=True)
+    detached = [g if g is None else g.detach() for g in gradient]
+    return Products(detached, list(derivatives[: len(weights)]), list(derivatives[len(weights) :]))
+
+
+def step_gradient(run: Run, index: int, weights: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """The penalised gradient of one step before clipping, rounded as in training, and the losses behind it.
+
+    The model must hold `weights` already.
+    """
+    step = run.steps[index]
+    total, losses = None, []
+    for position in range(len(step.losses)):
+        with torch.enable_grad():
+            loss = run.replay.loss(run.replay.batch(index, position), twice_differentiable=False)
+            scaled = loss if step.window == 1 else loss / step.window
+            total = accumulate(total, torch.autograd.grad(scaled, run.parameters, allow_unused=True))
+        losses.append(loss.detach())
+    gradient = _own_memory(zeros_for_none(total or [None] * len(weights), weights), weights)
+    run.ranks.average_(gradient)
+    completed: list[Tensor | None] = list(gradient)
+    run.effects.complete_gradient(completed, weights, step.share)
+    return zeros_for_none(completed, weights), losses
+
+
+def step_products(
+    run: Run, index: int, span: int, direction: Sequence[Tensor], statistics: RunningStatistics
+) -> tuple[Products, list[Tensor]]:
+    """This rank's `Products` for one step at the model's present weights, and the losses behind them."""
+    step = run.steps[index]
+    values = [run.effects.values[name] for name in run.effects.exposed]
+    # Under DDP the model keeps rank 0's running statistics, so only its batches reach them.
+    watch = run.ranks.rank == 0 and statistics.matter()
+    gradient, by_weights, by_values, losses = None, None, None, []
+    for position in range(len(step.losses)):
+        with torch.enable_grad():
+            batch = run.replay.batch(index, position)
+            with statistics if watch else nullcontext():
+                loss = run.replay.loss(batch, twice_differentiable=True)
+            extra = statistics.term(len(step.losses) - 1 - position, span) if watch else None
+            scaled = loss if step.window == 1 else loss / step.window
+            products = second_order(
+                scaled, run.parameters, values, direction, None if extra is None else extra * run.ranks.size
+            )
+        gradient = accumulate(gradient, products.gradient)
+        by_weights = accumulate(by_weights, products.by_weights)
+        by_values = accumulate(by_values, products.by_values)
+        losses.append(loss.detach())
+    if watch:
+        statistics.step_back(len(step.losses) * span)
+    nothing: list[Tensor | None] = [None] * len(direction)
+    return Products(gradient or nothing, by_weights or nothing, by_values or [None] * len(values)), losses
+
+
+def writable(derivatives: Sequence[Tensor | None], like: Sequence[Tensor]) -> list[Tensor]:
+    """Autograd's results as dense tensors that can be changed in place, `like`'s memory left alone."""
+    return _own_memory(zeros_for_none(derivatives, like), like)
+
+
+def _own_memory(tensors: list[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
+    # Autograd may return an expanded view, one tensor for two inputs, or a cotangent that it was given.
+    taken = {other.untyped_storage().data_ptr() for other in like}
+    for position, (tensor, other) in enumerate(zip(tensors, like)):
+        address = tensor.untyped_storage().data_ptr()
+        if address in taken or tensor.stride() != other.stride() or tensor._is_zerotensor():
+            tensors[position] = torch.empty_like(other).copy_(tensor)
+        else:
+            taken.add(address)
+    return tensors

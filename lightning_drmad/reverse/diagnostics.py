@@ -1,0 +1,62 @@
+"""How a reverse pass went, and whether to trust it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.reverse.method import Walk
+from lightning_drmad.reverse.run import Run
+from lightning_drmad.reverse.vectors import norm
+
+_SAMPLE_INTERVAL = 8
+_EXPLOSIVE_GROWTH = 100.0
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What one hypergradient cost and how far to trust it.
+
+    Attributes:
+        training_steps: Optimizer steps in the fit.
+        reverse_steps: Hessian-vector products taken on the way back.
+        adjoint_growth: The largest norm of the derivative by the weights on the way back, over its norm at the end.
+        warnings: Reasons not to trust the hypergradient, in plain words. Empty if none was found.
+    """
+
+    training_steps: int
+    reverse_steps: int
+    adjoint_growth: float
+    warnings: tuple[str, ...]
+
+
+class Monitor:
+    """Watches the adjoint loop without waiting for the device."""
+
+    def __init__(self, run: Run, by_weights: list[Tensor]) -> None:
+        self._run = run
+        self._by_weights = by_weights
+        self._count = 0
+        self._first = norm(by_weights)
+        self._growth = torch.ones_like(self._first)
+
+    def note(self) -> None:
+        self._count += 1
+        if self._count % _SAMPLE_INTERVAL == 0:
+            self._sample()
+
+    def _sample(self) -> None:
+        self._growth = torch.fmax(self._growth, norm(self._by_weights) / self._first)
+
+    def diagnostics(self, walk: Walk) -> Diagnostics:
+        self._sample()
+        growth = float(self._growth)
+        warnings = list(walk.notes)
+        if growth > _EXPLOSIVE_GROWTH:
+            warnings.append(
+                f"The derivative grew {growth:.3g}-fold on the way back: training is so sensitive to small changes "
+                "that this hypergradient says little about larger ones. Lower the learning rate."
+            )
+        return Diagnostics(len(self._run.steps), self._count, growth, tuple(warnings))

@@ -1,0 +1,178 @@
+"""Walks back along straight lines, with the optimizer reduced to its steady flow.
+
+One point stands for `span` steps. With E the flow's rate over them, times any preconditioner:
+
+    v = −E a        a ← a + f · H v        f = |v · Hv| / (|v · Hv| + Hv · E Hv)
+
+A long stride would overshoot where the loss is sharp. The factor f is what an implicit step would give along the
+direction at hand, and keeps it stable. Penalties are diagonal, so they are made implicit exactly, inside E.
+"""
+
+from __future__ import annotations
+
+import bisect
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.hyperparameters.effects import Sums
+from lightning_drmad.reverse.method import Point, Walk
+from lightning_drmad.reverse.rules.base import Flow
+from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.reverse.vectors import copy_of, dot
+
+Number = float | Tensor  # a compiled step takes its numbers as tensors, so that one graph serves every point
+
+
+class Gains(NamedTuple):
+    """For one parameter group at one point, with `pull = −E a` and m the derivative by the momentum:
+
+    `v = of_pull · pull + of_momentum · m`, then `m ← kept · m + added · pull`.
+    """
+
+    rate: Number
+    implicit: Number
+    of_pull: Number
+    of_momentum: Number
+    kept: Number
+    added: Number
+    weight_decay: Number
+    unshrunk: Number
+    damping: Number
+
+
+@dataclass
+class Stride(Point):
+    left: list[Tensor] = field(default_factory=list)
+    right: list[Tensor] = field(default_factory=list)
+    fraction: Number = 0.0
+    gains: list[Gains] = field(default_factory=list)
+
+
+class FlowWalk(Walk):
+    def __init__(self, run: Run, waypoints: dict[int, Snapshot]) -> None:
+        super().__init__(run)
+        self._waypoints, self._marks = waypoints, list(waypoints)
+        final = waypoints[len(run.steps)]
+        self._weights = copy_of(final.weights)
+        self._momentum = [torch.zeros_like(weight) for weight in final.weights]
+        self._stiffness = run.effects.stiffness(final.weights)
+        self._flows: dict[int, list[Flow]] = {}
+        self._rates: dict[int, list[Tensor]] = {}
+        self._buffers_of: int | None = None
+        # An adaptive optimizer's final preconditioner stands in for all the earlier ones.
+        self._inertia = [weight.new_ones(()) for weight in final.weights]
+        self.adaptive = False
+        for settings, group in zip(run.steps[-1].settings, run.groups):
+            for i in group:
+                preconditioner = run.rule.preconditioner(final.state[i], settings) if final.state[i] else None
+                if preconditioner is not None:
+                    self._inertia[i], self.adaptive = 1 / preconditioner, True
+        final.state.clear()
+
+    @abstractmethod
+    def gains(self, group: int, start: int, end: int) -> Gains:
+        """For the steps from `start` to before `end`."""
+
+    def flows(self, index: int) -> list[Flow]:
+        settings = self.run.steps[index].settings
+        if id(settings) not in self._flows:
+            self._flows = {id(settings): [self.run.rule.flow(group) for group in settings]}
+        return self._flows[id(settings)]
+
+    def stride(self, index: int, position: float, start: int, end: int) -> Stride:
+        """The point with step `index`'s batches, at `position` on the path, for the steps from `start` to `end`."""
+        after = min(bisect.bisect_right(self._marks, position), len(self._marks) - 1)
+        left, right = self._marks[after - 1 : after + 1]
+        on_path = position == left == index
+        nearest = left if position - left < right - position else right
+        if on_path or nearest != self._buffers_of:
+            self.run.replay.load_buffers(self._waypoints[nearest].buffers)
+        self._buffers_of = nearest
+        return Stride(
+            index,
+            self._weights,
+            end - start,
+            on_path=on_path,
+            left=self._waypoints[left].weights,
+            right=self._waypoints[right].weights,
+            fraction=(position - left) / (right - left),
+            gains=[self.gains(group, start, end) for group in range(len(self.run.groups))],
+        )
+
+    def tensors(self) -> list[Tensor]:
+        """Everything that a step reads or changes here."""
+        return [*self._weights, *self._momentum, *self._stiffness, *self._inertia]
+
+    def arrive(self, point: Point) -> None:
+        assert isinstance(point, Stride)
+        for weight, left, right in zip(point.weights, point.left, point.right):
+            torch.lerp(left, right, point.fraction, out=weight)
+        super().arrive(point)
+
+    def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:
+        assert isinstance(point, Stride)
+        direction: list[Tensor] = []
+        for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
+            if not group:
+                continue
+            adjoint, momentum = [by_weights[i] for i in group], [self._momentum[i] for i in group]
+            decay = abs(gains.weight_decay)
+            self._rates[number] = [
+                gains.rate / (self._inertia[i] + gains.implicit * (self._stiffness[i] + decay)) for i in group
+            ]
+            push = torch._foreach_mul(adjoint, self._rates[number])
+            part = list(torch._foreach_mul(push, -gains.of_pull))
+            _add(part, momentum, gains.of_momentum)
+            _scale(momentum, gains.kept)
+            _add(momentum, push, -gains.added)
+            _scale(adjoint, gains.unshrunk)
+            _add(adjoint, part, gains.weight_decay)
+            direction += part
+        return direction
+
+    def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
+        assert isinstance(point, Stride)
+        overshoots = []
+        for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
+            if group and not _is(gains.damping, 0):
+                part = [change[i] for i in group]
+                overshoots.append(gains.damping * dot(part, torch._foreach_mul(part, self._rates[number])).abs())
+        factor: Number = 1.0
+        if overshoots:
+            curvature = dot(direction, change).abs()
+            factor = torch.nan_to_num(curvature / (curvature + sum(overshoots)), nan=1.0)
+        _add(by_weights, change, factor)
+
+    def size(self, by_weights: list[Tensor]) -> Tensor:
+        """The adjoint's norm in the preconditioner's metric, in which stable training never makes it grow."""
+        return dot(by_weights, torch._foreach_div(by_weights, self._inertia)).sqrt()
+
+
+def _is(number: Number, value: float) -> bool:
+    return not isinstance(number, Tensor) and number == value
+
+
+def _scale(vector: list[Tensor], number: Number) -> None:
+    if not _is(number, 1):
+        for tensor in vector:
+            tensor.mul_(number)
+
+
+def _add(vector: list[Tensor], other: Sequence[Tensor], number: Number) -> None:
+    if isinstance(number, Tensor):
+        torch._foreach_addcmul_(vector, list(other), [number] * len(vector))
+    elif number:
+        torch._foreach_add_(vector, list(other), alpha=number)
+
+
+def single_step_gains(flow: Flow, *, first: bool) -> Gains:
+    """The exact adjoint of one step of momentum descent."""
+    kept, added = flow.momentum, 1 - flow.momentum
+    of_pull, of_momentum = (added * (1 + kept), kept * kept) if flow.nesterov else (added, kept)
+    gain = flow.first_gain if first else 1.0
+    return Gains(flow.rate, 0.0, gain * of_pull, gain * of_momentum, kept, added, flow.weight_decay, 1 - flow.shrink, 0.0)

@@ -1,0 +1,126 @@
+"""What a way of reversing training provides to the adjoint loop."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from lightning_drmad.hyperparameters.effects import Sums
+from lightning_drmad.reverse.normalisation import RunningStatistics
+from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
+from lightning_drmad.reverse.run import Run, Snapshot
+
+
+class Camera(Protocol):
+    def __call__(self, *, state: bool) -> Snapshot:
+        """A copy of training as it stands, with or without the optimizer's state."""
+
+
+@dataclass
+class Point:
+    """A place on the way back: the weights at which step `index` is differentiated, standing for `span` steps."""
+
+    index: int
+    weights: list[Tensor]
+    span: int = 1
+    gradient: list[Tensor] | None = None  # before clipping, where it is known already
+    on_path: bool = False  # these are the very weights of that step, so its loss must come out as recorded
+
+
+@dataclass
+class Adjoint:
+    """The derivatives that the loop carries back, and the names of the values that the steps were seen to use."""
+
+    by_weights: list[Tensor]
+    sums: Sums
+    statistics: RunningStatistics
+    used: set[str]
+
+
+class Walk(ABC):
+    """One reverse pass. The adjoint loop calls the methods in this order for each point."""
+
+    #: Whether the points are meant to be those of the real run.
+    exact = False
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.notes: list[str] = []
+
+    @abstractmethod
+    def points(self) -> Iterator[Point]:
+        """From the end of training towards its start, each with the model's buffers set."""
+
+    def arrive(self, point: Point) -> None:
+        """Put the point's weights into the model."""
+        self.run.load(point.weights)
+
+    @abstractmethod
+    def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:
+        """Carry `by_weights` back through the optimizer, in place; return the derivative by the gradient."""
+
+    @abstractmethod
+    def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
+        """Add the loss's curvature along `direction`, which is `change`, to `by_weights`."""
+
+    def take(self, step: StepBack, point: Point, adjoint: Adjoint) -> list[Tensor]:
+        """Run the loop's body, which calls the methods above. A walk may run it compiled."""
+        return step(self, point, adjoint)
+
+    def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
+        """Asked after each point. Every rank must answer alike."""
+        return True
+
+
+StepBack = Callable[[Walk, Point, Adjoint], list[Tensor]]
+
+
+class Path(ABC):
+    """What one fit keeps of its weights for the way back."""
+
+    first: Snapshot
+    #: A hint only: training may stop sooner.
+    planned_steps: float = math.inf
+
+    @abstractmethod
+    def watches(self, index: int) -> bool:
+        """Whether to call `record` for this step, and keep its random state so that it can be replayed exactly."""
+
+    @abstractmethod
+    def record(self, index: int, camera: Camera) -> None:
+        """Called before each watched step."""
+
+    @abstractmethod
+    def walk(self, run: Run, final: Snapshot) -> Walk: ...
+
+    @abstractmethod
+    def saved(self) -> dict[str, Any]:
+        """Tensors and plain data from which `resume` carries on."""
+
+    @abstractmethod
+    def resume(self, saved: dict[str, Any]) -> None: ...
+
+    def close(self) -> None:  # noqa: B027
+        """Release what `saved` does not need."""
+
+
+class Reverse(ABC):
+    """How to differentiate training. It holds settings only, so one object can serve many fits."""
+
+    #: Whether derivatives by the learning rate are available.
+    tunes_learning_rate = False
+
+    @abstractmethod
+    def new_path(self) -> Path: ...
+
+    def check(self, rule: OptimizerRule, settings: Settings) -> None:  # noqa: B027
+        """Refuse, before training, an optimizer that this method cannot reverse."""
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in vars(self).items() if not key.startswith("_"))
+        return f"{type(self).__name__}({settings})"

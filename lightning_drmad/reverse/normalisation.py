@@ -1,0 +1,101 @@
+"""The path from the weights, through running statistics, to the objective.
+
+In eval mode, batch and instance normalisation read `running ← (1 − m) · running + m · statistic(weights)`. Autograd
+treats that as a constant, so this module carries its derivative back by hand.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+_SIGNATURES = {f: inspect.signature(f) for f in (nn.functional.batch_norm, nn.functional.instance_norm)}
+_FORGOTTEN = 1e-9
+
+
+def tracking_layers(module: nn.Module) -> list[Any]:
+    return [m for m in module.modules() if isinstance(m, nn.modules.batchnorm._NormBase) and m.running_mean is not None]
+
+
+@dataclass
+class _Layer:
+    by_mean: Tensor
+    by_variance: Tensor
+    remembered: float = 1.0  # how much of the statistics at this point survives to the end of training
+    kept: float = 1.0  # how much one batch leaves of the statistics before it
+
+
+class RunningStatistics(TorchFunctionMode):
+    """Active around validation steps, it collects derivatives; around training steps, the statistics they apply to."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self._layers = {
+            id(layer.running_mean): _Layer(torch.zeros_like(layer.running_mean), torch.zeros_like(layer.running_var))
+            for layer in tracking_layers(module)
+        }
+        self._updates: list[tuple[_Layer, Tensor, float, bool]] = []
+        self.validating = True
+
+    def derivatives(self) -> list[Tensor]:
+        return [tensor for layer in self._layers.values() for tensor in (layer.by_mean, layer.by_variance)]
+
+    def matter(self) -> bool:
+        """Whether steps this far back still leave a trace in the final statistics."""
+        return any(layer.remembered > _FORGOTTEN for layer in self._layers.values())
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        output = func(*args, **(kwargs or {}))
+        if func in _SIGNATURES:
+            call = _SIGNATURES[func].bind(*args, **(kwargs or {}))
+            call.apply_defaults()
+            given = call.arguments
+            layer = self._layers.get(id(given["running_mean"]))
+            updating = given.get("training") or given.get("use_input_stats")
+            if layer and updating and not self.validating:
+                self._updates.append((layer, given["input"], given["momentum"], "use_input_stats" in given))
+            elif layer and not updating and self.validating and output.requires_grad:
+                output.register_hook(lambda by_output: _collect(layer, given, by_output))
+        return output
+
+    def term(self, later_batches: int, span: int) -> Tensor | None:
+        """A scalar whose gradient is what the batch just run adds, standing for `span` steps."""
+        for layer, *_ in self._updates:
+            layer.kept = 1.0
+        terms = []
+        for layer, x, momentum, per_instance in reversed(self._updates):
+            terms.append((layer, momentum * layer.kept, x, per_instance))
+            layer.kept *= 1 - momentum
+        self._updates.clear()
+        total = None
+        for layer, share, x, per_instance in terms:
+            if x.requires_grad:
+                variance, mean = torch.var_mean(x, dim=[*([] if per_instance else [0]), *range(2, x.ndim)])
+                value = (layer.by_mean * mean + layer.by_variance * variance).sum(-1).mean()
+                over_span = span if layer.kept == 1 else (1 - layer.kept**span) / (1 - layer.kept)
+                value = value * (share * layer.remembered * layer.kept**later_batches * over_span)
+                total = value if total is None else total + value
+        return total
+
+    def step_back(self, batches: int) -> None:
+        for layer in self._layers.values():
+            layer.remembered *= layer.kept**batches
+
+
+def _collect(layer: _Layer, given: dict[str, Any], by_output: Tensor) -> None:
+    with torch.no_grad():
+        x = given["input"]
+        others = [0, *range(2, x.ndim)]
+        variance = given["running_var"] + given["eps"]
+        gain = variance.rsqrt() * (1 if given["weight"] is None else given["weight"])
+        centred = x - given["running_mean"].view(-1, *(1,) * (x.ndim - 2))
+        layer.by_mean -= gain * by_output.sum(others)
+        layer.by_variance -= 0.5 * gain / variance * (by_output * centred).sum(others)

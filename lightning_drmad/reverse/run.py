@@ -1,0 +1,95 @@
+"""A finished training run, as the reverse pass sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.effects import Effects
+from lightning_drmad.ranks import Ranks
+from lightning_drmad.reverse.clipping import Clipping
+from lightning_drmad.reverse.rules.base import OptimizerRule, Settings, State
+
+
+class Step(NamedTuple):
+    """One optimizer step. `losses` has an entry for each batch that gave a loss, out of `window` accumulated."""
+
+    settings: tuple[Settings, ...]
+    idle: tuple[int, ...]  # weights that had no gradient, and which the optimizer therefore skipped
+    window: int
+    clipping: Clipping | None
+    losses: list[float]
+
+    @property
+    def share(self) -> float:
+        return len(self.losses) / self.window
+
+
+class Snapshot(NamedTuple):
+    """Everything that training carries from one step to the next."""
+
+    weights: list[Tensor]
+    state: list[State]
+    buffers: list[Tensor | None]
+
+
+def copy_state(state: State) -> State:
+    return {
+        name: entry.detach().to_dense().clone() if isinstance(entry, Tensor) else entry
+        for name, entry in state.items()
+        if entry is not None
+    }
+
+
+class Replay(Protocol):
+    """Runs the user's training step again, at whatever weights the model now holds."""
+
+    #: Training ran under autocast, so a replay for second derivatives will not round as it did.
+    mixed_precision: bool
+
+    def batch(self, step: int, position: int) -> Any:
+        """Put the model in the situation of one recorded batch, and return that batch."""
+
+    def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
+        """The loss on the batch last returned."""
+
+    def buffers(self) -> list[Tensor | None]:
+        """Copies of the model's buffers."""
+
+    def load_buffers(self, buffers: Sequence[Tensor | None]) -> None: ...
+
+    def mismatch(self, step: int, replayed: float, recorded: float) -> DrMADError:
+        """The error for a step whose loss was not reproduced."""
+
+
+@dataclass
+class Run:
+    """`parameters` are the model's own, which the reverse pass overwrites; `groups` index them as the optimizer does.
+
+    `tolerance` is the relative error allowed in a replay: None to check nothing.
+    """
+
+    parameters: list[Tensor]
+    groups: list[list[int]]
+    optimizer: torch.optim.Optimizer
+    rule: OptimizerRule
+    effects: Effects
+    steps: Sequence[Step]
+    replay: Replay
+    ranks: Ranks
+    tolerance: float | None
+
+    def load(self, weights: Sequence[Tensor]) -> None:
+        """Put trained tensors into the model. Copying in place keeps ties, aliases and checkpointed blocks right."""
+        with torch.no_grad():
+            torch._foreach_copy_(self.parameters, self.effects.to_weights(weights))
+
+    def moving(self, step: Step) -> list[tuple[Settings, list[int]]]:
+        """Each parameter group that moved in this step: its settings, and the weights that moved."""
+        groups = [[i for i in group if i not in step.idle] for group in self.groups] if step.idle else self.groups
+        return [(settings, group) for settings, group in zip(step.settings, groups) if group]
