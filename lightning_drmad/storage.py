@@ -1,14 +1,11 @@
-"""Files that are written whole or not at all, carry a version, and load without running code."""
+"""Tensors on disk, in files that load without running code."""
 
 from __future__ import annotations
 
-import glob
 import io
 import os
-import uuid
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,30 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
-
-
-def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> Path:
-    """Replace `path` in one step, so that a crash or a full disk leaves the earlier file whole."""
-    path = Path(path)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        for left_by_a_crash in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-            left_by_a_crash.unlink(missing_ok=True)
-        try:
-            with draft.open("xb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise DrMADError(
-            f"Could not write {path}: {error.strerror or error}. Any earlier version of the file is unchanged. "
-            "Free some disk space or choose a folder you can write to, then run again."
-        ) from error
-    return path
+from lightning_drmad.files import Versioned, write_atomically
 
 
 def to_bytes(content: Any) -> bytes:
@@ -53,25 +27,8 @@ def from_bytes(data: bytes) -> Any:
     return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
-@dataclass(frozen=True)
-class Format:
-    """A stored format: its name, and the newest version this release writes and reads."""
-
-    name: str
-    version: int
-
-    def wrap(self, content: Mapping[str, Any]) -> dict[str, Any]:
-        return {"format": self.name, "version": self.version, **content}
-
-    def unwrap(self, stored: Any, source: object) -> dict[str, Any]:
-        if not isinstance(stored, dict) or stored.get("format") != self.name or type(stored.get("version")) is not int:
-            raise DrMADError(f"{source} is not in the {self.name} format. Check that it is the file you meant.")
-        if stored["version"] > self.version:
-            raise DrMADError(
-                f"{source} was written by a newer version of lightning-drmad (format {stored['version']}; this one "
-                f"reads up to {self.version}). Upgrade lightning-drmad."
-            )
-        return {key: value for key, value in stored.items() if key not in ("format", "version")}
+class Format(Versioned):
+    """A versioned file of tensors and plain data."""
 
     def save(self, path: str | os.PathLike[str], content: Mapping[str, Any]) -> Path:
         return write_atomically(path, to_bytes(self.wrap(content)))

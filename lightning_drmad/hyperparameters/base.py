@@ -35,6 +35,9 @@ class Hyperparameter(ABC):
 
     #: The range `MetaTrainer` keeps values in, in the units of the values themselves.
     bounds: Bounds = (None, None)
+    #: The default meta-optimizer's rate and shrinkage for this kind.
+    step_size = 0.1
+    shrinkage = 0.0
 
     @abstractmethod
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:

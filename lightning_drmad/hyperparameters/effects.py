@@ -60,8 +60,11 @@ class Effects:
         self._positions = {id(weight): index for index, weight in enumerate(weights)}
         penalties = [self._sites(name, kind) for name, kind in declared.items() if isinstance(kind, Penalty)]
         self.penalties = [sites for sites in penalties if sites]
-        self.maps = [s for name, kind in declared.items() if isinstance(kind, WeightMap) for s in self._sites(name, kind)]
+        self.maps = [
+            s for name, kind in declared.items() if isinstance(kind, WeightMap) for s in self._sites(name, kind)
+        ]
         self.exposed = [name for name, kind in declared.items() if isinstance(kind, Free | ExampleWeights)]
+        self.per_example = any(isinstance(kind, ExampleWeights) for kind in declared.values())
         self.schedules = {name: kind for name, kind in declared.items() if isinstance(kind, LearningRate)}
         self._knots = {name: values[name].tolist() for name in self.schedules}
         self._planned_steps = layout.steps() if self.schedules else math.inf

@@ -24,6 +24,9 @@ class Free(Hyperparameter):
         if not self.init.isfinite().all():
             raise DrMADError(f"A Free value must start finite; got {init!r}.")
         self.bounds = checked_bounds(bounds)
+        # Its scale is known only from its start: a tenth of a large one, and at most half of a small one.
+        size = float(self.init.square().mean().sqrt()) or 1.0
+        self.step_size = min(0.1 * max(size, 1.0), size / 2)
 
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
         return {name: self.init}
@@ -35,6 +38,8 @@ class ExampleWeights(Hyperparameter):
     In `training_step`, `self.hyper[name]` holds the weights of the batch's examples; multiply the unreduced loss by
     it. It needs one map-style training DataLoader.
     """
+
+    step_size, shrinkage = 0.8, 0.2
 
     def __init__(self, *, init: float = 0.5) -> None:
         if not 0 < init < 1:

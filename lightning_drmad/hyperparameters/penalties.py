@@ -22,6 +22,8 @@ class Penalty(Grouped):
         bounds: The lowest and highest strength that tuning may reach.
     """
 
+    step_size, shrinkage = 0.8, 0.2
+
     def __init__(
         self,
         *,

@@ -18,6 +18,8 @@ class LearningRate(Hyperparameter):
     multiplier.
     """
 
+    step_size = 0.2
+
     def __init__(self, *, knots: int = 10, bounds: Bounds = (None, None)) -> None:
         if not isinstance(knots, int) or knots < 1:
             raise DrMADError(f"knots must be a whole number, at least 1; got {knots!r}.")

@@ -121,6 +121,7 @@ class Differentiation:
         if not recording.tape.steps or recording.guard is None:
             raise no_steps()
         recording.settle_losses()
+        recording.random_state()  # the last step may have been the first to draw
         recording.check_probe()
         recording.guard.before_step()
         recording.guard.check_others()

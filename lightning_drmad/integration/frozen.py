@@ -14,9 +14,20 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.values import checked_declarations, owner_of
 from lightning_drmad.integration.injection import Injection, expose
+from lightning_drmad.integration.patches import shadowed
+from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.integration.refusals import refuse_before_setup, refuse_optimizers
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE
+
+_HOOKS_OF_EVERY_STEP = (
+    "on_train_batch_start",
+    "on_before_zero_grad",
+    "on_before_backward",
+    "on_after_backward",
+    "on_before_optimizer_step",
+    "on_train_batch_end",
+)
 
 
 class Frozen(Callback):
@@ -34,6 +45,7 @@ class Frozen(Callback):
         self.hyperparameters = None if hyperparameters is None else checked_declarations(hyperparameters)
         self._values = {key: torch.as_tensor(value).detach().clone() for key, value in (values or {}).items()}
         self._fit: Injection | None = None
+        self._random_at_fit_start: RandomState | None = None
         self._to_resume: list[dict[str, Any]] | None = None
 
     @property
@@ -59,7 +71,9 @@ class Frozen(Callback):
                 "model DrMADMixin and a configure_hyperparameters method."
             )
         if unknown := sorted({owner_of(key) for key in self.values} - set(declared)):
-            raise DrMADError(f"Values are given for {unknown}, but only {list(declared)} are declared. Match the names.")
+            raise DrMADError(
+                f"Values are given for {unknown}, but only {list(declared)} are declared. Match the names."
+            )
         return declared
 
     def _new_fit(self, trainer: Trainer, module: LightningModule, declared: dict[str, Hyperparameter]) -> Injection:
@@ -80,6 +94,12 @@ class Frozen(Callback):
         refuse_optimizers(trainer)
         expose(pl_module, self.declarations(pl_module), self.values)  # again, now that the model is on its device
         self._fit.install()
+        for hook in _HOOKS_OF_EVERY_STEP:
+            if getattr(type(self), hook) is getattr(Callback, hook):
+                # Lightning skips a hook that is not callable; calling empty ones is 4% of a small model's step.
+                self._fit.patches.enter_context(shadowed(self, hook, None))
+        if self._random_at_fit_start is not None:
+            self._random_at_fit_start.restore(trainer.strategy.root_device)
         if self._to_resume:
             if len(self._to_resume) != trainer.world_size:
                 raise DrMADError(f"This checkpoint was written by {len(self._to_resume)} ranks. Resume with as many.")

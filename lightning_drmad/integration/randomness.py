@@ -37,10 +37,12 @@ class RandomState(NamedTuple):
             return state
         return previous if state == previous else cls(*(o if n == o else n for n, o in zip(state, previous)))  # type: ignore[arg-type]
 
-    def restore(self, device: torch.device = CPU) -> None:
+    def restore(self, device: torch.device = CPU, *, torch_only: bool = False) -> None:
         torch.set_rng_state(_tensor(self.torch_cpu))
         if self.torch_device is not None and device.type != "cpu":
             torch.get_device_module(device).set_rng_state(_tensor(self.torch_device), device)
+        if torch_only:
+            return
         random.setstate(self.python)
         name, keys, position, has_gauss, cached = self.numpy
         np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32), position, has_gauss, cached))

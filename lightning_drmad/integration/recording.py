@@ -63,6 +63,7 @@ class Recording(Injection):
         self._probe: Probe | None = None
         self._probes_taken = 0
         self._watching = True
+        self.draws_outside_torch = False  # until then, replays skip Python's and NumPy's slow-to-set generators
         self._random: RandomState | None = None
         self._source: Source | None = None
         self._epoch = -1
@@ -90,7 +91,9 @@ class Recording(Injection):
     def random_state(self) -> RandomState | None:
         if not self._watching:
             return None
-        self._random = RandomState.now(self.ranks.device, self._random)
+        previous, self._random = self._random, RandomState.now(self.ranks.device, self._random)
+        if previous is not None and previous is not self._random and previous[2:] != self._random[2:]:
+            self.draws_outside_torch = True
         return self._random
 
     def start(self) -> None:
@@ -175,7 +178,9 @@ class Recording(Injection):
         gradient = [parameter.grad for parameter in self.parameters]
         idle = tuple([position for position, part in enumerate(gradient) if part is None])
         losses = [math.nan] * len(self._window)
-        self.tape.steps.append(Step(self._settings(), idle, self.trainer.accumulate_grad_batches, self._clipping, losses))
+        self.tape.steps.append(
+            Step(self._settings(), idle, self.trainer.accumulate_grad_batches, self._clipping, losses)
+        )
         self.tape.batches.append(tuple(self._window))
         self._unread_losses += [(index, loss) for loss in self._window_losses]
         if self._watching:
@@ -246,7 +251,7 @@ class Recording(Injection):
             return
         if saved["method"] != type(self.path).__name__:
             raise DrMADError("This checkpoint was recorded for another reverse method. Resume with the same reverse=.")
-        self._saved_tape = saved["tape"]
+        self._saved_tape, self.draws_outside_torch = saved["tape"], True
         self.path.resume(saved["path"])
         self.attributes.follow(saved["slots"])
         self.lazy_start.random_after = saved["lazy"]

@@ -7,9 +7,10 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers.logger import DummyLogger
-from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.plugins import MixedPrecision, Precision
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
 
@@ -35,6 +36,17 @@ def hook_arguments(step: Callable[..., Any], *optional: str) -> int:
     return 1 + sum(is_param_in_hook_signature(step, name, min_args=n) for n, name in enumerate(optional, start=2))
 
 
+def _transfer_does_something(trainer: Trainer, module: LightningModule) -> bool:
+    """Usually not on a CPU, where finding that out for each batch costs as much as reading it."""
+    hooks = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+    owners = (module, trainer.datamodule)  # type: ignore[attr-defined]
+    return (
+        trainer.strategy.root_device.type != "cpu"
+        or type(trainer.precision_plugin) is not Precision
+        or any(is_overridden(hook, owner) for hook in hooks for owner in owners)
+    )
+
+
 class Rehearsal:
     """The reverse pass's `Replay`. Get one from `rehearsing`."""
 
@@ -46,6 +58,7 @@ class Rehearsal:
         self.logged: list[Logged] | None = None
         self._argument_count = hook_arguments(self.module.training_step, "batch_idx")
         self._batch_idx, self._very_first = 0, False
+        self._transfers = _transfer_does_something(self.trainer, self.module)
         self.kernels = Kernels(self.module, self.device)
 
     def log(self, name: str, value: Any, *_: Any, **options: Any) -> None:
@@ -75,10 +88,10 @@ class Rehearsal:
                 ) from error
             if record.random_before_transfer is not None:
                 record.random_before_transfer.restore(self.device)
-            batch = self.transfer(batch)
+            batch = self.transfer(batch) if self._transfers else batch
         self.recording.show_example_weights(record.tickets)
         if record.random_before_step is not None:
-            record.random_before_step.restore(self.device)
+            record.random_before_step.restore(self.device, torch_only=not self.recording.draws_outside_torch)
         return batch
 
     def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:

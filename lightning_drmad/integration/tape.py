@@ -108,11 +108,15 @@ class Tape:
         indices, tickets, start = array("i", saved["indices"].tolist()), [], 0
         for entry in saved["tickets"]:
             length, other, random = entry or (None, None, None)
-            tickets.append(entry and Ticket(other if length is None else indices[start : start + length], state(random)))
+            tickets.append(
+                entry and Ticket(other if length is None else indices[start : start + length], state(random))
+            )
             start += length or 0
         each = len(source.loaders)
         batches = iter(
-            Batch(source, None, tuple(tickets[n * each : (n + 1) * each]), epoch, i, step, attributes, state(a), state(b))
+            Batch(
+                source, None, tuple(tickets[n * each : (n + 1) * each]), epoch, i, step, attributes, state(a), state(b)
+            )
             for n, (epoch, i, step, attributes, a, b) in enumerate(saved["batches"])
         )
         for settings, idle, window, clipping, losses in saved["steps"]:

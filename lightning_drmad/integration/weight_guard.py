@@ -16,7 +16,9 @@ class WeightGuard:
     def __init__(self, module: nn.Module, trained: Sequence[Tensor]) -> None:
         self._trained = list(trained)
         known = {id(parameter) for parameter in trained}
-        self._others = {n: p for n, p in module.named_parameters() if id(p) not in known and not nn.parameter.is_lazy(p)}
+        self._others = {
+            n: p for n, p in module.named_parameters() if id(p) not in known and not nn.parameter.is_lazy(p)
+        }
         self._others_at_start = _checksums(list(self._others.values()))
         self._expected: list[float] | None = None
 

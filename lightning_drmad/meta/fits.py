@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, Timer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -24,6 +24,7 @@ from lightning_drmad.integration.differentiation import Outcome
 from lightning_drmad.integration.frozen import Frozen
 from lightning_drmad.integration.loaders import generators_of
 from lightning_drmad.integration.module_state import ModuleState
+from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.integration.trainers import without_displays
 
@@ -77,16 +78,6 @@ def weights_of(model: nn.Module) -> dict[str, Tensor]:
     }
 
 
-class _Reseed(Callback):
-    """Resets the random state after `setup`, which may draw from it the first time only."""
-
-    def __init__(self, random: tuple[Any, ...]) -> None:
-        self._random = random
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        RandomState(*self._random).restore(trainer.strategy.root_device)
-
-
 class Fits:
     """Each fit starts from the same weights, buffers, attributes and random state, so only the values differ."""
 
@@ -136,12 +127,14 @@ class Fits:
 
     def train(self, trainer: Trainer, callback: Frozen, data: Data) -> None:
         others = [c for c in trainer.callbacks if c is not self._drmad and c is not callback]  # type: ignore[attr-defined]
-        trainer.callbacks = [_Reseed(self.start.random), callback, *others]  # type: ignore[attr-defined]
+        trainer.callbacks = [callback, *others]  # type: ignore[attr-defined]
         self.rewind()
         # Lightning swaps a CombinedLoader's members for its own.
         train, val = (copy.copy(x) if isinstance(x, CombinedLoader) else x for x in (data.train, data.val))
         try:
-            trainer.fit(self.model, train, val, data.datamodule)
+            # Again after `setup`, which may draw from the random stream the first time only.
+            with shadowed(callback, "_random_at_fit_start", RandomState(*self.start.random)):
+                trainer.fit(self.model, train, val, data.datamodule)
         except SIGTERMException:
             raise SystemExit(128 + signal.SIGTERM) from None  # Lightning's own exit status would be 0
         except ProcessRaisedException as error:

@@ -53,7 +53,7 @@ class OuterLoop:
         steps: int = 30,
         *,
         optimizer: OptimizerFactory | None = None,
-        held_out: float = 0.25,
+        held_out: float = 0.2,
         patience: int | None = 10,
         state_path: str | os.PathLike[str] | None = None,
         logger: Logger | None = None,

@@ -100,4 +100,6 @@ def _join(client_trainer: Trainer, processes: int, nodes: int) -> Ranks:
     if processes * nodes == 1:
         return Ranks()
     accelerator = client_trainer.strategy.root_device.type
-    return join_processes(Trainer(accelerator=accelerator, devices=processes, num_nodes=nodes, strategy="ddp", logger=False))
+    return join_processes(
+        Trainer(accelerator=accelerator, devices=processes, num_nodes=nodes, strategy="ddp", logger=False)
+    )

@@ -26,7 +26,9 @@ class Trial:
     def of(cls, values: Mapping[str, Tensor], outcome: Outcome) -> Trial:
         measures = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
         measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}  # type: ignore[dict-item]
-        return cls(_on_cpu(values), _on_cpu(outcome.hypergradients), measures | {"reverse_seconds": outcome.reverse_seconds})
+        return cls(
+            _on_cpu(values), _on_cpu(outcome.hypergradients), measures | {"reverse_seconds": outcome.reverse_seconds}
+        )
 
     @classmethod
     def mean(cls, trials: Sequence[Trial]) -> Trial:
@@ -46,7 +48,9 @@ class Trial:
         return cls(trials[0].values, hypergradients, measures)
 
 
-def history_entry(step: int, values: Mapping[str, Tensor], measures: Mapping[str, Any], seconds: float) -> dict[str, Any]:
+def history_entry(
+    step: int, values: Mapping[str, Tensor], measures: Mapping[str, Any], seconds: float
+) -> dict[str, Any]:
     """Plain data that JSON can hold: a number that is not finite becomes None."""
     everything = torch.cat([value.reshape(-1).double() for value in values.values()])
     entry = {"step": step, "val_loss": None, "held_out_loss": None, "diverged": False, "warnings": [], **measures}

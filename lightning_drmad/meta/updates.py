@@ -9,7 +9,6 @@ from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
-from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.hyperparameters.values import bounds_of, owner_of
 from lightning_drmad.meta.optimizers import MetaAdam
 from lightning_drmad.meta.state import TuningState
@@ -50,9 +49,10 @@ def retreat(state: TuningState) -> None:
 
 
 def _default(values: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter]) -> torch.optim.Optimizer:
-    strengths = [value for key, value in values.items() if isinstance(declared[owner_of(key)], Penalty)]
-    others = [value for key, value in values.items() if not isinstance(declared[owner_of(key)], Penalty)]
-    return MetaAdam([{"params": strengths}, {"params": others, "shrinkage": 0.0}])
+    kinds = {key: declared[owner_of(key)] for key in values}
+    return MetaAdam(
+        [{"params": [values[key]], "lr": kind.step_size, "shrinkage": kind.shrinkage} for key, kind in kinds.items()]
+    )
 
 
 def _within(value: Tensor, lower: float | None, upper: float | None) -> Tensor:

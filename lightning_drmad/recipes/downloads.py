@@ -11,7 +11,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from lightning_drmad import DrMADError
-from lightning_drmad.storage import write_atomically
+from lightning_drmad.files import write_atomically
 
 _TIMEOUT_SECONDS = 30
 

@@ -175,4 +175,6 @@ def single_step_gains(flow: Flow, *, first: bool) -> Gains:
     kept, added = flow.momentum, 1 - flow.momentum
     of_pull, of_momentum = (added * (1 + kept), kept * kept) if flow.nesterov else (added, kept)
     gain = flow.first_gain if first else 1.0
-    return Gains(flow.rate, 0.0, gain * of_pull, gain * of_momentum, kept, added, flow.weight_decay, 1 - flow.shrink, 0.0)
+    return Gains(
+        flow.rate, 0.0, gain * of_pull, gain * of_momentum, kept, added, flow.weight_decay, 1 - flow.shrink, 0.0
+    )

@@ -43,7 +43,9 @@ class _Program(FlowWalk):
 
     def __init__(self, run: Run, waypoints: dict[int, Snapshot]) -> None:
         super().__init__(run, waypoints)
-        self.notes.append("PaperLine reproduces the paper: its hypergradient has the wrong size, and a rough direction.")
+        self.notes.append(
+            "PaperLine reproduces the paper: its hypergradient has the wrong size, and a rough direction."
+        )
 
     def points(self) -> Iterator[Point]:
         steps = len(self.run.steps)

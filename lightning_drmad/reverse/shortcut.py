@@ -28,7 +28,7 @@ class Shortcut(Reverse):
     Args:
         waypoints: Copies of the weights to keep, the first and last included. 2 is the paper's single line.
         reverse_steps: The most Hessian-vector products to take. By default a fifth of the training steps, but at
-            least 100.
+            least 100; with `ExampleWeights`, one for every step.
         compile: Fuse each reverse step with `torch.compile`. That pays only over very many fits.
     """
 
@@ -47,7 +47,8 @@ class Shortcut(Reverse):
         return Waypoints(self.waypoints, self._new_walk)
 
     def _new_walk(self, run: Run, waypoints: dict[int, Snapshot]) -> Walk:
-        budget = self.reverse_steps or max(100, len(run.steps) // 5)
+        # A stride skips batches, and an example's weight learns only from the batches that it is in.
+        budget = self.reverse_steps or (len(run.steps) if run.effects.per_example else max(100, len(run.steps) // 5))
         return _Strided(run, waypoints, growing_strides(len(run.steps), budget), self._compiler)
 
 
@@ -77,7 +78,8 @@ class _Strided(FlowWalk):
             start, middle = end - length, end - (length + 1) // 2
             # A waypoint is where training really was, and a skipped step has no batch to differentiate.
             index = min(
-                range(start, end), key=lambda i: (not self.run.steps[i].losses, i not in self._waypoints, abs(i - middle))
+                range(start, end),
+                key=lambda i: (not self.run.steps[i].losses, i not in self._waypoints, abs(i - middle)),
             )
             yield self.stride(index, index, start, end)
             end = start

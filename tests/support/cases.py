@@ -45,7 +45,9 @@ def sequence(layer):
 
 def embedding(**options):
     table = nn.Embedding(5, 6, **options)
-    return Apply(lambda x, table, head: head(table((x.abs() * 2).long() % 5).mean(1).tanh()), table=table, head=nn.Linear(6, 2))
+    return Apply(
+        lambda x, table, head: head(table((x.abs() * 2).long() % 5).mean(1).tanh()), table=table, head=nn.Linear(6, 2)
+    )
 
 
 def tied():
@@ -304,7 +306,9 @@ OPTIMIZERS = {
     "rmsprop": partial(optim.RMSprop, lr=0.003),
     "rmsprop, all options": partial(optim.RMSprop, lr=0.003, alpha=0.9, momentum=0.6, centered=True, weight_decay=0.05),
     "adagrad": partial(optim.Adagrad, lr=0.05),
-    "adagrad, all options": partial(optim.Adagrad, lr=0.05, lr_decay=0.1, weight_decay=0.05, initial_accumulator_value=0.1),
+    "adagrad, all options": partial(
+        optim.Adagrad, lr=0.05, lr_decay=0.1, weight_decay=0.05, initial_accumulator_value=0.1
+    ),
 }
 
 CASES = {
@@ -317,7 +321,9 @@ CASES = {
     "batch norm, cumulative": network(lambda: mlp(nn.BatchNorm1d(6, momentum=None, affine=False))),
     "batch norm, twice a step": network(lambda: mlp(norm := nn.BatchNorm1d(6), nn.Tanh(), nn.Linear(6, 6), norm)),
     "batch norm, accumulated": network(lambda: mlp(nn.BatchNorm1d(6)), options={"accumulate_grad_batches": 3}),
-    "instance norm": network(lambda: images(nn.Conv2d(2, 3, 1), nn.InstanceNorm2d(3, track_running_stats=True), features=12)),
+    "instance norm": network(
+        lambda: images(nn.Conv2d(2, 3, 1), nn.InstanceNorm2d(3, track_running_stats=True), features=12)
+    ),
     "other norms": network(lambda: mlp(nn.LayerNorm(6), nn.GroupNorm(2, 6), nn.RMSNorm(6))),
     "weight norm": network(lambda: mlp(nn.utils.parametrizations.weight_norm(nn.Linear(6, 6)))),
     "relu": network(lambda: mlp(nn.ReLU(inplace=True), nn.Linear(6, 6))),
@@ -353,12 +359,22 @@ CASES = {
     "reloaded loaders": Case(data=Module, options={"reload_dataloaders_every_n_epochs": 1}),
     "dict batches": structured(as_dict, lambda b: (b["x"], b["y"])),
     "dataclass batches": structured(as_dataclass, lambda b: (b.x, b.y)),
-    "nested batches": structured(as_nested, lambda b: (torch.cat([b["inputs"][0], b["inputs"][1]["rest"]], 1), b["y"][0])),
-    "sampler": Case(data=training_on(lambda: train_loader(shuffle=False, sampler=WeightedRandomSampler(range(1, 25), 18)))),
-    "batch sampler": Case(data=training_on(lambda: DataLoader(examples(24, 1), batch_sampler=[[0, 5], [7, 2, 9], [4]]))),
-    "own batches": Case(data=training_on(lambda: DataLoader(examples(24, 1), None, sampler=list(torch.randperm(24).split(6))))),
+    "nested batches": structured(
+        as_nested, lambda b: (torch.cat([b["inputs"][0], b["inputs"][1]["rest"]], 1), b["y"][0])
+    ),
+    "sampler": Case(
+        data=training_on(lambda: train_loader(shuffle=False, sampler=WeightedRandomSampler(range(1, 25), 18)))
+    ),
+    "batch sampler": Case(
+        data=training_on(lambda: DataLoader(examples(24, 1), batch_sampler=[[0, 5], [7, 2, 9], [4]]))
+    ),
+    "own batches": Case(
+        data=training_on(lambda: DataLoader(examples(24, 1), None, sampler=list(torch.randperm(24).split(6))))
+    ),
     "loader's generator": Case(data=training_on(lambda: train_loader(generator=torch.Generator().manual_seed(1)))),
-    "augmentation": Case(lambda: Net(mlp(nn.Dropout(0.2))), training_on(lambda: DataLoader(Augmented(), 6, shuffle=True))),
+    "augmentation": Case(
+        lambda: Net(mlp(nn.Dropout(0.2))), training_on(lambda: DataLoader(Augmented(), 6, shuffle=True))
+    ),
     "workers": Case(data=training_on(lambda: DataLoader(Augmented(), 4, shuffle=True, num_workers=2))),
     "persistent workers": Case(
         data=training_on(lambda: DataLoader(Augmented(), 4, shuffle=True, num_workers=2, persistent_workers=True)),
@@ -369,7 +385,9 @@ CASES = {
     "several training loaders, one runs out": two_sources("max_size"),
     "several validation loaders": Case(data=lambda: (train_loader(), [val_loader(), DataLoader(examples(4, 3), 3)])),
     "iterable datasets": Case(data=lambda: (DataLoader(Stream(24, 1, 0.2), 6), DataLoader(Stream(14, 2, 0), 5))),
-    "dataset's own generator": Case(data=training_on(lambda: DataLoader(Augmented(True), 6)), drmad={"store_batches": True}),
+    "dataset's own generator": Case(
+        data=training_on(lambda: DataLoader(Augmented(True), 6)), drmad={"store_batches": True}
+    ),
     "batch changed by a hook": Case(callbacks=lambda: [Flips()], drmad={"store_batches": True}),
     # Training
     **{name: optimizing(optimizer) for name, optimizer in OPTIMIZERS.items()},
@@ -385,7 +403,9 @@ CASES = {
     "accumulation schedule": Case(callbacks=lambda: [GradientAccumulationScheduler({0: 2, 2: 1})]),
     "clipping by norm": Case(options={"gradient_clip_val": 0.7}),
     "clipping by value": Case(options={"gradient_clip_val": 0.1, "gradient_clip_algorithm": "value"}),
-    "clipping, adam, accumulated": optimizing(OPTIMIZERS["adam"], options={"gradient_clip_val": 0.5, "accumulate_grad_batches": 2}),
+    "clipping, adam, accumulated": optimizing(
+        OPTIMIZERS["adam"], options={"gradient_clip_val": 0.5, "accumulate_grad_batches": 2}
+    ),
     "early stopping": Case(options={"max_steps": 40}, callbacks=lambda: [EarlyStopping("val_loss", 10, patience=2)]),
     "batch limits": Case(options={"limit_train_batches": 3, "limit_val_batches": 2}),
     "validation never runs": Case(options={"check_val_every_n_epoch": 100, "num_sanity_val_steps": 0}),

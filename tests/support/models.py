@@ -63,7 +63,12 @@ class Net(LightningModule):
 
 
 def trainer(*callbacks, **options):
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
     return Trainer(callbacks=list(callbacks), **{"accelerator": "cpu", "devices": 1, "max_steps": 11} | quiet | options)
 
 

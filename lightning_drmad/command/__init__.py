@@ -1,0 +1,1 @@
+"""What the `drmad` command does around a tuning job."""

@@ -1,0 +1,56 @@
+"""Reads users' YAML files however their editor saved them."""
+
+from __future__ import annotations
+
+import codecs
+import io
+from pathlib import Path
+
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult
+from omegaconf import OmegaConf
+
+from lightning_drmad.errors import DrMADError
+
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+def decoded(path: Path) -> str:
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise DrMADError(f"{path} is not UTF-8 text (line {line}). Save it with the UTF-8 encoding.") from error
+    if "\0" in text:
+        raise DrMADError(f"{path} looks like UTF-16 with no byte-order mark. Save it with the UTF-8 encoding.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra's own takes a byte-order mark for text, and then silently misses the `# @package` line.
+
+    It keeps the name because Hydra accepts a second source for a scheme only under the first one's name.
+    """
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        if not path.exists():
+            raise ConfigLoadError(f"Config not found: {path}")
+        text = decoded(path)
+        stream = io.StringIO(text)
+        stream.name = str(path)  # for YAML's error messages
+        return ConfigResult(
+            config=OmegaConf.load(stream),
+            path=f"{self.scheme()}://{self.path}",
+            provider=self.provider,
+            header=self._get_header_dict(text),
+        )
+
+
+def register() -> None:
+    Plugins.instance()
+    SourcesRegistry.instance().types["file"] = FileConfigSource

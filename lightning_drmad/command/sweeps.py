@@ -1,0 +1,47 @@
+"""What `--multirun` adds to a job, and the combinations that would hang or disagree."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra.types import RunMode
+
+from lightning_drmad.command.arguments import key_of
+from lightning_drmad.errors import DrMADError
+
+_PROCESS_KEYS = ("trainer", "trainer.devices", "trainer.strategy", "trainer.num_nodes", "server.processes")
+
+
+def group_name(hydra_config: Any) -> str | None:
+    if hydra_config.mode != RunMode.MULTIRUN:
+        return None
+    return "-".join(Path(hydra_config.sweep.dir).resolve().parts[-2:])
+
+
+def uses_ranks(settings: dict[str, Any]) -> bool:
+    trainer, server = settings["trainer"], settings["server"]
+    devices = trainer.get("devices", 1)
+    several = len(devices) > 1 if isinstance(devices, list) else isinstance(devices, int) and devices != 1
+    return several or "ddp" in str(trainer.get("strategy")).lower() or server["processes"] * server["nodes"] > 1
+
+
+def refuse_impossible(settings: dict[str, Any], hydra_config: Any) -> None:
+    """Each rank runs the whole sweep for itself, so all must meet the same jobs in the same order."""
+    if hydra_config.mode != RunMode.MULTIRUN or not uses_ranks(settings):
+        return
+    launcher, sweeper = hydra_config.launcher, hydra_config.sweeper
+    if not launcher._target_.endswith(("BasicLauncher", "SlurmLauncher")):
+        raise DrMADError(
+            f"{launcher._target_.rpartition('.')[2]} cannot be combined with DDP or several server processes: its "
+            "workers cannot start ranks. Use the basic launcher, or one process for each job."
+        )
+    if "optuna" in sweeper._target_.lower() and sweeper.sampler.get("seed", 0) is None:
+        raise DrMADError(
+            "An unseeded Optuna sweep would give each DDP rank another config. Add hydra.sweeper.sampler.seed=0."
+        )
+    swept = [key_of(argument) for argument in sys.argv[1:] if "," in argument and "=[" not in argument]
+    for key in [*swept, *(sweeper.get("params") or {})]:
+        if key in _PROCESS_KEYS:
+            raise DrMADError(f"A sweep with DDP cannot vary {key}: the ranks start once. Run one sweep for each value.")

@@ -1,0 +1,83 @@
+"""Builds the objects that `_target_` settings describe, after checking the settings against their signatures."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import re
+import types
+import typing
+from importlib import import_module
+from typing import Any
+
+from hydra.utils import instantiate
+
+from lightning_drmad.errors import DrMADError
+
+_SIMPLE: dict[Any, tuple[type, ...]] = {
+    bool: (bool,),
+    int: (int,),
+    float: (int, float),
+    str: (str,),
+    types.NoneType: (types.NoneType,),
+}
+
+
+def build(node: Any, **arguments: Any) -> Any:
+    return instantiate(node, _convert_="all", **arguments) if node else None
+
+
+def check(node: Any, path: str = "") -> None:
+    """Raise for a target that cannot be imported, a key it does not take, or a value of the wrong simple type."""
+    if isinstance(node, str) and re.fullmatch(r"-?\d+,\d+([eE]-?\d+)?", node) and not path.endswith("devices"):
+        raise DrMADError(f"{path} is {node!r}, a number with a decimal comma. Write {node.replace(',', '.')}.")
+    children = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
+    for key, child in children:
+        check(child, f"{path}.{key}".lstrip("."))
+    if isinstance(node, dict) and "_target_" in node:
+        _check_arguments(_located(node["_target_"], path), node, path)
+
+
+def _located(name: Any, path: str) -> Any:
+    parts = str(name).split(".")
+    try:
+        found = import_module(parts[0])
+        for count, part in enumerate(parts[1:], start=2):
+            found = getattr(found, part) if hasattr(found, part) else import_module(".".join(parts[:count]))
+    except (ImportError, ValueError) as error:
+        raise DrMADError(
+            f"{path}._target_ is {name!r}, which cannot be imported ({error}). Check its spelling, and run from the "
+            "folder that holds your code."
+        ) from error
+    return found
+
+
+def _check_arguments(target: Any, node: dict[str, Any], path: str) -> None:
+    try:
+        parameters = inspect.signature(target).parameters
+    except (TypeError, ValueError):
+        return
+    try:
+        hints = typing.get_type_hints(target.__init__ if inspect.isclass(target) else target)
+    except Exception:  # annotations may name what only a type checker imports
+        hints = {}
+    takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    for key, value in node.items():
+        if key not in parameters and not takes_anything and not str(key).startswith("_"):
+            close = difflib.get_close_matches(str(key), parameters, 1)
+            advice = f"Did you mean {close[0]}?" if close else f"It takes: {', '.join(parameters)}."
+            raise DrMADError(f"{path}.{key} is not a setting of {node['_target_']}. {advice}")
+        if key in hints and not _fits(value, hints[key]):
+            expected = getattr(hints[key], "__name__", None) if hints[key] in _SIMPLE else hints[key]
+            raise DrMADError(f"{path}.{key} must be {str(expected).replace('typing.', '')}; got {value!r}.")
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    """False only where it is certain: a scalar that matches none of the types, all of which are understood."""
+    if not isinstance(value, bool | int | float | str):
+        return True
+    if typing.get_origin(hint) in (typing.Union, types.UnionType):
+        return any(_fits(value, option) for option in typing.get_args(hint))
+    if hint in _SIMPLE:
+        return isinstance(value, _SIMPLE[hint])
+    return getattr(hint, "__name__", None) not in ("Tensor", "list", "tuple")

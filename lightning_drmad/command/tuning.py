@@ -1,0 +1,102 @@
+"""Builds one tuning run from plain settings, and runs it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer, seed_everything
+from lightning.pytorch.loggers import Logger
+from torch.utils.data import DataLoader, Subset
+
+from lightning_drmad import DrMAD, DrMADError, HyperparameterServer, MetaTrainer, Result
+from lightning_drmad.command.targets import build
+
+_STEPS_IF_UNSET = 1000
+# These may change when a job resumes; everything else is part of what the saved state belongs to.
+_CHANGEABLE = ("logger", "figures", "comparisons", "label", "threads", "meta.steps", "meta.patience", "reverse.")
+_PLACEMENT = ("server.processes", "server.nodes", "trainer.devices", "trainer.num_nodes", "data.root", "data.mirror")
+
+
+class Tuned(NamedTuple):
+    result: Result
+    model: LightningModule
+    data: LightningDataModule
+
+
+def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *, progress: bool = True) -> Tuned:
+    seed_everything(settings["seed"], verbose=False)
+    model, data = build(settings["model"]), build(settings["data"])
+    for name, built, kind in (("model", model, LightningModule), ("data", data, LightningDataModule)):
+        if not isinstance(built, kind):
+            raise DrMADError(f"{name}._target_ must build a lightning.pytorch.{kind.__name__}, not {type(built)}.")
+    declared = {name: build(node) for name, node in (settings["hyperparameters"] or {}).items() if node}
+    options = {name: settings[name] for name in ("monitor", "self_check", "store_batches")}
+    drmad = DrMAD(declared or None, reverse=build(settings["reverse"]), **options)
+
+    meta, server = settings["meta"], settings["server"]
+    tuner = (HyperparameterServer if server["clients"] else MetaTrainer)(
+        lambda: _trainer(settings["trainer"], folder),
+        drmad,
+        meta["steps"],
+        optimizer=build(meta["optimizer"], _partial_=True),
+        held_out=meta["held_out"],
+        patience=meta["patience"],
+        state_path=folder / "state.pt",
+        logger=logger,
+        progress=progress,
+        identity=_identity(settings, folder),
+    )
+    if isinstance(tuner, MetaTrainer):
+        return Tuned(tuner.fit(model, datamodule=data, resplit=meta["resplit"]), model, data)
+    if meta["resplit"]:
+        raise DrMADError("meta.resplit cannot be combined with server.clients. Turn one off.")
+    return Tuned(_serve(tuner, model, data, server, settings["seed"]), model, data)
+
+
+def _trainer(node: dict[str, Any], folder: Path) -> Trainer:
+    node = {"default_root_dir": str(folder)} | {key: value for key, value in node.items() if value is not None}
+    if not {"max_steps", "max_epochs", "max_time"} & set(node):
+        node["max_steps"] = _STEPS_IF_UNSET
+    return build(node)
+
+
+def _identity(settings: dict[str, Any], folder: Path) -> dict[str, str]:
+    def flattened(node: Any, path: str) -> dict[str, Any]:
+        if not isinstance(node, dict):
+            return {path: node}
+        return {k: v for key, child in node.items() for k, v in flattened(child, f"{path}.{key}".lstrip(".")).items()}
+
+    return {
+        key: str(value).replace(str(folder), "<run folder>")
+        for key, value in flattened(settings, "").items()
+        if not key.startswith(_CHANGEABLE + _PLACEMENT)
+    }
+
+
+def _serve(
+    server: HyperparameterServer, model: LightningModule, data: LightningDataModule, settings: dict[str, Any], seed: int
+) -> Result:
+    data.prepare_data()
+    data.setup("fit")
+    pooled, test = data.train_dataloader(), None
+    if type(data).test_dataloader is not LightningDataModule.test_dataloader:
+        data.setup("test")
+        test = data.test_dataloader() if type(model).test_step is not LightningModule.test_step else None
+    if not isinstance(pooled, DataLoader) or pooled.batch_size is None or not hasattr(pooled.dataset, "__len__"):
+        raise DrMADError("server.clients needs one training DataLoader, with a batch size, over a map-style dataset.")
+    total, count = len(pooled.dataset), settings["clients"]
+    size = settings["client_size"] or total // count
+    if count < 0 or not 0 < size <= total:
+        raise DrMADError(f"{count} clients cannot have {size} of {total} examples each. Change server.client_size.")
+    # Evenly spaced windows on one shuffled ring, so that every example is used about equally often.
+    order = torch.randperm(total, generator=torch.Generator().manual_seed(seed))
+    shared = {name: getattr(pooled, name) for name in ("batch_size", "collate_fn", "num_workers", "drop_last")}
+    shuffle = isinstance(pooled.sampler, torch.utils.data.RandomSampler)
+    clients = [
+        DataLoader(Subset(pooled.dataset, order.roll(-k * total // count)[:size].tolist()), shuffle=shuffle, **shared)
+        for k in range(count)
+    ]
+    places = {name: settings[name] for name in ("processes", "nodes")}
+    return server.fit(model, clients, data.val_dataloader(), test, pooled_dataloader=pooled, **places)

@@ -1,0 +1,1 @@
+"""Configs for the `drmad` command. Hydra needs this to be a package."""

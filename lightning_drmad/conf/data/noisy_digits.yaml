@@ -1,0 +1,4 @@
+defaults:
+  - digits
+
+noisy_pixels: 0.5

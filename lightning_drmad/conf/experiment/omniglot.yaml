@@ -1,0 +1,37 @@
+# @package _global_
+# Section 4.3. The paper's long run is trainer.max_steps=2000 model.optimizer.lr=0.006.
+defaults:
+  - override /data: omniglot
+  - override /model: multitask
+  - override /hyperparameters: sharing
+
+label: learned sharing
+model:
+  optimizer:
+    lr: 0.1
+    weight_decay: 0.036631  # the derivative of exp(-4) * z^2
+trainer:
+  max_steps: 50
+  check_val_every_n_epoch: 25
+meta:
+  steps: 10
+comparisons:
+  separate:
+    label: no sharing
+    hyperparameters:
+      sharing:
+        init: 0.0
+    meta:
+      steps: 0
+  shared_bottom:
+    label: shared bottom layer
+    hyperparameters:
+      sharing:
+        init: 1.0
+        params: layers.0
+    meta:
+      steps: 0
+figures:
+  penalties: null
+  sharing:
+    _target_: lightning_drmad.recipes.figures.sharing

@@ -1,0 +1,27 @@
+app_name: drmad
+header: Tune thousands of hyperparameters of a Lightning model by gradient.
+footer: drmad --cfg job shows every setting; drmad --hydra-help lists Hydra's own flags.
+template: |
+  ${hydra.help.header}
+
+    drmad                                     934 penalties on noisy digits; needs no network
+    drmad experiment=NAME data.root=DIR       one of the experiments below
+    drmad --config-dir conf experiment=NAME   your own model, from conf/experiment/NAME.yaml
+    drmad resume=RUN_FOLDER                   carry on a job that was stopped
+    drmad --multirun seed=0,1,2               a sweep
+
+  Experiments:
+    noisy_pixels   per-neuron penalties when half the pixels are noise (the default)
+    cnn            per-channel penalties of a BatchNorm CNN
+    mnist          per-neuron penalties at the paper's sizes (section 4.1)
+    figure3        the authors' own form of section 4.1, and Figure 3
+    server         the hyperparameter server of section 4.2, and Figure 4
+    omniglot       learned weight sharing between alphabets (section 4.3)
+    cleaning       a weight for each example, with half the labels wrong
+
+  Common settings: meta.steps=30 seed=0 reverse=exact logger=wandb trainer=ddp
+
+  Choices, as GROUP=OPTION:
+
+  $APP_CONFIG_GROUPS
+  ${hydra.help.footer}

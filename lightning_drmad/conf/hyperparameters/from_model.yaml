@@ -1,0 +1,2 @@
+# The model declares its own, through DrMADMixin.
+{}

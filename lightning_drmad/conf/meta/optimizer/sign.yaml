@@ -1,0 +1,2 @@
+_target_: lightning_drmad.SignDescent
+lr: 0.07

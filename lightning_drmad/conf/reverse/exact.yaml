@@ -1,0 +1,3 @@
+_target_: lightning_drmad.Exact
+memory_budget: null
+spill_dir: null

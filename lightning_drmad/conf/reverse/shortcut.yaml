@@ -1,0 +1,4 @@
+_target_: lightning_drmad.Shortcut
+waypoints: 16
+reverse_steps: null
+compile: false

@@ -1,0 +1,95 @@
+"""The report's pictures. They use no pyplot state, so they work without a display."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from torch import Tensor
+
+from lightning_drmad.files import write_atomically
+from lightning_drmad.meta.result import Result
+from lightning_drmad.reporting.summary import label_of, measures
+
+_MOST_LAYERS = 40
+
+
+def plain_text() -> Any:
+    """The style to draw in. Users' names are text: a dollar sign in one must not start a formula."""
+    return matplotlib.rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
+
+
+def panels(count: int, width: float = 4.2, height: float = 3.3) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width * count, height), layout="constrained")
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=120)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    write_atomically(path, as_png(figure))
+
+
+def series(result: Result, name: str) -> np.ndarray:
+    return np.array([None if entry["diverged"] else entry.get(name) for entry in result.history], dtype=float)
+
+
+def draw_series(axes: Axes, result: Result, name: str, label: str | None = None, **style: Any) -> Any:
+    (line,) = axes.plot(series(result, name), marker=".", label=label or label_of(name), **style)
+    axes.set_xlabel("meta-step")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if name == "test_error":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return line
+
+
+def draw_image(axes: Axes, image: Tensor, title: str, scale: str | None = None, **style: Any) -> None:
+    shown = axes.imshow(image.numpy(), **style)
+    axes.set_title(title, fontsize="medium")
+    axes.set_axis_off()
+    if scale is not None:
+        axes.figure.colorbar(shown, ax=axes, label=scale, shrink=0.85)
+
+
+def curves(result: Result) -> Figure:
+    names = measures(result)
+    losses = [name for name in names if name.endswith("loss")]
+    groups = [losses, *([name] for name in names if name not in losses)][:3]
+    figure, axes = panels(len(groups), width=5)
+    for panel, group in zip(axes, groups):
+        for name in group:
+            draw_series(panel, result, name)
+        panel.axvline(result.best_step, color="grey", linestyle="--", label=f"chosen step ({result.best_step})")
+        panel.legend(frameon=False)
+    return figure
+
+
+def spread(values: Mapping[str, Tensor]) -> Figure:
+    keys = list(values)[:_MOST_LAYERS]
+    figure, (axes,) = panels(1, width=8, height=1 + 0.35 * len(keys))
+    for row, key in enumerate(keys):
+        low, first, median, third, high = np.quantile(values[key].double().numpy(), [0, 0.25, 0.5, 0.75, 1])
+        axes.plot([low, high], [row, row], color="C0", linewidth=1)
+        axes.plot([first, third], [row, row], color="C0", linewidth=8, solid_capstyle="butt")
+        axes.plot(median, row, "o", color="C1")
+    axes.set_yticks(range(len(keys)), [key if len(key) <= 48 else f"…{key[-47:]}" for key in keys])
+    axes.set_ylim(len(keys) - 0.5, -0.5)
+    axes.set_xlabel("value θ: range, middle half and median")
+    return figure
+
+
+def image_of(key: str, image: Tensor) -> Figure:
+    figure, (axes,) = panels(1)
+    draw_image(axes, image, key, "θ")
+    return figure
