@@ -22,7 +22,7 @@ class Penalty(Grouped):
         bounds: The lowest and highest strength that tuning may reach.
     """
 
-    step_size, shrinkage = 0.8, 0.2
+    step_size, shrinkage = 1.0, 0.1
 
     def __init__(
         self,

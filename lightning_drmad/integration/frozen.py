@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from lightning_drmad.hyperparameters.values import checked_declarations, owner_o
 from lightning_drmad.integration.injection import Injection, expose
 from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState
-from lightning_drmad.integration.refusals import refuse_before_setup, refuse_optimizers
+from lightning_drmad.integration.refusals import refuse_before_setup, set_up_one_optimizer
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE
 
@@ -88,10 +89,11 @@ class Frozen(Callback):
             refuse_before_setup(trainer, pl_module)
             self._to_resume = None
             self._fit = self._new_fit(trainer, pl_module, declared)
+            checked = partial(set_up_one_optimizer, trainer.strategy.setup_optimizers)
+            self._fit.patches.enter_context(shadowed(trainer.strategy, "setup_optimizers", checked))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._fit is not None
-        refuse_optimizers(trainer)
         expose(pl_module, self.declarations(pl_module), self.values)  # again, now that the model is on its device
         self._fit.install()
         for hook in _HOOKS_OF_EVERY_STEP:

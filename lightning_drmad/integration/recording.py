@@ -129,6 +129,8 @@ class Recording(Injection):
         if epoch != self._epoch:
             self._epoch = epoch
             self._new_epoch(ticketed=tickets is not None)
+        elif self.steps_taken < 2:
+            self.attributes.discover()  # the first step often creates some
         if self.guard is not None:
             self.guard.before_step()
         if self._probes_taken >= 2:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelPruning, StochasticWeightAveraging, WeightAveraging
@@ -22,8 +24,8 @@ def refuse_before_setup(trainer: Trainer, module: LightningModule) -> None:
         )
     if not module.automatic_optimization:
         raise DrMADError(
-            "Manual optimization is not supported: the update must be Lightning's own to be reversed. "
-            "Leave automatic_optimization on and return the loss from training_step."
+            "Manual optimization is not supported, and so neither are several optimizers: the update must be "
+            "Lightning's own to be reversed. Leave automatic_optimization on and return the loss from training_step."
         )
     if is_param_in_hook_signature(module.training_step, "dataloader_iter", explicit=True):
         raise DrMADError("A training_step that takes dataloader_iter cannot be replayed. Take a batch instead.")
@@ -31,7 +33,12 @@ def refuse_before_setup(trainer: Trainer, module: LightningModule) -> None:
         raise DrMADError("16-mixed precision is not supported: its scaler skips steps unseen. Use 'bf16-mixed'.")
 
 
-def refuse_optimizers(trainer: Trainer) -> None:
+def set_up_one_optimizer(set_up: Callable[[Trainer], None], trainer: Trainer) -> None:
+    try:
+        set_up(trainer)
+    except RuntimeError as error:  # Lightning's own advice for this is manual optimization
+        if "multiple optimizers" not in str(error):
+            raise
     if len(trainer.optimizers) != 1 or type(trainer.optimizers[0]).__name__ == "_MockOptimizer":
         raise DrMADError(
             "Exactly one optimizer is needed; several optimizers, or none, are not supported. Return one from "

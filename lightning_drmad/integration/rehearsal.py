@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from lightning_drmad.integration.kernels import Kernels
 from lightning_drmad.integration.loaders import generators_of
 from lightning_drmad.integration.module_state import ModuleState
 from lightning_drmad.integration.patches import shadowed
-from lightning_drmad.integration.randomness import preserved_randomness
+from lightning_drmad.integration.randomness import RandomState, preserved_randomness
 from lightning_drmad.integration.recording import Recording
 from lightning_drmad.integration.tape import copy_of_batch
 
@@ -45,6 +45,16 @@ def _transfer_does_something(trainer: Trainer, module: LightningModule) -> bool:
         or type(trainer.precision_plugin) is not Precision
         or any(is_overridden(hook, owner) for hook in hooks for owner in owners)
     )
+
+
+class _Untraceable:
+    """Stands in for the epoch, step and batch index, which a trace would freeze."""
+
+    def _refuse(self, *_: Any) -> Any:
+        raise ValueError("the step depends on the epoch, the step or the batch index")
+
+    __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __hash__ = __index__ = __float__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __mod__ = _refuse
 
 
 class Rehearsal:
@@ -74,6 +84,7 @@ class Rehearsal:
         record = self.recording.tape.batches[step][position]
         self.state.trim()
         self.recording.attributes.write(record.attributes)
+        self._attributes = record.attributes
         self.set_progress(record.epoch, record.batch_idx + 1, record.global_step)
         self._batch_idx, self._very_first = record.batch_idx, step == position == 0
         if record.source is None or record.tickets is None:
@@ -127,6 +138,25 @@ class Rehearsal:
 
     def load_buffers(self, buffers: Sequence[Tensor | None]) -> None:
         self.recording.buffers.load(buffers)
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.module.parameters(), *self.module.buffers()]
+
+    def situation(self) -> Hashable:
+        return type(self.module), tuple(type(layer) for layer in self.module.modules()), self._attributes
+
+    @contextmanager
+    def holding(self, batch: Any) -> Iterator[None]:
+        progress, random = self.progress(), RandomState.now()
+        unknown: Any = _Untraceable()
+        self.set_progress(unknown, progress[1], unknown)
+        try:
+            with shadowed(self, "batch", lambda *_: batch), shadowed(self, "_batch_idx", unknown):
+                yield
+        finally:
+            self.set_progress(*progress)
+        if RandomState.now()[2:] != random[2:]:
+            raise ValueError("the step draws from Python's or NumPy's random generator")
 
     def mismatch(self, step: int, replayed: float, recorded: float) -> DrMADError:
         return self._unrepeatable(

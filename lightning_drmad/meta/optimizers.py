@@ -17,7 +17,7 @@ class MetaAdam(torch.optim.Adam):
     `shrinkage`. What a whole layer agrees on adds up; what one neuron says must be said again and again to last.
     """
 
-    def __init__(self, params: ParamsT, lr: float = 0.8, shrinkage: float = 0.2) -> None:
+    def __init__(self, params: ParamsT, lr: float = 1.0, shrinkage: float = 0.1) -> None:
         if not 0 <= shrinkage <= 1:
             raise DrMADError(f"shrinkage is a fraction, from 0 to 1; got {shrinkage!r}.")
         super().__init__(params, lr=lr, betas=(0.5, 0.9), eps=1e-12)  # hypergradients are tiny

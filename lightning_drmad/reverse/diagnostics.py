@@ -53,7 +53,7 @@ class Monitor:
     def diagnostics(self, walk: Walk) -> Diagnostics:
         self._sample()
         growth = float(self._growth)
-        warnings = list(walk.notes)
+        warnings = walk.doubts()
         if growth > _EXPLOSIVE_GROWTH:
             warnings.append(
                 f"The derivative grew {growth:.3g}-fold on the way back: training is so sensitive to small changes "

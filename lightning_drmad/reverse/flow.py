@@ -25,6 +25,8 @@ from lightning_drmad.reverse.rules.base import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.vectors import copy_of, dot
 
+_LEAST_RESPONSE = 0.2
+
 Number = float | Tensor  # a compiled step takes its numbers as tensors, so that one graph serves every point
 
 
@@ -64,15 +66,26 @@ class FlowWalk(Walk):
         self._flows: dict[int, list[Flow]] = {}
         self._rates: dict[int, list[Tensor]] = {}
         self._buffers_of: int | None = None
-        # An adaptive optimizer's final preconditioner stands in for all the earlier ones.
         self._inertia = [weight.new_ones(()) for weight in final.weights]
         self.adaptive = False
-        for settings, group in zip(run.steps[-1].settings, run.groups):
-            for i in group:
-                preconditioner = run.rule.preconditioner(final.state[i], settings) if final.state[i] else None
-                if preconditioner is not None:
-                    self._inertia[i], self.adaptive = 1 / preconditioner, True
+        self.last_factor = final.weights[0].new_ones(())
+        for number in range(len(run.groups)):
+            self._freeze_preconditioner(number, waypoints[0], final)
         final.state.clear()
+
+    def _freeze_preconditioner(self, group: int, first: Snapshot, final: Snapshot) -> None:
+        """An adaptive optimizer's final preconditioner stands in for all the earlier ones."""
+        run, reach = self.run, None
+        for i in (i for i in run.groups[group] if final.state[i]):
+            preconditioner = run.rule.preconditioner(final.state[i], run.steps[-1].settings[group])
+            if preconditioner is None:
+                return
+            self._inertia[i], self.adaptive = 1 / preconditioner, True
+            if run.rule.speed_limited:
+                # A weight that moved at full speed throughout would have done so under a slightly larger gradient too.
+                reach = reach or sum(abs(self.flows(index)[group].rate) for index in range(len(run.steps))) or 1.0
+                speed = (final.weights[i] - first.weights[i]) / reach
+                self._inertia[i] /= (1 - speed.square()).clamp(min=_LEAST_RESPONSE)
 
     @abstractmethod
     def gains(self, group: int, start: int, end: int) -> Gains:
@@ -104,9 +117,13 @@ class FlowWalk(Walk):
             gains=[self.gains(group, start, end) for group in range(len(self.run.groups))],
         )
 
-    def tensors(self) -> list[Tensor]:
-        """Everything that a step reads or changes here."""
-        return [*self._weights, *self._momentum, *self._stiffness, *self._inertia]
+    def carried(self) -> list[Tensor]:
+        """What one point leaves here for the next."""
+        return self._momentum
+
+    def constants(self) -> list[Tensor]:
+        """What else a step touches here."""
+        return [*self._weights, *self._stiffness, *self._inertia, self.last_factor]
 
     def arrive(self, point: Point) -> None:
         assert isinstance(point, Stride)
@@ -145,7 +162,7 @@ class FlowWalk(Walk):
         factor: Number = 1.0
         if overshoots:
             curvature = dot(direction, change).abs()
-            factor = torch.nan_to_num(curvature / (curvature + sum(overshoots)), nan=1.0)
+            factor = self.last_factor.copy_(torch.nan_to_num(curvature / (curvature + sum(overshoots)), nan=1.0))
         _add(by_weights, change, factor)
 
     def size(self, by_weights: list[Tensor]) -> Tensor:

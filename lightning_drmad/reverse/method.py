@@ -50,7 +50,6 @@ class Walk(ABC):
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        self.notes: list[str] = []
 
     @abstractmethod
     def points(self) -> Iterator[Point]:
@@ -75,6 +74,10 @@ class Walk(ABC):
     def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
         """Asked after each point. Every rank must answer alike."""
         return True
+
+    def doubts(self) -> list[str]:
+        """Asked at the end: reasons not to trust the result, in plain words."""
+        return []
 
 
 StepBack = Callable[[Walk, Point, Adjoint], list[Tensor]]

@@ -12,7 +12,6 @@ from lightning_drmad.hyperparameters.effects import Sums
 from lightning_drmad.reverse.flow import FlowWalk, Gains, single_step_gains
 from lightning_drmad.reverse.method import Path, Point, Reverse
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
-from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.vectors import copy_of
 from lightning_drmad.reverse.waypoints import Waypoints
 
@@ -41,11 +40,8 @@ class PaperLine(Reverse):
 class _Program(FlowWalk):
     fraction_of_steps = 0.1
 
-    def __init__(self, run: Run, waypoints: dict[int, Snapshot]) -> None:
-        super().__init__(run, waypoints)
-        self.notes.append(
-            "PaperLine reproduces the paper: its hypergradient has the wrong size, and a rough direction."
-        )
+    def doubts(self) -> list[str]:
+        return ["PaperLine reproduces the paper: its hypergradient has the wrong size, and a rough direction."]
 
     def points(self) -> Iterator[Point]:
         steps = len(self.run.steps)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -62,6 +63,15 @@ class Replay(Protocol):
         """Copies of the model's buffers."""
 
     def load_buffers(self, buffers: Sequence[Tensor | None]) -> None: ...
+
+    def tensors(self) -> list[Tensor]:
+        """The model's parameters and buffers."""
+
+    def situation(self) -> Hashable:
+        """What the batch last returned shares with every batch for which the step runs the same operations."""
+
+    def holding(self, batch: Any) -> AbstractContextManager[None]:
+        """For tracing: `batch` returns this one, and a step that a trace could not stand for raises."""
 
     def mismatch(self, step: int, replayed: float, recorded: float) -> DrMADError:
         """The error for a step whose loss was not reproduced."""

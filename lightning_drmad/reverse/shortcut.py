@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from statistics import median
 
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from lightning_drmad.reverse.waypoints import Waypoints
 
 _STOP_AT_GROWTH = 2.0
 _POINTS_BETWEEN_SYNCS = 8
+_TOO_SHARP = 1.5  # the rate times a batch's curvature; plain descent diverges at 2
 
 
 class Shortcut(Reverse):
@@ -70,7 +72,9 @@ class _Strided(FlowWalk):
     def __init__(self, run: Run, waypoints: dict[int, Snapshot], strides: list[int], compiler: Compiler | None) -> None:
         super().__init__(run, waypoints)
         self._strides, self._compiler = strides, compiler
-        self._lowest, self._taken = math.inf, 0
+        self._taken = self._stopped_at = 0
+        self._sizes: list[float] = []
+        self._sharpness: list[float] = []
 
     def points(self) -> Iterator[Point]:
         end = len(self.run.steps)
@@ -108,7 +112,26 @@ class _Strided(FlowWalk):
         self._taken += 1
         if self._taken % _POINTS_BETWEEN_SYNCS != 1:
             return True
-        size = self.size(by_weights)
-        self.run.ranks.average_([size])
-        self._lowest = min(self._lowest, float(size))
-        return 0 < float(size) <= _STOP_AT_GROWTH * self._lowest or len(self._waypoints) > len(self.run.steps)
+        measures = torch.stack([self.size(by_weights), self.last_factor])
+        self.run.ranks.average_([measures])
+        size, factor = measures.tolist()
+        if point.span > 1 and factor > 0:
+            self._sharpness.append((1 / factor - 1) / point.span)
+        self._sizes.append(size)
+        if size > _STOP_AT_GROWTH * min(self._sizes) and len(self._waypoints) <= len(self.run.steps):
+            self._stopped_at = point.index
+        return size > 0 and not self._stopped_at
+
+    def doubts(self) -> list[str]:
+        doubts, steps = [], len(self.run.steps)
+        if self._sharpness and median(self._sharpness) > _TOO_SHARP:
+            doubts.append(
+                "The learning rate is at the edge of stability for this loss. Training there is chaotic, and the "
+                "shortcut's hypergradient may point anywhere. Lower the rate, or check with compare_to_exact."
+            )
+        if self._stopped_at > steps / 2 and min(self._sizes) > self._sizes[0] / 4:
+            doubts.append(
+                "The shortcut became unstable and stopped within the last half of training, so the hypergradient "
+                "leaves out most of the run. Give Shortcut more waypoints, or pass reverse=Exact()."
+            )
+        return doubts

@@ -22,6 +22,7 @@ from lightning_drmad.reverse.rules.base import (
 
 class AdamRule(OptimizerRule):
     proportional_to_rate = True
+    speed_limited = True
 
     def __init__(self, *, decoupled: bool = False) -> None:
         self.decoupled = decoupled

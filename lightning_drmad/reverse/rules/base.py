@@ -64,6 +64,8 @@ class OptimizerRule(ABC):
     linear = False
     #: The step is proportional to `lr`, which enters nothing else. `LearningRate` needs this.
     proportional_to_rate = False
+    #: A steady gradient of any size moves a weight by exactly the flow's rate at each step.
+    speed_limited = False
 
     @abstractmethod
     def update(self, weight: Tensor, gradient: Tensor, state: State, settings: Settings) -> tuple[Tensor, State]:

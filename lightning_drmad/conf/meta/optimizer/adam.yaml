@@ -1,3 +1,3 @@
 _target_: lightning_drmad.MetaAdam
-lr: 0.8
-shrinkage: 0.2
+lr: 1.0
+shrinkage: 0.1

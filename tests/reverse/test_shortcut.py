@@ -1,0 +1,140 @@
+import random
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+
+from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Shortcut
+from lightning_drmad.reverse.shortcut import growing_strides
+from tests.support.cases import CASES, OPTIMIZERS, optimizing
+from tests.support.models import Case, Net, cosine, flat, relative_error
+
+
+def tuned(case, reverse, declared=None):
+    drmad = DrMAD(declared or {"l2": L2(init=0.05)}, reverse=reverse)
+    case.fit(drmad)
+    return drmad
+
+
+class Slope(Net):
+    """A constant gradient, so training runs along a straight line."""
+
+    def training_step(self, batch, batch_idx):
+        return (self.hyper["tilt"].sin() * self.net[0].weight).sum() / 100
+
+
+@pytest.mark.parametrize("steps", [40, 400])
+@pytest.mark.parametrize("waypoints", [2, 16])
+def test_it_agrees_with_exact_where_the_path_is_straight(waypoints, steps, float64):
+    case = Case(lambda: Slope(optimizer=partial(torch.optim.SGD, lr=0.1)), options={"max_steps": steps})
+    declared = {"tilt": Free(torch.linspace(-1, 1, 8))}
+    found = tuned(case, Shortcut(waypoints=waypoints), declared)
+    assert relative_error(found.hypergradients, tuned(case, Exact(), declared).hypergradients) < 1e-10
+
+
+@pytest.mark.parametrize("name", [*(n for n in OPTIMIZERS if n.startswith("sgd")), "batch norm", "clipping by norm"])
+def test_it_is_exact_for_sgd_while_every_step_is_a_waypoint(name, float64):
+    found, expected = (tuned(CASES[name], reverse).hypergradients for reverse in (Shortcut(), Exact()))
+    assert relative_error(found, expected) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["sgd", "sgd, dampening", "sgd, nesterov and decay", "adam", "adamw", "adagrad"])
+def test_strides_keep_the_direction_and_the_size(name):
+    case = optimizing(OPTIMIZERS[name], options={"max_steps": 200})
+    found, expected = tuned(case, Shortcut(reverse_steps=70)), tuned(case, Exact())
+    assert found.diagnostics.reverse_steps <= 70
+    assert cosine(found.hypergradients, expected.hypergradients) > 0.8
+    assert 0.5 < flat(found.hypergradients).norm() / flat(expected.hypergradients).norm() < 2
+
+
+def test_strides_cover_every_step_within_the_budget():
+    draw = random.Random(0)
+    for _ in range(100):
+        steps, count = draw.randint(1, 30_000), draw.randint(1, 500)
+        strides = growing_strides(steps, count)
+        assert (sum(strides), len(strides)) == (steps, min(steps, count))
+        assert strides == sorted(strides)
+        assert strides[0] >= 1
+
+
+@pytest.mark.parametrize("count", [2, 3, 16])
+def test_waypoints_stay_within_their_budget(count):
+    path, watched = Shortcut(waypoints=count).new_path(), 0
+    for index in filter(path.watches, range(100_000)):
+        path.record(index, lambda state: ())
+        watched += 1
+        assert len(path.saved()["kept"]) < count  # the final weights are the last one
+    assert 0 in path.saved()["kept"]
+    assert watched < 1000
+
+
+def test_algorithm_2_is_as_printed(float64):
+    steps, rate, momentum = 11, 0.1, 0.6
+    optimizer = partial(torch.optim.SGD, lr=rate * (1 - momentum), momentum=momentum)
+    case, drmad = optimizing(optimizer), DrMAD({"l2": L2(per="weight", init=0.05)}, reverse=PaperLine("printed"))
+    first = {}
+    with pytest.warns(DrMADWarning, match="PaperLine"):
+        model, _ = case.fit(drmad, prepare=lambda model: first.update(w=model.net[0].weight.detach().clone()))
+    last = model.net[0].weight
+    (dw,) = torch.autograd.grad(model.loss(case.data()[1].dataset.tensors), last)
+    dv, expected = 0, 0
+    for t in reversed(range(steps)):
+        dv = dv + rate * dw
+        expected = expected - (1 - momentum) * dv * 0.05 * torch.lerp(first["w"], last.detach(), t / steps)
+    torch.testing.assert_close(drmad.hypergradients["l2/net.0.weight"], expected)
+
+
+def test_the_authors_line_takes_a_tenth_of_the_steps():
+    case = optimizing(OPTIMIZERS["sgd, dampening"], options={"max_steps": 100})
+    with pytest.warns(DrMADWarning, match="PaperLine"):
+        drmad = tuned(case, PaperLine())
+    assert drmad.diagnostics.reverse_steps == 10
+    assert cosine(drmad.hypergradients, tuned(case, Exact()).hypergradients) > 0.3
+
+
+@pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
+def test_the_compiled_step_matches_eager_and_is_compiled_once():
+    model = Net(nn.Sequential(nn.Linear(8, 2), nn.Tanh()))
+    first, compiled = (
+        {name: w.clone() for name, w in model.state_dict().items()},
+        Shortcut(reverse_steps=30, compile=True),
+    )
+    case = Case(lambda: model.load_state_dict(first) and model, options={"max_steps": 60})
+    for strength in (0.05, 0.2):
+        spent, declared = compiled._compiler.seconds_compiling, {"l2": L2(init=strength)}
+        found, expected = (tuned(case, reverse, declared) for reverse in (compiled, Shortcut(reverse_steps=30)))
+        assert relative_error(found.hypergradients, expected.hypergradients) < 1e-4
+    assert compiled._compiler.seconds_compiling == spent > 0
+    assert compiled._compiler.steps_compiled > 50
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("dropout", "random numbers"),
+        ("skipped batches", "batch index"),
+        ("numpy and python randomness", "NumPy's random"),
+        ("clipping by norm", "clipping"),
+    ],
+)
+def test_a_step_that_cannot_be_traced_falls_back(name, reason):
+    with pytest.warns(DrMADWarning, match=f"uncompiled.*{reason}"):
+        found = tuned(CASES[name], Shortcut(compile=True))
+    assert relative_error(found.hypergradients, tuned(CASES[name], Shortcut()).hypergradients) < 1e-6
+
+
+def test_it_falls_back_where_there_is_no_compiler():
+    without = {"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True}
+    with torch._inductor.config.patch(without), pytest.warns(DrMADWarning, match="uncompiled.*compiler"):
+        found = tuned(Case(), Shortcut(compile=True))
+    assert relative_error(found.hypergradients, tuned(Case(), Shortcut()).hypergradients) < 1e-6
+
+
+def test_the_numerics_import_no_framework():
+    modules = "reverse.adjoint, reverse.exact, reverse.shortcut, reverse.paper, reverse.rules, hyperparameters.values"
+    imports = "; ".join(f"import lightning_drmad.{name}" for name in modules.split(", "))
+    code = f"{imports}; import sys; print([m for m in ('lightning', 'hydra', 'wandb') if m in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

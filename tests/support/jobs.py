@@ -1,0 +1,167 @@
+"""Programs for tests to run as real processes: `python -m tests.support.jobs NAME [ARGUMENT]`."""
+
+import os
+import signal
+import sys
+from functools import partial
+
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader, Subset
+
+from lightning_drmad import L2, DrMAD, Exact, ExampleWeights, HyperparameterServer, MetaTrainer, Scale, Shortcut
+from tests.hyperparameters.test_kinds import Weighted
+from tests.meta.test_meta_trainer import Tested
+from tests.support.cases import KeepsBooks
+from tests.support.models import Net, examples, l2_by_hand, mlp, seed, trainer, val_loader
+
+SET_UPS = {
+    "plain": (Net, {}),
+    "adam": (partial(Net, optimizer=partial(torch.optim.Adam, lr=0.02)), {}),
+    "accumulation and clipping": (Net, {"accumulate_grad_batches": 3, "gradient_clip_val": 0.5}),
+    "long": (Net, {"max_steps": 130}),
+    "scale and example weights": (Weighted, {}),
+}
+
+
+def on(ranks, strategy="ddp"):
+    return {"devices": ranks, "strategy": strategy} if ranks > 1 else {}
+
+
+def sharded(ranks, rank):
+    """Two ranks' batches of 3 make up one process's batches of 6. No rank count divides the validation set."""
+    rows = examples(24, 1)
+    sampler = torch.utils.data.DistributedSampler(rows, ranks, rank, shuffle=False)
+    return DataLoader(rows, 6 // ranks, sampler=sampler), val_loader(13)
+
+
+def rank():
+    return int(os.environ.get("LOCAL_RANK", 0))
+
+
+def hypergradients(ranks):
+    found = {}
+    for name, (model, options) in SET_UPS.items():
+        for reverse in (Exact, Shortcut):
+            seed()
+            more = {"x": ExampleWeights(), "s": Scale(init=1.2)} if model is Weighted else {}
+            drmad = DrMAD({"l2": L2(init=0.05)} | more, reverse=reverse())
+            trainer(drmad, **options, **on(ranks)).fit(model(), *sharded(ranks, rank()))
+            found[name, reverse.__name__] = drmad.hypergradients | {"val_loss": torch.tensor(drmad.val_loss)}
+    return found
+
+
+def tuned(ranks, *callbacks, strategy="ddp", steps=3, **settings):
+    seed()
+    model = Tested()
+    factory = lambda: trainer(*callbacks, **on(ranks, strategy))  # noqa: E731
+    tuner = MetaTrainer(factory, DrMAD({"l2": L2(init=0.05)}), steps, progress=False, **settings)
+    data = sharded(ranks, rank()) if strategy == "ddp" else (DataLoader(examples(24, 1), 3), val_loader(13))
+    return outcome(tuner.fit(model, *data, val_loader(7)), model)
+
+
+def outcome(result, model):
+    curves = {name: torch.tensor([entry[name] for entry in result.history]) for name in ("val_loss", "test_loss")}
+    return result.hyperparameters | curves | model.state_dict()
+
+
+def batch_norm_slopes():
+    """The claimed slope along one direction, and a finite difference of plain DDP fits."""
+
+    def fit(*callbacks, values=None):
+        class Penalised(Net):
+            def training_step(self, batch, batch_idx):
+                return self.loss(batch) + (l2_by_hand(values)(self) if values else 0)
+
+        seed()
+        model = Penalised(mlp(torch.nn.BatchNorm1d(6)))
+        trainer(*callbacks, **on(2)).fit(model, *sharded(2, rank()))
+        return model.eval().loss(val_loader(13).dataset.tensors).detach()
+
+    drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
+    fit(drmad)
+    up, down = (fit(values={key: value + h for key, value in drmad.values.items()}) for h in (1e-4, -1e-4))
+    return sum(gradient.sum() for gradient in drmad.hypergradients.values()), (up - down) / 2e-4
+
+
+def resumed_from_a_checkpoint():
+    found = []
+    for checkpoint in (None, "epoch=1.ckpt"):
+        seed()
+        drmad, saving = DrMAD({"l2": L2(init=0.05)}, reverse=Exact()), ModelCheckpoint(".", "{epoch}", save_top_k=-1)
+        trainer(drmad, saving, enable_checkpointing=True, **on(2)).fit(Net(), *sharded(2, rank()), ckpt_path=checkpoint)
+        found.append(drmad.hypergradients)
+    return found
+
+
+def two_ranks():
+    return {
+        "hypergradients": hypergradients(2),
+        "tuned": tuned(2),
+        "batch norm": batch_norm_slopes(),
+        "resumed": resumed_from_a_checkpoint(),
+    }
+
+
+def spawned():
+    seed()
+    drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
+    trainer(drmad, **on(2, "ddp_spawn")).fit(Net(), DataLoader(examples(24, 1), 12), val_loader(13))
+    return {"hypergradients": drmad.hypergradients, "tuned": tuned(2, strategy="ddp_spawn", steps=1)}
+
+
+class Client(KeepsBooks, Tested):
+    def on_train_epoch_end(self):
+        self.error.compute()  # it would wait for the other processes if it could see them
+
+
+def served(processes=1):
+    seed(rank() + int(os.environ.get("GROUP_RANK", 0)))  # every replica must still start from rank 0's weights
+    model, rows = Client(), examples(40, 1)
+    clients = [DataLoader(Subset(rows, range(k, k + 20, 2)), 4, shuffle=True) for k in range(5)]
+    server = HyperparameterServer(trainer, DrMAD({"l2": L2(init=0.05)}), 2, progress=False)
+    result = server.fit(
+        model, clients, val_loader(), val_loader(7), pooled_dataloader=DataLoader(rows, 8), processes=int(processes)
+    )
+    return outcome(result, model)
+
+
+class Fails(Callback):
+    def __init__(self, how, on_rank):
+        self.how, self.on_rank, self.fits = how, int(on_rank), 0
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        self.fits += trainer.global_step == 0
+        if self.fits == 3 and trainer.global_step == 5 and trainer.global_rank == self.on_rank:
+            if self.how == "raise":
+                raise ValueError("the cause")
+            os.kill(os.getpid(), getattr(signal, self.how))
+
+
+def interrupted(ranks, how="never", on_rank=0):
+    if how == "write":  # the kernel kills the process in the middle of its second write
+        import resource
+
+        def limit(values):
+            if os.path.exists("state.pt"):
+                signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+                resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+                resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+            return torch.optim.Adam(values, lr=0.3)
+
+    optimizer = limit if how == "write" else partial(torch.optim.Adam, lr=0.3)
+    callbacks = [] if how in ("never", "write") else [Fails(how, on_rank)]
+    return tuned(int(ranks), *callbacks, state_path="state.pt", optimizer=optimizer)
+
+
+def disagreeing():
+    return tuned(2, identity={"lr": rank()})
+
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    found = globals()[sys.argv[1]](*sys.argv[2:])
+    torch.save(found, f"found{os.environ.get('RANK', rank())}.pt")
+elif __name__ == "__mp_main__":
+    torch.set_default_dtype(torch.float64)
