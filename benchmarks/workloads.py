@@ -34,7 +34,7 @@ def mlp(*sizes: int) -> nn.Module:
 
 @dataclass(frozen=True)
 class Workload:
-    """Per-neuron L2 penalties, SGD with momentum 0.9, and batches in a fixed order."""
+    """L2 penalties, and batches in a fixed order."""
 
     new_net: Callable[[], nn.Module]
     steps: int
@@ -45,6 +45,7 @@ class Workload:
     batch_size: int = 50
     noisy_pixels: float = 0.0
     momentum: float = 0.9
+    adam: bool = False
 
     def data(self, root: str | None, seed: int = 0) -> Digits:
         train, val, test = self.sizes
@@ -56,6 +57,8 @@ class Workload:
         return self.new_net()
 
     def optimizer(self) -> Callable[..., torch.optim.Optimizer]:
+        if self.adam:
+            return partial(torch.optim.Adam, lr=self.lr)
         return partial(torch.optim.SGD, lr=self.lr, momentum=self.momentum)
 
     def batches(self, data: Digits) -> Iterator[tuple[Tensor, Tensor]]:

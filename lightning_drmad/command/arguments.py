@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import re
@@ -71,7 +72,7 @@ def _parted(given: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _folders(flags: list[str]) -> list[Path]:
-    return [Path(value) for flag, value in zip(flags, flags[1:]) if flag in _FOLDER_FLAGS]
+    return [Path(value) for flag, value in itertools.pairwise(flags) if flag in _FOLDER_FLAGS]
 
 
 def _quoted(override: str) -> str:
@@ -112,7 +113,7 @@ def _resuming(folder: Path, flags: list[str], overrides: list[str]) -> tuple[lis
 def save_command(folder: Path, hydra_config: Any) -> None:
     """What `resume=` repeats. The first command stands, so a refused resume cannot spoil it."""
     flags, _ = _parted(sys.argv[1:])
-    kept = [part for pair in zip(flags, flags[1:]) if pair[0] in (*_FOLDER_FLAGS, *_NAME_FLAGS) for part in pair]
+    kept = [part for pair in itertools.pairwise(flags) if pair[0] in (*_FOLDER_FLAGS, *_NAME_FLAGS) for part in pair]
     command = {
         "working_folder": hydra_config.runtime.cwd,
         "flags": kept,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -64,7 +66,7 @@ class Digits(LightningDataModule):
         self.labels = labels
 
         rows, ends = Rows(self.images, labels), (0, train_size, train_size + val_size, len(labels))
-        self.train, self.val, self.test = (Subset(rows, range(start, end)) for start, end in zip(ends, ends[1:]))
+        self.train, self.val, self.test = (Subset(rows, range(start, end)) for start, end in itertools.pairwise(ends))
 
     def train_dataloader(self) -> DataLoader:
         return loader_of(self.train, self.batch_size, shuffle=self.shuffle)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from statistics import median
 
+import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError

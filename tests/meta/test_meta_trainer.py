@@ -153,7 +153,7 @@ def test_a_diverged_step_rolls_back_and_carries_on():
 
 
 def test_values_stay_within_their_bounds():
-    result, _, drmad = tune(declared={"l2": L2(init=0.05, bounds=(0.04, 0.06))}, steps=2, held_out=0)
+    result, _, _drmad = tune(declared={"l2": L2(init=0.05, bounds=(0.04, 0.06))}, steps=2, held_out=0)
     strengths = flat(result.hyperparameters).exp()
     assert strengths.min() == pytest.approx(0.04)
     assert strengths.max() <= 0.06 + 1e-6

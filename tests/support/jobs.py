@@ -140,6 +140,7 @@ class Fails(Callback):
 
 
 def interrupted(ranks, how="never", on_rank=0):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell passes on "ignore"
     if how == "write":  # the kernel kills the process in the middle of its second write
         import resource
 

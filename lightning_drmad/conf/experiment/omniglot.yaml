@@ -4,6 +4,7 @@ defaults:
   - override /data: omniglot
   - override /model: multitask
   - override /hyperparameters: sharing
+  - override /meta/optimizer: adam
 
 label: learned sharing
 model:
@@ -15,6 +16,9 @@ trainer:
   check_val_every_n_epoch: 25
 meta:
   steps: 10
+  optimizer:
+    lr: 0.2
+    shrinkage: 0.0
 comparisons:
   separate:
     label: no sharing

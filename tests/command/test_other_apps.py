@@ -1,0 +1,44 @@
+"""The callback in a user's own Hydra app and in LightningCLI's YAML."""
+
+from pathlib import Path
+
+import torch
+
+from lightning_drmad import L2, DrMAD, Exact
+from tests.support.cases import Module
+from tests.support.docs import blocks
+from tests.support.models import Case, relative_error
+from tests.support.processes import python
+
+PROGRAM = """
+import sys, hydra, torch
+from lightning.pytorch.cli import LightningCLI
+from tests.support.cases import Module
+from tests.support.models import Net, seed, trainer
+
+class Model(Net):
+    def __init__(self):
+        seed()
+        super().__init__()
+
+@hydra.main(config_path=".", config_name="hydra_app", version_base="1.3")
+def app(config):
+    drmad = hydra.utils.instantiate(config.drmad)
+    trainer(drmad).fit(Model(), Module())
+    torch.save(drmad.hypergradients, "hydra.pt")
+
+app()
+cli = LightningCLI(Model, Module, args=["fit", "--config", "cli.yaml"], seed_everything_default=False)
+torch.save(cli.trainer.callbacks[0].hypergradients, "cli.pt")
+"""
+HYDRA_APP, CLI = blocks("docs/command.md", "yaml")
+
+
+def test_both_give_the_hypergradient_of_the_plain_program():
+    for name, text in {"main.py": PROGRAM, "hydra_app.yaml": HYDRA_APP, "cli.yaml": CLI}.items():
+        Path(name).write_text(text)
+    python("main.py")
+    drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
+    Case(data=Module).fit(drmad)
+    assert relative_error(torch.load("hydra.pt"), drmad.hypergradients) == 0
+    assert relative_error(torch.load("cli.pt"), drmad.hypergradients) == 0

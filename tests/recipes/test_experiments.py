@@ -1,0 +1,51 @@
+"""Each experiment through the real command, cut short. benchmarks/results.py runs them whole."""
+
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from lightning_drmad import load_values
+from lightning_drmad.recipes.digits import Digits
+from tests.support.command import losses, results, run
+
+ON_BUNDLED_DIGITS = "data.root=null data.train_size=1000 data.val_size=500 data.test_size=500"
+
+
+def test_the_default_job_finds_the_noisy_pixels():
+    run("meta.steps=5", "hydra.run.dir=run")
+    (result,) = results()
+    assert result["n_hyperparameters"] == 934
+    assert result["history"][result["best_step"]]["test_error"] < 0.75 * result["history"][0]["test_error"]
+    strengths, noisy = load_values("run/values.pt")["l2/net.0.weight"], Digits(noisy_pixels=0.5).is_noisy
+    assert (strengths[noisy] > strengths[~noisy].median()).float().mean() > 0.9
+    assert Image.open("run/penalties.png").width > 1000
+
+
+@pytest.mark.parametrize(
+    ("settings", "values", "figure", "arms"),
+    [
+        ("experiment=cnn data.val_size=200", 793, None, 1),
+        (f"experiment=mnist {ON_BUNDLED_DIGITS}", 934, "penalties", 1),
+        (f"experiment=figure3 {ON_BUNDLED_DIGITS} comparisons.long.trainer.max_steps=40", 934, "figure3", 3),
+        (f"experiment=server {ON_BUNDLED_DIGITS} server.client_size=400", 934, "figure4", 2),
+        (f"experiment=cleaning {ON_BUNDLED_DIGITS}", 1000, "cleaning", 1),
+    ],
+)
+def test_an_experiment_goes_downhill_and_draws_its_figure(settings, values, figure, arms):
+    run(*settings.split(), "trainer.max_steps=20", "meta.steps=1", "meta.held_out=0", "meta.resplit=false", "hydra.run.dir=run")
+    assert [result["n_hyperparameters"] for result in results()] == [values] * arms
+    assert all(losses(result)[1] < losses(result)[0] for result in results())
+    assert [path.stem for path in Path("run").glob("*.png")] == ([figure] if figure else [])
+
+
+def test_omniglot_compares_three_schemes(full_data):
+    small = ("trainer.max_steps=3", "meta.steps=1", "model.sizes=[784,20,20,55]", "hydra.run.dir=run")
+    run("experiment=omniglot", f"data.root={full_data}/omniglot", "data.mirror=null", *small)
+    assert [result["n_hyperparameters"] for result in results()] == [300, 300, 100]
+    assert len({losses(result)[0] for result in results()}) == 3
+    assert Path("run/sharing.png").exists()
+
+
+def test_missing_data_says_what_to_put_where():
+    assert "Put train-images-idx3-ubyte" in run("experiment=mnist", "data.root=empty", "data.mirror=null", status=1)

@@ -1,0 +1,77 @@
+import dataclasses
+import inspect
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+import lightning_drmad
+from lightning_drmad.command import schema
+from tests.reporting.test_report import Page
+from tests.support.command import results, run
+from tests.support.docs import ROOT, blocks
+from tests.support.models import seed
+
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    Path("project.py").write_text(blocks("docs/tutorial.md", "python")[0])
+    monkeypatch.syspath_prepend(tmp_path)
+    seed()
+    yield
+    sys.modules.pop("project", None)
+
+
+def test_the_tutorial_works_as_written(project):
+    Path("conf/experiment").mkdir(parents=True)
+    Path("conf/experiment/table.yaml").write_text(*blocks("docs/tutorial.md", "yaml"))
+    run(*shlex.split(*blocks("docs/tutorial.md", "bash"))[1:])
+    (result,) = results()
+    assert result["history"][result["best_step"]]["test_loss"] < 0.5 * result["history"][0]["test_loss"]
+    texts = Page("run/report.html").texts
+    assert set(texts[texts.index("Least penalised inputs") + 4 :][:10:2]) == {"area", "age", "rooms", "floor", "light"}
+    exec("\n".join(blocks("docs/tutorial.md", "python")[1:]), {})
+    assert Path("report.html").exists()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scaling.md"])
+def test_the_examples_run(page, project):
+    from project import Regressor, Table
+
+    names = {"model": Regressor(), "train_loader": Table().train_dataloader(), "val_loader": Table().val_dataloader()}
+    code = "\n".join(blocks(page, "python")).replace("max_steps=2000", "max_steps=10")
+    exec(code, names)
+    assert {"result", "comparison"} & set(names)
+
+
+def test_the_reference_has_every_public_name_and_argument():
+    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("api.md", "scaling.md"))
+    for name in lightning_drmad.__all__:
+        public = getattr(lightning_drmad, name)
+        callables = [] if name.startswith("DrMAD") and name != "DrMAD" else [public, getattr(public, "fit", public)]
+        arguments = {argument for each in callables for argument in inspect.signature(each).parameters} - {"self"}
+        assert [word for word in (name, *arguments) if not re.search(rf"\b{word}\b", text)] == []
+
+
+def test_the_reference_has_every_config_key():
+    keys = [field.name for field in dataclasses.fields(schema.Config) if field.name not in ("meta", "server")]
+    keys += [f"{part.__name__.lower()}.{field.name}" for part in (schema.Meta, schema.Server) for field in dataclasses.fields(part)]
+    for path in (*ROOT.glob("lightning_drmad/conf/data/*.yaml"), *ROOT.glob("lightning_drmad/conf/model/*.yaml")):
+        keys += [f"{path.parent.name}.{key}" for key in yaml.safe_load(path.read_text()) if key not in ("defaults", "_target_")]
+    text = (ROOT / "docs/command.md").read_text(encoding="utf-8")
+    assert [key for key in keys if f"`{key}`" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
