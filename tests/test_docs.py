@@ -60,9 +60,17 @@ def test_the_reference_has_every_public_name_and_argument():
 
 def test_the_reference_has_every_config_key():
     keys = [field.name for field in dataclasses.fields(schema.Config) if field.name not in ("meta", "server")]
-    keys += [f"{part.__name__.lower()}.{field.name}" for part in (schema.Meta, schema.Server) for field in dataclasses.fields(part)]
+    keys += [
+        f"{part.__name__.lower()}.{field.name}"
+        for part in (schema.Meta, schema.Server)
+        for field in dataclasses.fields(part)
+    ]
     for path in (*ROOT.glob("lightning_drmad/conf/data/*.yaml"), *ROOT.glob("lightning_drmad/conf/model/*.yaml")):
-        keys += [f"{path.parent.name}.{key}" for key in yaml.safe_load(path.read_text()) if key not in ("defaults", "_target_")]
+        keys += [
+            f"{path.parent.name}.{key}"
+            for key in yaml.safe_load(path.read_text())
+            if key not in ("defaults", "_target_")
+        ]
     text = (ROOT / "docs/command.md").read_text(encoding="utf-8")
     assert [key for key in keys if f"`{key}`" not in text] == []
 

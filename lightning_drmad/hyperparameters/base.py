@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,14 @@ from torch import Tensor, nn
 from lightning_drmad.errors import DrMADError
 
 Bounds = tuple[float | None, float | None]
+
+
+class Pace(NamedTuple):
+    """The default meta-optimizer's settings for one kind."""
+
+    lr: float
+    shrinkage: float = 0.0
+    shared_scale: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,16 +44,14 @@ class Hyperparameter(ABC):
 
     #: The range `MetaTrainer` keeps values in, in the units of the values themselves.
     bounds: Bounds = (None, None)
-    #: The default meta-optimizer's rate and shrinkage for this kind.
-    step_size = 0.1
-    shrinkage = 0.0
+    pace = Pace(0.1)
 
     @abstractmethod
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
         """The starting values by key, when declared under `name`."""
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{key}={value!r}" for key, value in vars(self).items())
+        settings = ", ".join(f"{key}={value!r}" for key, value in vars(self).items() if key != "pace")
         return f"{type(self).__name__}({settings})"
 
 

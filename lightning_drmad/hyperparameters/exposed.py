@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout, checked_bounds
+from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout, Pace, checked_bounds
 
 
 class Free(Hyperparameter):
@@ -26,7 +26,7 @@ class Free(Hyperparameter):
         self.bounds = checked_bounds(bounds)
         # Its scale is known only from its start: a tenth of a large one, and at most half of a small one.
         size = float(self.init.square().mean().sqrt()) or 1.0
-        self.step_size = min(0.1 * max(size, 1.0), size / 2)
+        self.pace = Pace(min(0.1 * max(size, 1.0), size / 2))
 
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
         return {name: self.init}
@@ -39,7 +39,7 @@ class ExampleWeights(Hyperparameter):
     it. It needs one map-style training DataLoader.
     """
 
-    step_size, shrinkage = 0.8, 0.2
+    pace = Pace(1.0, shared_scale=True)
 
     def __init__(self, *, init: float = 0.5) -> None:
         if not 0 < init < 1:

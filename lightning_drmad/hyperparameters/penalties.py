@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_drmad.hyperparameters.base import Bounds
+from lightning_drmad.hyperparameters.base import Bounds, Pace
 from lightning_drmad.hyperparameters.per_parameter import Grouped
 
 
@@ -22,7 +22,7 @@ class Penalty(Grouped):
         bounds: The lowest and highest strength that tuning may reach.
     """
 
-    step_size, shrinkage = 1.0, 0.1
+    pace = Pace(1.0, shrinkage=0.1)
 
     def __init__(
         self,

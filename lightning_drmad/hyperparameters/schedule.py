@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout, log_bounds
+from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout, Pace, log_bounds
 
 
 class LearningRate(Hyperparameter):
@@ -18,7 +18,7 @@ class LearningRate(Hyperparameter):
     multiplier.
     """
 
-    step_size = 0.2
+    pace = Pace(0.2)
 
     def __init__(self, *, knots: int = 10, bounds: Bounds = (None, None)) -> None:
         if not isinstance(knots, int) or knots < 1:

@@ -9,29 +9,42 @@ from torch.optim.optimizer import ParamsT
 
 from lightning_drmad.errors import DrMADError
 
+_BETAS = (0.5, 0.9)  # there are only tens of steps to remember
+_EPS = 1e-12  # hypergradients are tiny
 
-class MetaAdam(torch.optim.Adam):
+
+class MetaAdam(torch.optim.Optimizer):
     """The default meta-optimizer: Adam with a short memory, which shares strength within each tensor.
 
-    Before each step, every value's change since the start is drawn towards its tensor's mean change by the fraction
-    `shrinkage`. What a whole layer agrees on adds up; what one neuron says must be said again and again to last.
+    Args:
+        params: The values.
+        lr: About how far a value moves in one step.
+        shrinkage: Before each step, every value's change since the start is drawn towards its tensor's mean change
+            by this fraction. What a whole layer agrees on adds up; what one neuron says must be repeated to last.
+        shared_scale: Normalise by one second moment for each tensor, so that weak evidence moves a value little.
     """
 
-    def __init__(self, params: ParamsT, lr: float = 1.0, shrinkage: float = 0.1) -> None:
-        if not 0 <= shrinkage <= 1:
-            raise DrMADError(f"shrinkage is a fraction, from 0 to 1; got {shrinkage!r}.")
-        super().__init__(params, lr=lr, betas=(0.5, 0.9), eps=1e-12)  # hypergradients are tiny
-        for group in self.param_groups:
-            group.setdefault("shrinkage", shrinkage)
-            group["starts"] = [value.detach().clone() for value in group["params"]]
+    def __init__(self, params: ParamsT, lr: float = 1.0, shrinkage: float = 0.1, shared_scale: bool = False) -> None:
+        if lr < 0 or not 0 <= shrinkage <= 1:
+            raise DrMADError(f"lr must not be negative, and shrinkage must be from 0 to 1; got {lr} and {shrinkage}.")
+        super().__init__(params, {"lr": lr, "shrinkage": shrinkage, "shared_scale": shared_scale})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
-            for value, start in zip(group["params"], group["starts"]):
-                change = value - start
-                value.sub_(change - change.mean(), alpha=group["shrinkage"])
-        return super().step(closure)
+            for value in (value for value in group["params"] if value.grad is not None):
+                state = self.state[value]
+                if not state:
+                    state.update(count=0, start=value.clone(), mean=torch.zeros_like(value), square=0 * value)
+                state["count"] += 1
+                square = value.grad.square()
+                state["mean"].lerp_(value.grad, 1 - _BETAS[0])
+                state["square"].lerp_(square.mean() if group["shared_scale"] else square, 1 - _BETAS[1])
+                mean, square = (
+                    state[name] / (1 - beta ** state["count"]) for name, beta in zip(("mean", "square"), _BETAS)
+                )
+                change = value - state["start"]
+                value -= group["shrinkage"] * (change - change.mean()) + group["lr"] * mean / (square.sqrt() + _EPS)
 
 
 class SignDescent(torch.optim.Optimizer):

@@ -49,10 +49,7 @@ def retreat(state: TuningState) -> None:
 
 
 def _default(values: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter]) -> torch.optim.Optimizer:
-    kinds = {key: declared[owner_of(key)] for key in values}
-    return MetaAdam(
-        [{"params": [values[key]], "lr": kind.step_size, "shrinkage": kind.shrinkage} for key, kind in kinds.items()]
-    )
+    return MetaAdam([{"params": [value], **declared[owner_of(key)].pace._asdict()} for key, value in values.items()])
 
 
 def _within(value: Tensor, lower: float | None, upper: float | None) -> Tensor:

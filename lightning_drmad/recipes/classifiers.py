@@ -52,10 +52,10 @@ class MLP(Classifier):
         *,
         optimizer: OptimizerFactory,
         sizes: Sequence[int] = (784, 50, 50, 50, 10),
-        activation: Callable[[], nn.Module] = nn.Tanh,
+        activation: str = "Tanh",
         init_std: float | None = None,
     ) -> None:
-        layers = [layer for inputs, outputs in pairwise(sizes) for layer in (nn.Linear(inputs, outputs), activation())]
+        layers = [layer for shape in pairwise(sizes) for layer in (nn.Linear(*shape), getattr(nn, activation)())]
         super().__init__(nn.Sequential(*layers[:-1]), sizes[-1], optimizer)
         for parameter in self.parameters() if init_std else ():
             nn.init.normal_(parameter, std=init_std or 1)

@@ -25,7 +25,8 @@ CHECKSUMS = {
     "images_background_small1.zip": "e704a628b5459e08445c13499850abc4",
     "images_background_small2.zip": "b75a71a51d3b13f821f212756fe481fd",
 }
-ALPHABETS = ("Balinese", "Early_Aramaic", "Greek", "Latin", "Tagalog")
+# Of the eight in the small sets, the five whose pixel covariances agree most when upright and least when rotated.
+ALPHABETS = ("Balinese", "Greek", "Korean", "Latin", "Sanskrit")
 CLASSES = 55
 NO_LABEL = -100  # what cross_entropy ignores
 _DRAWINGS = {"train": slice(0, 10), "val": slice(10, 12), "test": slice(12, 15)}

@@ -38,7 +38,9 @@ def test_tensorboard_gets_curves_histograms_and_the_map():
     run("logger=tensorboard", "meta.steps=1", "trainer.max_steps=5", "hydra.run.dir=run")
     events = EventAccumulator("run/tensorboard", {"histograms": 0}).Reload()
     assert [event.value for event in events.Scalars("meta/val_loss")] == pytest.approx(losses(results()[0]))
-    assert [event.histogram_value.num for event in events.Histograms("meta/hypergradients/l2/net.0.weight")] == [784] * 2
+    assert [event.histogram_value.num for event in events.Histograms("meta/hypergradients/l2/net.0.weight")] == [
+        784
+    ] * 2
     assert len(events.Images("meta/input_map")) == 2
 
 

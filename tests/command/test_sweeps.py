@@ -21,7 +21,12 @@ def test_the_basic_and_joblib_launchers_agree():
 
 def test_optuna_chooses_among_tuned_trials():
     write_project()
-    sweeper = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1", "hydra.sweeper.sampler.seed=0")
+    sweeper = (
+        "hydra/sweeper=optuna",
+        "hydra.sweeper.n_trials=3",
+        "hydra.sweeper.n_jobs=1",
+        "hydra.sweeper.sampler.seed=0",
+    )
     run(*SWEEP, *sweeper, "hyperparameters.l2.per=choice(neuron,layer,output)", "hydra.sweep.dir=sweep")
     best = min(result["history"][result["best_step"]]["held_out_loss"] for result in results())
     assert yaml.safe_load(Path("sweep/optimization_results.yaml").read_text())["best_value"] == best

@@ -16,11 +16,17 @@ def test_one_run_holds_the_whole_job():
     assert job.exit_code == 0
     assert (job.column("meta/step"), job.column("meta/val_loss")) == ([0, 1, 2], losses(results()[0]))
     assert ("meta/*", "meta/step") in [(metric.glob_name, metric.step_metric) for metric in job.of("metric")]
-    assert (job.column("trainer/global_step"), job.column("fit")) == ([39, 79, 119], [0, 1, 2])
+    assert [(row["trainer/global_step"], row["fit"]) for row in job.rows if "val/loss" in row] == [
+        (39, 0),
+        (79, 1),
+        (119, 2),
+    ]
     for kind in ("values", "hypergradients"):
         assert [sum(counts) for counts in job.column(f"meta/{kind}/l2/net.0.weight.values")] == [784] * 3
     assert job.column("meta/input_map._type") == ["image-file"] * 3
-    assert '"noisy_pixels": 0.5' in "".join(item.value_json for c in job.of("config") for item in c.update).replace('":0', '": 0')
+    assert '"noisy_pixels": 0.5' in "".join(item.value_json for c in job.of("config") for item in c.update).replace(
+        '":0', '": 0'
+    )
     assert [entry.path for entry in job.of("artifact")[0].manifest.contents] == ["values.pt"]
 
 

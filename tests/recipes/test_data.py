@@ -59,7 +59,9 @@ def test_mnist_is_read_in_every_usual_layout(rename, pack):
     assert labels.tolist() == [7, 0, 9]
 
 
-@pytest.mark.parametrize("pack", [lambda c: c[:-1], lambda c: c[:6], lambda c: gzip.compress(c)[:-9], lambda c: b"<html>" * 9])
+@pytest.mark.parametrize(
+    "pack", [lambda c: c[:-1], lambda c: c[:6], lambda c: gzip.compress(c)[:-9], lambda c: b"<html>" * 9]
+)
 def test_a_damaged_file_is_named(pack):
     write("data", pack=pack)
     with pytest.raises(DrMADError, match="train-images-idx3-ubyte is truncated"):

@@ -18,7 +18,7 @@ def test_the_default_job_finds_the_noisy_pixels():
     assert result["n_hyperparameters"] == 934
     assert result["history"][result["best_step"]]["test_error"] < 0.75 * result["history"][0]["test_error"]
     strengths, noisy = load_values("run/values.pt")["l2/net.0.weight"], Digits(noisy_pixels=0.5).is_noisy
-    assert (strengths[noisy] > strengths[~noisy].median()).float().mean() > 0.9
+    assert strengths[noisy].median() > strengths[~noisy].median() + 2
     assert Image.open("run/penalties.png").width > 1000
 
 
@@ -33,7 +33,14 @@ def test_the_default_job_finds_the_noisy_pixels():
     ],
 )
 def test_an_experiment_goes_downhill_and_draws_its_figure(settings, values, figure, arms):
-    run(*settings.split(), "trainer.max_steps=20", "meta.steps=1", "meta.held_out=0", "meta.resplit=false", "hydra.run.dir=run")
+    run(
+        *settings.split(),
+        "trainer.max_steps=20",
+        "meta.steps=1",
+        "meta.held_out=0",
+        "meta.resplit=false",
+        "hydra.run.dir=run",
+    )
     assert [result["n_hyperparameters"] for result in results()] == [values] * arms
     assert all(losses(result)[1] < losses(result)[0] for result in results())
     assert [path.stem for path in Path("run").glob("*.png")] == ([figure] if figure else [])

@@ -26,7 +26,9 @@ def run(*arguments, status=0, cwd=".", **environment):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["lightning_drmad.command.job", "torch._dynamo", "pytest"])
     with tempfile.NamedTemporaryFile("r") as output:
-        process = context.Process(target=_main, args=(list(map(str, arguments)), os.path.abspath(cwd), environment, output.name))
+        process = context.Process(
+            target=_main, args=(list(map(str, arguments)), os.path.abspath(cwd), environment, output.name)
+        )
         process.start()
         process.join(TIMEOUT)
         process.kill()

@@ -1,5 +1,5 @@
 _target_: lightning_drmad.recipes.omniglot.Omniglot
 root: data/omniglot
 mirror: https://raw.githubusercontent.com/brendenlake/omniglot/master/python/
-alphabets: [Balinese, Early_Aramaic, Greek, Latin, Tagalog]
+alphabets: [Balinese, Greek, Korean, Latin, Sanskrit]
 seed: ${seed}

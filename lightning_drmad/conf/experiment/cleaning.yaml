@@ -12,8 +12,15 @@ data:
 model:
   _target_: lightning_drmad.recipes.classifiers.WeightedMLP
   sizes: [784, 300, 10]
+  activation: ReLU
+  optimizer:
+    lr: 0.05
+hyperparameters:
+  weights:
+    init: 0.75
+# Short, so that the net does not learn the wrong labels by heart.
 trainer:
-  max_steps: 300
+  max_steps: 200
 figures:
   penalties: null
   cleaning:

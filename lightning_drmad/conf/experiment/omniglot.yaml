@@ -4,7 +4,6 @@ defaults:
   - override /data: omniglot
   - override /model: multitask
   - override /hyperparameters: sharing
-  - override /meta/optimizer: adam
 
 label: learned sharing
 model:
@@ -17,8 +16,10 @@ trainer:
 meta:
   steps: 10
   optimizer:
-    lr: 0.2
-    shrinkage: 0.0
+    # Adam would move all entries alike. This is the paper's rate of 0.2, on a loss summed over ten tasks.
+    _target_: torch.optim.SGD
+    lr: 1.0
+    momentum: 0.5
 comparisons:
   separate:
     label: no sharing

@@ -1,3 +1,4 @@
 _target_: lightning_drmad.MetaAdam
 lr: 1.0
 shrinkage: 0.1
+shared_scale: false
