@@ -50,9 +50,8 @@ def _report(name: str, runs: Runs) -> None:
         )
         cost = max(each("Shortcut, compiled", "compile_seconds"))
         even = f"after {cost / (eager - compiled):.0f} fits" if compiled < eager else "never"
-        print(
-            f"\nReverse pass: {eager:.2f} s eager, {compiled:.2f} s compiled. Compiling took {cost:.0f} s; it pays {even}."
-        )
+        print(f"\nReverse pass: {eager:.2f} s eager, {compiled:.2f} s compiled.")
+        print(f"Compiling took {cost:.0f} s, and pays {even}.")
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ from benchmarks import ours, rivals
 from benchmarks.workloads import WORKLOADS, Workload
 from lightning_drmad import Exact, Shortcut
 
-RIVALS = {
+RIVALS: dict[str, Callable[..., Any]] = {
     "higher": rivals.higher_unrolled,
     "TorchOpt unrolled": rivals.torchopt_unrolled,
     "TorchOpt implicit, CG": partial(rivals.torchopt_implicit, "cg"),

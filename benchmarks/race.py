@@ -63,7 +63,7 @@ def _drmad(data: Digits, seed: int) -> list[Fit]:
 def _by_gradient(name: str, data: Digits, seed: int) -> Iterator[Fit]:
     """With this library's meta-optimizer, so that only the hypergradient differs."""
     held = torch.tensor(held_out_mask(len(data.val), 0.2))
-    data, rows = copy.deepcopy(data), data.val.indices
+    data, rows = copy.deepcopy(data), range(len(data.train), len(data.train) + len(data.val))
     order, free = rows.start + held.int().argsort(stable=True), int((~held).sum())
     data.images[rows.start : rows.stop], data.labels[rows.start : rows.stop] = data.images[order], data.labels[order]
     tuning = copy.copy(data)

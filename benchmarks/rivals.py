@@ -78,6 +78,6 @@ def torchopt_implicit(solver: str, workload: Workload, net: nn.Module, data: Dig
         net.eval()
         return tuple(weight.detach().clone() for weight in weights.values())
 
-    values = trained(tuple(weight.detach().clone() for weight in weights.values()), tuple(strengths.values()))
+    values: Any = trained(tuple(weight.detach().clone() for weight in weights.values()), tuple(strengths.values()))
     with sdpa_kernel(SDPBackend.MATH):
         return _validation_gradient(lambda inputs: model(values, inputs), data, strengths)

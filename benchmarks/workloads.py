@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, islice
@@ -83,7 +83,7 @@ def part(data: Digits, name: str) -> tuple[Tensor, Tensor]:
     return data.images[rows.start : rows.stop], data.labels[rows.start : rows.stop]
 
 
-def penalty(weights: dict[str, Tensor], log_strengths: dict[str, Tensor]) -> Tensor:
+def penalty(weights: Mapping[str, Tensor], log_strengths: dict[str, Tensor]) -> Tensor:
     return (
         0.5 * torch.stack([(theta.exp() * weights[name].square()).sum() for name, theta in log_strengths.items()]).sum()
     )

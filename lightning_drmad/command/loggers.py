@@ -25,7 +25,7 @@ def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Ite
     if not node:
         yield None
         return
-    arguments = {"save_dir": str(folder)} if node.get("save_dir", "") is None else {}
+    arguments: dict[str, Any] = {"save_dir": str(folder)} if node.get("save_dir", "") is None else {}
     if node["_target_"].endswith("WandbLogger"):
         if node.get("offline"):
             os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # offline should mean offline

@@ -58,8 +58,7 @@ class Effects:
         self.values = dict(values)
         self._module = layout.module
         self._positions = {id(weight): index for index, weight in enumerate(weights)}
-        penalties = [self._sites(name, kind) for name, kind in declared.items() if isinstance(kind, Penalty)]
-        self.penalties = [sites for sites in penalties if sites]
+        self.penalties = [self._sites(name, kind) for name, kind in declared.items() if isinstance(kind, Penalty)]
         self.maps = [
             s for name, kind in declared.items() if isinstance(kind, WeightMap) for s in self._sites(name, kind)
         ]
@@ -117,7 +116,10 @@ class Effects:
         return totals
 
     def coefficients(self) -> list[Tensor]:
-        return [site.coefficient for sites in (*self.penalties, self.maps) for site in sites]
+        return [site.coefficient for site in self._all_sites()]
+
+    def _all_sites(self) -> list[Site]:
+        return [*(site for sites in self.penalties for site in sites), *self.maps]
 
     def rate_factor(self, step: int) -> float:
         """What the tuned schedules multiply this step's learning rate by."""
@@ -170,8 +172,7 @@ class Effects:
     def hypergradients(self, sums: Sums) -> dict[str, Tensor]:
         """Finish the chain rule, from the coefficients to the values."""
         totals = {key: torch.zeros_like(value) for key, value in self.values.items()} | sums.values
-        penalty_sites = [site for sites in self.penalties for site in sites]
-        for site, total in zip([*penalty_sites, *self.maps], sums.tensors()):
+        for site, total in zip(self._all_sites(), sums.tensors()):
             totals[site.key] += _through_coefficient(site, self.values[site.key], total, self._module)
         return totals
 

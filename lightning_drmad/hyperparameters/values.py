@@ -35,7 +35,7 @@ def starting_values(
     declared: Mapping[str, Hyperparameter], layout: Layout, given: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
     """Each declaration's values: the `given` ones if it has any there, otherwise its initial ones."""
-    values = {}
+    values: dict[str, Tensor] = {}
     for name, kind in declared.items():
         initial = kind.initial_values(name, layout)
         stored = {key: value for key, value in given.items() if owner_of(key) == name}

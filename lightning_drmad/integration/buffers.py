@@ -48,7 +48,7 @@ class LazyStart:
                         if place[0] is layer:
                             first_copies[position] = copy
 
-            if isinstance(layer, nn.modules.lazy.LazyModuleMixin) and layer.has_uninitialized_params():
+            if any(nn.parameter.is_lazy(t) for t in (*layer.parameters(recurse=False), *layer.buffers(recurse=False))):
                 hooks.callback(layer.register_forward_pre_hook(note).remove)
 
     def replay(self, hooks: ExitStack) -> None:

@@ -134,6 +134,7 @@ class DrMAD(Frozen):
             raise failure or no_steps()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().teardown(trainer, pl_module, stage)
         if stage == "fit" and spawns(trainer) and trainer.is_global_zero and self._outcome is not None:
             self._mailbox.post((self._values, asdict(self._outcome)))
 

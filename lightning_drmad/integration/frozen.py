@@ -14,21 +14,13 @@ from torch import Tensor
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.values import checked_declarations, owner_of
+from lightning_drmad.integration.idle_hooks import skip_idle_hooks
 from lightning_drmad.integration.injection import Injection, expose
 from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.integration.refusals import refuse_before_setup, set_up_one_optimizer
-from lightning_drmad.ranks import Ranks
+from lightning_drmad.integration.trainers import ranks_of
 from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE
-
-_HOOKS_OF_EVERY_STEP = (
-    "on_train_batch_start",
-    "on_before_zero_grad",
-    "on_before_backward",
-    "on_after_backward",
-    "on_before_optimizer_step",
-    "on_train_batch_end",
-)
 
 
 class Frozen(Callback):
@@ -64,7 +56,7 @@ class Frozen(Callback):
 
     def declarations(self, module: LightningModule) -> dict[str, Hyperparameter]:
         """The model's own declarations and this callback's, which win where the names are the same."""
-        own = getattr(module, "configure_hyperparameters", dict)()
+        own: Any = getattr(module, "configure_hyperparameters", dict)()
         declared = {**(checked_declarations(own) if own else {}), **(self.hyperparameters or {})}
         if not declared:
             raise DrMADError(
@@ -96,10 +88,7 @@ class Frozen(Callback):
         assert self._fit is not None
         expose(pl_module, self.declarations(pl_module), self.values)  # again, now that the model is on its device
         self._fit.install()
-        for hook in _HOOKS_OF_EVERY_STEP:
-            if getattr(type(self), hook) is getattr(Callback, hook):
-                # Lightning skips a hook that is not callable; calling empty ones is 4% of a small model's step.
-                self._fit.patches.enter_context(shadowed(self, hook, None))
+        skip_idle_hooks(trainer, pl_module, self, self._fit.patches)
         if self._random_at_fit_start is not None:
             self._random_at_fit_start.restore(trainer.strategy.root_device)
         if self._to_resume:
@@ -113,6 +102,9 @@ class Frozen(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._remove_patches()
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._remove_patches()  # the Tuner ends a fit with no other hook
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._remove_patches()
@@ -135,7 +127,7 @@ class Frozen(Callback):
             return []
         if trainer.global_rank > 0:  # the weights are the same on every rank, but the batches are not
             saved = {name: part for name, part in saved.items() if name not in ("path", "unmapped")}
-        return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device).gather(saved)
+        return ranks_of(trainer).gather(saved)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state = CALLBACK_STATE.unwrap(state_dict, "The checkpoint's DrMAD state")

@@ -104,7 +104,7 @@ class Injection:
         loader = self._process_dataloader(loader.release() if type(loader) is TicketedLoader else loader)
         if self.trainer.training and self.wants_tickets() and is_indexed(loader):
             self._release_loaders()
-            return TicketedLoader(loader, self.random_state)  # type: ignore[arg-type]
+            return TicketedLoader(loader, self.random_state)
         return loader
 
     def _release_loaders(self) -> None:

@@ -33,7 +33,7 @@ class ModuleState:
         self._containers: list[tuple[Any, Any]] = []
         self._growable: list[tuple[Any, Any]] = []
         self._tensors = [(p, p.detach().clone()) for p in parameters if not nn.parameter.is_lazy(p)]
-        self._generators: list[Callable[[], None]] = []
+        self._generators: list[Callable[[], object]] = []
         self._seen = {id(tensor) for tensor in ignoring}
         self._visit(module, 0, internal=False)
 
@@ -58,7 +58,7 @@ class ModuleState:
                 self._visit(child, depth, internal=False)
         elif isinstance(item, torch.Generator):
             state = item.get_state()
-            self._generators.append(lambda: item.set_state(state) and None)
+            self._generators.append(lambda: item.set_state(state))
         elif isinstance(item, np.random.Generator):
             bits = copy.deepcopy(item.bit_generator.state)
             self._generators.append(lambda: setattr(item.bit_generator, "state", bits))

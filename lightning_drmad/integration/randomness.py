@@ -25,7 +25,7 @@ class RandomState(NamedTuple):
     @classmethod
     def now(cls, device: torch.device = CPU, previous: RandomState | None = None) -> RandomState:
         """Parts that equal those of `previous` share its memory, so unused generators cost nothing to keep."""
-        name, keys, position, has_gauss, cached = np.random.get_state()  # type: ignore[misc]
+        name, keys, position, has_gauss, cached = np.random.get_state()
         on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
         state = cls(
             torch.get_rng_state().numpy().tobytes(),

@@ -21,8 +21,8 @@ from lightning_drmad.integration.loaders import Ticket
 from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.integration.tape import Batch, Source, Tape, copy_of_batch, plain_settings
+from lightning_drmad.integration.trainers import ranks_of
 from lightning_drmad.integration.weight_guard import WeightGuard
-from lightning_drmad.ranks import Ranks
 from lightning_drmad.reverse.clipping import Clipping
 from lightning_drmad.reverse.method import Path
 from lightning_drmad.reverse.run import Snapshot, Step, copy_state
@@ -56,7 +56,7 @@ class Recording(Injection):
         on_probe: Callable[[Probe], None] | None,
     ) -> None:
         self.path, self.tape, self.attributes = path, Tape(), Attributes(module)
-        self.ranks = Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+        self.ranks = ranks_of(trainer)
         self.lazy_start = LazyStart(module, self.ranks.device)
         self.guard: WeightGuard | None = None
         self._store_batches, self._on_start, self._on_probe = store_batches, on_start, on_probe

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers.logger import DummyLogger
-from lightning.pytorch.plugins import MixedPrecision, Precision
-from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
 
@@ -36,17 +35,6 @@ def hook_arguments(step: Callable[..., Any], *optional: str) -> int:
     return 1 + sum(is_param_in_hook_signature(step, name, min_args=n) for n, name in enumerate(optional, start=2))
 
 
-def _transfer_does_something(trainer: Trainer, module: LightningModule) -> bool:
-    """Usually not on a CPU, where finding that out for each batch costs as much as reading it."""
-    hooks = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-    owners = (module, trainer.datamodule)  # type: ignore[attr-defined]
-    return (
-        trainer.strategy.root_device.type != "cpu"
-        or type(trainer.precision_plugin) is not Precision
-        or any(is_overridden(hook, owner) for hook in hooks for owner in owners)
-    )
-
-
 class _Untraceable:
     """Stands in for the epoch, step and batch index, which a trace would freeze."""
 
@@ -68,7 +56,6 @@ class Rehearsal:
         self.logged: list[Logged] | None = None
         self._argument_count = hook_arguments(self.module.training_step, "batch_idx")
         self._batch_idx, self._very_first = 0, False
-        self._transfers = _transfer_does_something(self.trainer, self.module)
         self.kernels = Kernels(self.module, self.device)
 
     def log(self, name: str, value: Any, *_: Any, **options: Any) -> None:
@@ -99,7 +86,7 @@ class Rehearsal:
                 ) from error
             if record.random_before_transfer is not None:
                 record.random_before_transfer.restore(self.device)
-            batch = self.transfer(batch) if self._transfers else batch
+            batch = self.transfer(batch)
         self.recording.show_example_weights(record.tickets)
         if record.random_before_step is not None:
             record.random_before_step.restore(self.device, torch_only=not self.recording.draws_outside_torch)
@@ -142,7 +129,7 @@ class Rehearsal:
     def tensors(self) -> list[Tensor]:
         return [*self.module.parameters(), *self.module.buffers()]
 
-    def situation(self) -> Hashable:
+    def situation(self) -> tuple[Any, ...]:
         return type(self.module), tuple(type(layer) for layer in self.module.modules()), self._attributes
 
     @contextmanager

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -56,7 +58,7 @@ def self_check(run: Run, rehearsal: Rehearsal, objective: Objective, probe: Prob
                 "torch's global generator; if the dataset is the cause, pass DrMAD(store_batches=True)."
             )
         _check_update(run, probe, after)
-        _check_graph(run, rehearsal, probe)
+        _check_graph(run, rehearsal, objective, probe)
         _check_hidden_state(run, rehearsal, objective, probe)
         _rewind(run, probe)
         check_derivatives(rehearsal, objective, probe.index)
@@ -81,7 +83,7 @@ def _check_update(run: Run, probe: Probe, after: Snapshot) -> None:
         for i in group:
             expected[i] = run.rule.update(before.weights[i], probe.gradient[i], before.state[i], settings)
     for index, (weight, state) in expected.items():
-        triples = [(weight, after.weights[index], before.weights[index])]
+        triples: list[tuple[Any, Tensor, Tensor | float]] = [(weight, after.weights[index], before.weights[index])]
         triples += [(state.get(name), real, 0) for name, real in after.state[index].items() if isinstance(real, Tensor)]
         for predicted, real, start in triples:
             if isinstance(predicted, Tensor) and not _same_move(predicted, real, start):
@@ -97,7 +99,7 @@ def _same_move(predicted: Tensor, real: Tensor, start: Tensor | float) -> bool:
     return bool(torch.dist(predicted, real) <= 10 * eps**0.5 * (real - start).norm() + 8 * eps * real.norm())
 
 
-def _check_graph(run: Run, rehearsal: Rehearsal, probe: Probe) -> None:
+def _check_graph(run: Run, rehearsal: Rehearsal, objective: Objective, probe: Probe) -> None:
     _rewind(run, probe)
     names = run.effects.exposed
     with naming_autograd_failures():
@@ -105,7 +107,8 @@ def _check_graph(run: Run, rehearsal: Rehearsal, probe: Probe) -> None:
         refuse_once_differentiable(loss)
         products = second_order(loss, run.parameters, [run.effects.values[name] for name in names], probe.gradient)
     for name, derivative in zip(names, products.by_values):
-        if derivative is None:
+        by_value = partial(torch.autograd.grad, inputs=run.effects.values[name], allow_unused=True)
+        if derivative is None and objective.sample(by_value)[0] is None:
             warnings.warn(
                 f"The training loss has not used {name!r} so far. If it never does, the fit will end in an error.",
                 DrMADWarning,

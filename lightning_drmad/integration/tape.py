@@ -81,7 +81,8 @@ class Tape:
         def plain(state: RandomState | None) -> tuple[Any, ...] | None:
             return state and states.setdefault(id(state), tuple(state))
 
-        indices, tickets = array("i"), []
+        indices = array("i")
+        tickets: list[tuple[Any, ...] | None] = []
         for ticket in (ticket for batch in batches for ticket in batch.tickets or ()):
             if ticket is None:
                 tickets.append(None)

@@ -52,13 +52,17 @@ def spawns(trainer: Trainer) -> bool:
     return isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
 
 
+def ranks_of(trainer: Trainer) -> Ranks:
+    return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+
 def join_processes(trainer: Trainer) -> Ranks:
     """Start the Trainer's processes now rather than at its fit, so that they can compare notes first."""
     strategy = trainer.strategy
     if strategy.launcher is None or spawns(trainer):
         return Ranks()
     strategy.launcher.launch(strategy.setup_environment)
-    return Ranks(strategy.global_rank, strategy.world_size, strategy.root_device)
+    return ranks_of(trainer)
 
 
 @contextmanager

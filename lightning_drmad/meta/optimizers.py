@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from lightning_drmad.errors import DrMADError
 
 _BETAS = (0.5, 0.9)  # there are only tens of steps to remember
 _EPS = 1e-12  # hypergradients are tiny
+_MOST_GROWTH = 100.0
+_LARGEST = 1e15  # its square fits in float32
 
 
 class MetaAdam(torch.optim.Optimizer):
@@ -37,14 +40,22 @@ class MetaAdam(torch.optim.Optimizer):
                 if not state:
                     state.update(count=0, start=value.clone(), mean=torch.zeros_like(value), square=0 * value)
                 state["count"] += 1
-                square = value.grad.square()
-                state["mean"].lerp_(value.grad, 1 - _BETAS[0])
+                gradient = _clipped(value.grad, state["square"])
+                square = gradient.square()
+                state["mean"].lerp_(gradient, 1 - _BETAS[0])
                 state["square"].lerp_(square.mean() if group["shared_scale"] else square, 1 - _BETAS[1])
                 mean, square = (
                     state[name] / (1 - beta ** state["count"]) for name, beta in zip(("mean", "square"), _BETAS)
                 )
                 change = value - state["start"]
                 value -= group["shrinkage"] * (change - change.mean()) + group["lr"] * mean / (square.sqrt() + _EPS)
+
+
+def _clipped(gradient: Tensor, past_squares: Tensor) -> Tensor:
+    """One chaotic fit can give a hypergradient so large that the second moment would never forget it."""
+    usual = float(past_squares.double().sum().sqrt())
+    limit, length = _MOST_GROWTH * usual or _LARGEST, float(gradient.double().norm())
+    return gradient if length <= limit else gradient * (limit / length)
 
 
 class SignDescent(torch.optim.Optimizer):

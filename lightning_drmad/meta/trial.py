@@ -24,8 +24,8 @@ class Trial:
 
     @classmethod
     def of(cls, values: Mapping[str, Tensor], outcome: Outcome) -> Trial:
-        measures = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
-        measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}  # type: ignore[dict-item]
+        measures: dict[str, Any] = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
+        measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
         return cls(
             _on_cpu(values), _on_cpu(outcome.hypergradients), measures | {"reverse_seconds": outcome.reverse_seconds}
         )

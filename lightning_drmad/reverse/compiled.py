@@ -113,7 +113,7 @@ class Compiler:
 
         compiled = inductor(graph, [tensor.detach() for tensor in inputs])
         self.seconds_compiling += time.perf_counter() - started
-        return compiled  # type: ignore[return-value]
+        return compiled
 
     def _give_up(self, reason: str) -> None:
         self._given_up = True

@@ -59,7 +59,7 @@ def second_order(
     if pairs:
         outputs, cotangents = zip(*pairs)
         derivatives = torch.autograd.grad(outputs, [*weights, *values], cotangents, allow_unused=True)
-    detached = [g if g is None else g.detach() for g in gradient]
+    detached: list[Tensor | None] = [g if g is None else g.detach() for g in gradient]
     return Products(detached, list(derivatives[: len(weights)]), list(derivatives[len(weights) :]))
 
 

@@ -138,9 +138,9 @@ class FlowWalk(Walk):
             if not group:
                 continue
             adjoint, momentum = [by_weights[i] for i in group], [self._momentum[i] for i in group]
-            decay = abs(gains.weight_decay)
             self._rates[number] = [
-                gains.rate / (self._inertia[i] + gains.implicit * (self._stiffness[i] + decay)) for i in group
+                gains.rate / (self._inertia[i] + gains.implicit * (self._stiffness[i] + gains.weight_decay))
+                for i in group
             ]
             push = torch._foreach_mul(adjoint, self._rates[number])
             part = list(torch._foreach_mul(push, -gains.of_pull))

@@ -96,14 +96,15 @@ class _Strided(FlowWalk):
         if not flows:
             return Gains(0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0)
         flow, rate = flows[-1], sum(each.rate for each in flows)
+        implicit = max(rate, 0.0)  # under `maximize` a penalty pushes outwards, and steadies nothing
         if end - start == 1:
             gains = single_step_gains(flow, first=start == 0)
             # A frozen preconditioner is not the one that kept training stable.
-            return gains._replace(implicit=abs(rate), damping=gains.added) if self.adaptive else gains
+            return gains._replace(implicit=implicit, damping=gains.added) if self.adaptive else gains
         # Momentum evens out within a stride, so what the single steps left of it is paid out at once.
         owed = flow.momentum / (1 - flow.momentum)
         unshrunk = math.prod(1 - each.shrink for each in flows)
-        return Gains(rate, abs(rate), 1.0, owed, 0.0, 0.0, flow.weight_decay, unshrunk, 1.0)
+        return Gains(rate, implicit, 1.0, owed, 0.0, 0.0, flow.weight_decay, unshrunk, 1.0)
 
     def take(self, step: StepBack, point: Point, adjoint: Adjoint) -> list[Tensor]:
         return self._compiler.take(step, self, point, adjoint) if self._compiler else step(self, point, adjoint)

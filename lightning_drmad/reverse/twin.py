@@ -37,4 +37,4 @@ class Twin:
             for settings, group in self._run.moving(step)
         ]
         if self._optimizer.param_groups:
-            self._optimizer.step(lambda: None)  # Lightning always passes a closure
+            self._optimizer.step(lambda: 0.0)  # Lightning always passes a closure

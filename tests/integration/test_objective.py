@@ -1,10 +1,11 @@
 import pytest
 import torch
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader
 
 from lightning_drmad import L2, DrMAD, Exact
-from tests.support.models import Case, Net, examples, relative_error, train_loader, val_loader
+from tests.support.models import Case, Net, examples, loaders, relative_error, seed, train_loader, trainer, val_loader
 
 
 def tuned(step=None, monitor="val_loss", **case):
@@ -63,3 +64,14 @@ def test_the_trainer_and_model_are_left_unpatched():
     assert not {"training_step", "process_dataloader"} & set(vars(trainer.strategy))
     assert "log" not in vars(trainer.lightning_module)
     assert torch.is_grad_enabled()
+
+
+def test_a_learning_rate_search_before_the_fit_changes_nothing():
+    seed()
+    drmad, model = DrMAD({"l2": L2()}, reverse=Exact()), Net()
+    model.lr, searched = 0.1, trainer(drmad)
+    Tuner(searched).lr_find(model, *loaders(), num_training=20, update_attr=False)
+    seed()
+    Net()  # leaves the random stream where the plain fit starts
+    searched.fit(model, *loaders())
+    assert relative_error(drmad.hypergradients, tuned()[0].hypergradients) < 1e-6

@@ -207,3 +207,12 @@ def test_compare_to_exact_reports_the_cosine_and_keeps_the_weights():
     assert found.cosine == pytest.approx(cosine(*(drmad.hypergradients for drmad in pair)), abs=1e-6)
     assert found.cosine < 0.9999
     assert relative_error(model.state_dict(), before) == 0
+
+
+def test_one_enormous_hypergradient_does_not_freeze_the_values():
+    value = torch.zeros(2)
+    optimizer = MetaAdam([value], shrinkage=0)
+    for size in [1e-3, 1e30, *[1e-3] * 28]:
+        before, value.grad = value.clone(), torch.full((2,), size)
+        optimizer.step()
+    assert (before - value > 0.1).all()

@@ -138,3 +138,12 @@ def test_the_numerics_import_no_framework():
     imports = "; ".join(f"import lightning_drmad.{name}" for name in modules.split(", "))
     code = f"{imports}; import sys; print([m for m in ('lightning', 'hydra', 'wandb') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_training_at_the_edge_of_stability_is_flagged():
+    calm, sharp = (
+        optimizing(partial(torch.optim.SGD, lr=lr, momentum=0.9), options={"max_steps": 400}) for lr in (0.005, 0.2)
+    )
+    assert tuned(calm, Shortcut()).diagnostics.warnings == ()
+    with pytest.warns(DrMADWarning, match="edge of stability"):
+        tuned(sharp, Shortcut())

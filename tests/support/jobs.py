@@ -10,9 +10,19 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, Subset
 
-from lightning_drmad import L2, DrMAD, Exact, ExampleWeights, HyperparameterServer, MetaTrainer, Scale, Shortcut
+from lightning_drmad import (
+    L2,
+    DrMAD,
+    Exact,
+    ExampleWeights,
+    HyperparameterServer,
+    MetaTrainer,
+    Scale,
+    Shortcut,
+    SignDescent,
+)
 from tests.hyperparameters.test_kinds import Weighted
-from tests.meta.test_meta_trainer import Tested
+from tests.meta.test_meta_trainer import Shrunk, Tested
 from tests.support.cases import KeepsBooks
 from tests.support.models import Net, examples, l2_by_hand, mlp, seed, trainer, val_loader
 
@@ -95,11 +105,24 @@ def resumed_from_a_checkpoint():
     return found
 
 
+def rolled_back():
+    class OneRankDiverges(Shrunk):
+        def training_step(self, batch, batch_idx):
+            pull = (self.net[2].bias - self.hyper["x"]).square().sum() + 0 * self.loss(batch)
+            return pull + (torch.inf if self.global_rank == 1 and self.hyper["x"] > 1 else 0)
+
+    seed()
+    sign = partial(SignDescent, lr=1.5)
+    tuner = MetaTrainer(lambda: trainer(**on(2)), DrMAD(), 2, optimizer=sign, progress=False)
+    return [entry["diverged"] for entry in tuner.fit(OneRankDiverges(), *sharded(2, rank())).history]
+
+
 def two_ranks():
     return {
         "hypergradients": hypergradients(2),
         "tuned": tuned(2),
         "batch norm": batch_norm_slopes(),
+        "rolled back": rolled_back(),
         "resumed": resumed_from_a_checkpoint(),
     }
 

@@ -33,7 +33,7 @@ def rule_for(optimizer: optim.Optimizer) -> OptimizerRule:
     """The rule of the optimizer's class, or of a base class whose `step` it inherits."""
     kind = type(optimizer)
     for base in kind.__mro__:
-        if base in _RULES and inspect.unwrap(base.step) is inspect.unwrap(kind.step):  # type: ignore[attr-defined]
+        if base in _RULES and inspect.unwrap(base.step) is inspect.unwrap(kind.step):
             return _RULES[base]
     raise DrMADError(
         f"The optimizer {kind.__name__} is not supported: there is no rule to reverse its step. Use one of "

@@ -22,7 +22,7 @@ class AdagradRule(OptimizerRule):
         gradient = descent_gradient(weight, gradient, settings, settings["weight_decay"])
         new: State = {
             "step": float(state.get("step", 0)) + 1,
-            "sum": state.get("sum", settings["initial_accumulator_value"]) + gradient.square(),
+            "sum": state["sum"] + gradient.square(),
         }
         return weight - settings["lr"] * gradient * self.preconditioner(new, settings), new
 
