@@ -14,7 +14,6 @@ from lightning_drmad.recipes.digits import Digits
 
 Strengths = dict[str, Tensor]
 _SOLVER_STEPS = 50
-_STATIONARITY_EXAMPLES = 2000
 _RIDGE = 1e-2  # without it, conjugate gradients meet negative curvature
 
 
@@ -56,7 +55,7 @@ def torchopt_implicit(solver: str, workload: Workload, net: nn.Module, data: Dig
     import torchopt
 
     strengths, weights = _leaves(strengths), dict(net.named_parameters())
-    x, y = (tensor[:_STATIONARITY_EXAMPLES] for tensor in part(data, "train"))
+    x, y = (tensor[: workload.implicit_examples] for tensor in part(data, "train"))
 
     def model(values: tuple[Tensor, ...], inputs: Tensor) -> Tensor:
         return torch.func.functional_call(net, dict(zip(weights, values)), inputs)

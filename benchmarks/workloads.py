@@ -46,6 +46,7 @@ class Workload:
     noisy_pixels: float = 0.0
     momentum: float = 0.9
     adam: bool = False
+    implicit_examples: int = 2000  # over which implicit methods take the Hessian
 
     def data(self, root: str | None, seed: int = 0) -> Digits:
         train, val, test = self.sizes
@@ -94,9 +95,16 @@ _WIDE = replace(_PAPER, new_net=partial(mlp, 784, 1260, 10), steps=200, sizes=(1
 WORKLOADS = {
     "mlp": _PAPER,
     "cnn": Workload(
-        lambda: CNN(optimizer=torch.optim.SGD).net, steps=500, lr=0.005, sizes=(10_000, 1_000, 1_000), batch_size=20
+        lambda: CNN(optimizer=torch.optim.SGD).net,
+        steps=500,
+        lr=0.005,
+        sizes=(10_000, 1_000, 1_000),
+        batch_size=20,
+        implicit_examples=200,
     ),
-    "transformer": Workload(RowTransformer, steps=500, lr=0.005, sizes=(10_000, 1_000, 1_000), batch_size=20),
+    "transformer": Workload(
+        RowTransformer, steps=500, lr=0.005, sizes=(10_000, 1_000, 1_000), batch_size=20, implicit_examples=200
+    ),
     "noisy": replace(_PAPER, steps=1000, lr=0.02, log_strength=-6.0, sizes=(2000, 2000, 1000), noisy_pixels=0.5),
     "mlp, 10× steps": replace(_PAPER, steps=20_000),
     "mlp, 10× weights": replace(_PAPER, new_net=partial(mlp, 784, 500, 100, 50, 10)),

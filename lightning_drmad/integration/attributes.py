@@ -1,4 +1,4 @@
-"""Follows the plain numbers and flags on a model, such as an annealed loss weight or a submodule's train mode."""
+"""Follows the numbers, flags and strings on a model, such as an annealed loss weight or a train mode."""
 
 from __future__ import annotations
 
@@ -12,7 +12,13 @@ from lightning_drmad.reverse.normalisation import tracking_layers
 
 # (submodule name, where on it, attribute name)
 Slot = tuple[str, str, str]
-_BOOKKEEPING = {*vars(nn.Module()), "_automatic_optimization", "_log_hyperparams", "_jit_is_scripting"} - {"training"}
+_BOOKKEEPING = {
+    *vars(nn.Module()),
+    "_automatic_optimization",
+    "_log_hyperparams",
+    "_jit_is_scripting",
+    "_current_fx_name",
+} - {"training"}
 
 
 class Attributes:
@@ -24,7 +30,7 @@ class Attributes:
     def __init__(self, module: nn.Module) -> None:
         self._module = module
         self.slots: list[Slot] = []
-        self._places: list[tuple[dict[str, Any], str]] = []
+        self._places: list[tuple[dict[str, Any], str, Any]] = []
         self._has_tensors = False
         self._last: tuple[Any, ...] = ()
 
@@ -34,8 +40,10 @@ class Attributes:
         found = []
         for path, module in self._module.named_modules():
             if not isinstance(module, Metric):
-                found += [(path, "", k) for k, v in vars(module).items() if _is_number(v) and k not in _BOOKKEEPING]
-                found += [(path, "_hparams", k) for k, v in _holder(module, "_hparams").items() if _is_number(v)]
+                found += [
+                    (path, "", k) for k, v in _with_defaults(module).items() if _is_plain(v) and k not in _BOOKKEEPING
+                ]
+                found += [(path, "_hparams", k) for k, v in _holder(module, "_hparams").items() if _is_plain(v)]
             if id(module) not in counters:
                 found += [(path, "_buffers", k) for k, v in module._buffers.items() if _is_one_number(v)]
         self.follow(found)
@@ -44,11 +52,12 @@ class Attributes:
         known = set(self.slots)
         for path, where, name in (slot for slot in slots if slot not in known):
             self.slots.append((path, where, name))
-            self._places.append((_holder(self._module.get_submodule(path), where), name))
+            owner = self._module.get_submodule(path)
+            self._places.append((_holder(owner, where), name, None if where else getattr(type(owner), name, None)))
             self._has_tensors |= where == "_buffers"
 
     def read(self) -> tuple[Any, ...]:
-        reading = tuple([holder.get(name) for holder, name in self._places])
+        reading = tuple([holder.get(name, default) for holder, name, default in self._places])
         try:
             if not self._has_tensors and reading == self._last:
                 return self._last
@@ -60,10 +69,16 @@ class Attributes:
         return self._last
 
     def write(self, reading: tuple[Any, ...]) -> None:
-        for (holder, name), value in zip(self._places, reading):
+        for (holder, name, _), value in zip(self._places, reading):
             if value is not None:
                 now = holder.get(name)
                 holder[name] = now.detach().new_full(now.shape, value) if isinstance(now, Tensor) else value
+
+
+def _with_defaults(module: nn.Module) -> dict[str, Any]:
+    """A class attribute is the value until something sets one on the instance."""
+    own = (kind for kind in reversed(type(module).__mro__) if not kind.__module__.startswith(("torch.", "lightning.")))
+    return {k: v for kind in own for k, v in vars(kind).items() if not k.startswith("__")} | vars(module)
 
 
 def _holder(module: nn.Module, where: str) -> dict[str, Any]:
@@ -71,8 +86,8 @@ def _holder(module: nn.Module, where: str) -> dict[str, Any]:
     return holder if isinstance(holder, dict) else {}
 
 
-def _is_number(value: object) -> bool:
-    return type(value) in (bool, int, float) or isinstance(value, np.number | np.bool_)
+def _is_plain(value: object) -> bool:
+    return type(value) in (bool, int, float, str) or isinstance(value, np.number | np.bool_)
 
 
 def _is_one_number(value: Tensor | None) -> bool:
@@ -80,6 +95,6 @@ def _is_one_number(value: Tensor | None) -> bool:
 
 
 def _plain(value: Any) -> Any:
-    if type(value) in (bool, int, float):
+    if type(value) in (bool, int, float, str):
         return value
-    return value.item() if _is_number(value) or (isinstance(value, Tensor) and value.numel() == 1) else None
+    return value.item() if _is_plain(value) or (isinstance(value, Tensor) and value.numel() == 1) else None

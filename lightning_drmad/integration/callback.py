@@ -16,7 +16,7 @@ from lightning_drmad.integration.differentiation import Differentiation, Options
 from lightning_drmad.integration.frozen import Frozen
 from lightning_drmad.integration.injection import Injection
 from lightning_drmad.integration.mailbox import Mailbox
-from lightning_drmad.integration.objective import DEFAULT_MONITOR
+from lightning_drmad.integration.monitoring import DEFAULT_MONITOR
 from lightning_drmad.integration.refusals import refuse_to_record, refuse_used
 from lightning_drmad.integration.trainers import spawns
 from lightning_drmad.reverse.diagnostics import Diagnostics
@@ -105,6 +105,10 @@ class DrMAD(Frozen):
         super().on_fit_start(trainer, pl_module)
         refuse_to_record(trainer, pl_module)
         self._differentiation.refuse_unreversible()
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and self._differentiation is not None:
+            self._differentiation.recording.validation_starts()
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0

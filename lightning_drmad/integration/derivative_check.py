@@ -8,8 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.integration.double_precision import Widening, double_twins
@@ -17,6 +16,7 @@ from lightning_drmad.integration.module_state import ModuleState
 from lightning_drmad.integration.objective import Objective
 from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.integration.rehearsal import Rehearsal
+from lightning_drmad.integration.tape import copy_of_batch
 from lightning_drmad.reverse.derivatives import NO_SECOND_DERIVATIVE, second_order
 from lightning_drmad.reverse.vectors import copy_of, dot, norm, zeros_for_none
 
@@ -25,7 +25,8 @@ _STEP_SIZES = (1e-8, 1e-10, 1e-6, 1e-4)
 _AGREEMENT = 1e-3
 _ROUNDING = 1e-14
 _REMEDY = (
-    "Look for .detach(), .item(), .data, torch.no_grad(), a gradient hook, a straight-through estimator or a custom "
+    "Look for .detach(), .item(), .data, torch.no_grad(), a gradient hook, a straight-through estimator, a tied "
+    "embedding whose padding_idx reaches the loss, or a custom "
     "autograd.Function between them, and write that part with ordinary torch operations. To accept an approximate "
     "hypergradient, pass DrMAD(self_check=False)."
 )
@@ -37,6 +38,12 @@ def random_direction(tensors: Sequence[Tensor], seed: int) -> list[Tensor]:
     scales = [float(tensor.detach().square().mean().sqrt().nan_to_num()) or 0.1 for tensor in tensors]
     noise = (torch.randn(tensor.shape, generator=generator, dtype=torch.float32) for tensor in tensors)
     return [part.to(tensor).mul_(scale) for part, tensor, scale in zip(noise, tensors, scales)]
+
+
+def _padding_rows(module: nn.Module) -> dict[int, int]:
+    """Autograd holds an embedding's padding row constant, which is right for as long as it stays zero."""
+    tables = (layer for layer in module.modules() if isinstance(layer, nn.Embedding) and layer.padding_idx is not None)
+    return {id(t.weight): t.padding_idx or 0 for t in tables if not t.weight[t.padding_idx].any()}
 
 
 def refuse_once_differentiable(loss: Tensor) -> None:
@@ -98,9 +105,10 @@ def _agrees(
     return False
 
 
-def _agrees_on_average(function: Callable[[], Tensor], inputs: Sequence[Tensor], gradient: list[Tensor]) -> bool:
+def _agrees_on_average(
+    function: Callable[[], Tensor], inputs: Sequence[Tensor], gradient: list[Tensor], direction: list[Tensor]
+) -> bool:
     """For a scalar function, judged on the slope's usual size: along one direction it can be tiny by chance."""
-    direction = random_direction(inputs, seed=3)
     usual = norm(torch._foreach_mul(gradient, direction))
     return _agrees(lambda: [function().detach().clone()], inputs, direction, [dot(gradient, direction)], usual)
 
@@ -111,8 +119,17 @@ def _disagreement(rehearsal: Rehearsal, objective: Objective, batch: object) -> 
     with double_twins(module) as twin:
         weights = [twin(parameter) for parameter in recording.parameters]
         values = {name: vars(module)["hyper"][name] for name in recording.effects.exposed}
+        padding = _padding_rows(module)
+
+        def noise(tensors: list[Tensor], seed: int) -> list[Tensor]:
+            parts = random_direction(tensors, seed)
+            for tensor, part in zip(tensors, parts):
+                if id(tensor) in padding:
+                    part[padding[id(tensor)]] = 0
+            return parts
+
         # Off the exact start, where zero biases can put a ReLU right on its kink.
-        torch._foreach_add_([weight.detach() for weight in weights], random_direction(weights, seed=1), alpha=1e-3)
+        torch._foreach_add_([weight.detach() for weight in weights], noise(weights, seed=1), alpha=1e-3)
         state = ModuleState(module, ignoring=list(values.values()))
 
         def afresh(step: Callable[[], Any]) -> Any:
@@ -122,22 +139,26 @@ def _disagreement(rehearsal: Rehearsal, objective: Objective, batch: object) -> 
                 return step()
 
         def loss() -> Tensor:
-            wide = apply_to_collection(batch, Tensor, lambda t: twin(t).clone(), allow_frozen=True)
+            wide = copy_of_batch(batch, widen=True)
             return afresh(lambda: rehearsal.loss(wide, twice_differentiable=True))
 
         def gradient_of(value: Tensor) -> list[Tensor]:
             return copy_of(zeros_for_none(torch.autograd.grad(value, weights, allow_unused=True), weights))
 
-        direction = random_direction(weights, seed=2)
+        direction = noise(weights, seed=2)
         _, by_weights, by_values = second_order(loss(), weights, list(values.values()), direction)
         product = zeros_for_none(by_weights, weights)
         if not _agrees(lambda: gradient_of(loss()), weights, direction, product, norm(product)):
             return "The second derivative of the training loss by the weights (a Hessian-vector product)"
         for (name, value), claimed in zip(values.items(), zeros_for_none(by_values, list(values.values()))):
-            if not _agrees_on_average(lambda: dot(gradient_of(loss()), direction), [value], [claimed]):
+            if not _agrees_on_average(
+                lambda: dot(gradient_of(loss()), direction), [value], [claimed], noise([value], seed=3)
+            ):
                 return f"The derivative of training by {name!r}, which the loss never uses with its whole graph,"
         inputs = [*weights, *(value for name, value in values.items() if name not in recording.example_weights)]
         slope = afresh(lambda: objective.sample(lambda value: torch.autograd.grad(value, inputs, allow_unused=True)))
-        if not _agrees_on_average(lambda: afresh(objective.sample), inputs, zeros_for_none(slope, inputs)):
+        if not _agrees_on_average(
+            lambda: afresh(objective.sample), inputs, zeros_for_none(slope, inputs), noise(inputs, seed=3)
+        ):
             return "The gradient of the monitored value by the weights"
     return None

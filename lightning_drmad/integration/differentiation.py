@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.plugins import MixedPrecision
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.schedule import LearningRate
-from lightning_drmad.integration.objective import Objective
+from lightning_drmad.integration.objective import Evaluation, Objective
 from lightning_drmad.integration.recording import Probe, Recording
 from lightning_drmad.integration.rehearsal import Rehearsal, rehearsing
-from lightning_drmad.integration.self_check import replay_tolerance, self_check
+from lightning_drmad.integration.self_check import check_last_step, replay_tolerance, self_check
 from lightning_drmad.integration.tape import plain_settings
 from lightning_drmad.reverse.adjoint import run_reverse
 from lightning_drmad.reverse.diagnostics import Diagnostics
@@ -60,7 +62,7 @@ class Differentiation:
         options: Options,
     ) -> None:
         self._options, self._bitwise = options, options.replays_bitwise
-        checking = options.self_check and self._bitwise is None
+        self._checking = options.self_check and self._bitwise is None
         self.recording = Recording(
             trainer,
             module,
@@ -69,7 +71,7 @@ class Differentiation:
             path=options.reverse.new_path(),
             store_batches=options.store_batches,
             on_start=self._check_objective if self._bitwise is None else lambda: None,
-            on_probe=self._check_probe if checking else None,
+            on_probe=self._check_probe if self._checking else None,
         )
 
     def refuse_unreversible(self) -> None:
@@ -131,14 +133,40 @@ class Differentiation:
             buffers = recording.ranks.from_first(rehearsal.buffers())
             rehearsal.load_buffers([b if b is None else b.to(rehearsal.device) for b in buffers])
             final = recording.snapshot(state=True)
-            evaluation = self._objective(rehearsal).evaluate()
+            if recording.validated is not None:  # by now the epoch has advanced, and its last hooks have run
+                rehearsal.set_progress(*recording.validated[0])
+                recording.attributes.write(recording.validated[1])
+            objective, run = self._objective(rehearsal), self._run(rehearsal)
+            evaluation = objective.evaluate()
+            if self._checking:
+                check_last_step(run, rehearsal, objective)
             with torch.no_grad():
-                walk = recording.path.walk(self._run(rehearsal), final)
+                walk = recording.path.walk(run, final)
             hypergradients, diagnostics = run_reverse(walk, final.weights, evaluation.gradient)
+        diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *self._doubts_about(evaluation)))
         seconds = time.perf_counter() - started
         return Outcome(
             hypergradients, evaluation.value, evaluation.held_out_value, diagnostics, seconds, self._bitwise, lazy_start
         )
+
+    def _doubts_about(self, evaluation: Evaluation) -> list[str]:
+        """Lightning's own figure for the same weights catches any difference that no one foresaw."""
+        trainer, monitor = self.recording.trainer, self._options.monitor
+        logged = trainer.callback_metrics.get(monitor) if self.recording.validated else None
+        # Lightning pads the data under DDP, and rounds differently under autocast.
+        comparable = trainer.world_size == 1 and not isinstance(trainer.precision_plugin, MixedPrecision)
+        if logged is None or evaluation.whole_value is None or not comparable:
+            return []
+        # Holding out regroups the batches, which moves a loss that is not a plain mean over examples.
+        if math.isclose(
+            float(logged), evaluation.whole_value, rel_tol=0.05 if self._options.held_out else 1e-3, abs_tol=1e-6
+        ):
+            return []
+        return [
+            f"Lightning logged {monitor} = {float(logged):.6g}, but the hypergradient is that of a value of "
+            f"{evaluation.whole_value:.6g}. Unless validation is random, look for a callback that changes the batch or "
+            "the model, or for padded positions that reach the loss."
+        ]
 
     def _lazy_start(self) -> dict[str, Tensor]:
         recording, first = self.recording, self.recording.path.first

@@ -12,7 +12,7 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 from torch.utils.data.dataloader import _DatasetKind
 
-from lightning_drmad.integration.randomness import RandomState
+from lightning_drmad.integration.randomness import GENERATORS, RandomState
 
 
 class Ticket(NamedTuple):
@@ -46,9 +46,15 @@ def with_indices(loader: DataLoader, indices: Iterable[Any], **attributes: Any) 
     return altered(loader, **{"batch_sampler" if loader._auto_collation else "sampler": indices}, **attributes)
 
 
-def generators_of(loaders: Iterable[Any]) -> list[Any]:
-    holders = [(loader, getattr(loader, "sampler", None)) for loader in loaders]
-    return [g for pair in holders for holder in pair if hasattr(g := getattr(holder, "generator", None), "get_state")]
+def generators_of(sources: Iterable[Any]) -> list[Any]:
+    """The private generators of loaders or DataModules, their samplers and their datasets."""
+    found = []
+    for source in sources:
+        source = source.loader if type(source) is TicketedLoader else source
+        attributes = list(getattr(source, "__dict__", {}).items())
+        found += [item for _, item in attributes if isinstance(item, GENERATORS)]
+        found += generators_of(item for name, item in attributes if name in ("sampler", "dataset"))
+    return found
 
 
 class TicketedLoader:

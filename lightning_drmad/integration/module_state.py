@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 import types
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
+
+from lightning_drmad.integration.randomness import GENERATORS, rewinder
 
 # Not part of a model's own state, or too large to search.
 _OPAQUE = (
@@ -33,7 +34,7 @@ class ModuleState:
         self._containers: list[tuple[Any, Any]] = []
         self._growable: list[tuple[Any, Any]] = []
         self._tensors = [(p, p.detach().clone()) for p in parameters if not nn.parameter.is_lazy(p)]
-        self._generators: list[Callable[[], object]] = []
+        self._rewinders: list[Callable[[], object]] = []
         self._seen = {id(tensor) for tensor in ignoring}
         self._visit(module, 0, internal=False)
 
@@ -56,19 +57,17 @@ class ModuleState:
         elif isinstance(item, tuple):
             for child in item:
                 self._visit(child, depth, internal=False)
-        elif isinstance(item, torch.Generator):
-            state = item.get_state()
-            self._generators.append(lambda: item.set_state(state))
-        elif isinstance(item, np.random.Generator):
-            bits = copy.deepcopy(item.bit_generator.state)
-            self._generators.append(lambda: setattr(item.bit_generator, "state", bits))
+        elif isinstance(item, GENERATORS):
+            self._rewinders.append(rewinder(item))
         elif depth < _DEEPEST_HELPER and hasattr(item, "__dict__") and not _belongs_to_a_framework(item):
             self._visit(vars(item), depth + 1, internal=True)
 
     def _visit_module(self, module: nn.Module) -> None:
         attributes = vars(module)
         # A lazy module changes its class and hooks when it first runs, which cannot be undone.
-        if not isinstance(module, nn.modules.lazy.LazyModuleMixin):
+        if isinstance(module, nn.modules.lazy.LazyModuleMixin):
+            self._rewinders.append(partial(attributes.update, training=attributes["training"]))
+        else:
             self._containers.append((attributes, dict(attributes)))
         for name, child in attributes.items():
             if not (name.startswith("_") and "hook" in name):
@@ -90,7 +89,7 @@ class ModuleState:
                     tensor.data = saved.clone()
                 elif tensor.layout == torch.strided and not torch.equal(tensor, saved.to(tensor)):
                     tensor.copy_(saved)
-        for restore in self._generators:
+        for restore in self._rewinders:
             restore()
 
     def substitute(self, replace: Callable[[Tensor], Tensor]) -> None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,12 +53,24 @@ def _tensor(state: bytes) -> Tensor:
     return torch.frombuffer(bytearray(state), dtype=torch.uint8)
 
 
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+
+
+def rewinder(generator: Any) -> Callable[[], object]:
+    """A function that puts one of the `GENERATORS` back to its present state."""
+    if isinstance(generator, np.random.Generator):
+        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    if isinstance(generator, random.Random):
+        return partial(generator.setstate, generator.getstate())
+    return partial(generator.set_state, generator.get_state())
+
+
 @contextmanager
-def preserved_randomness(device: torch.device, generators: Iterable[torch.Generator] = ()) -> Iterator[None]:
-    state, own = RandomState.now(device), [(generator, generator.get_state()) for generator in generators]
+def preserved_randomness(device: torch.device, generators: Iterable[Any] = ()) -> Iterator[None]:
+    state, rewinders = RandomState.now(device), [rewinder(generator) for generator in generators]
     try:
         yield
     finally:
         state.restore(device)
-        for generator, before in own:
-            generator.set_state(before)
+        for rewind in rewinders:
+            rewind()

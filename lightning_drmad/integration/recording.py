@@ -21,7 +21,7 @@ from lightning_drmad.integration.loaders import Ticket
 from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.integration.tape import Batch, Source, Tape, copy_of_batch, plain_settings
-from lightning_drmad.integration.trainers import ranks_of
+from lightning_drmad.integration.trainers import progress_of, ranks_of
 from lightning_drmad.integration.weight_guard import WeightGuard
 from lightning_drmad.reverse.clipping import Clipping
 from lightning_drmad.reverse.method import Path
@@ -59,6 +59,8 @@ class Recording(Injection):
         self.ranks = ranks_of(trainer)
         self.lazy_start = LazyStart(module, self.ranks.device)
         self.guard: WeightGuard | None = None
+        #: The progress and attributes that Lightning validated the present weights with, if it has.
+        self.validated: tuple[tuple[int, int, int], tuple[Any, ...]] | None = None
         self._store_batches, self._on_start, self._on_probe = store_batches, on_start, on_probe
         self._probe: Probe | None = None
         self._probes_taken = 0
@@ -203,11 +205,17 @@ class Recording(Injection):
         return self._plain_settings
 
     def after_update(self) -> None:
+        self.validated = None
         self._watching = self._on_probe is not None or self.path.watches(self.steps_taken)
         if self.steps_taken % _STEPS_BETWEEN_SYNCS == 0:
             self.settle_losses()
         if self.guard is not None and self.trainer.is_last_batch:
             self.guard.look()
+
+    def validation_starts(self) -> None:
+        if self.started:
+            self.attributes.discover()
+            self.validated = progress_of(self.trainer), self.attributes.read()
 
     def _read_losses(self) -> None:
         unread, self._unread_losses = self._unread_losses, []

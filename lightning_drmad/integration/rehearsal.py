@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
@@ -18,10 +17,12 @@ from lightning_drmad.integration.injection import loss_in
 from lightning_drmad.integration.kernels import Kernels
 from lightning_drmad.integration.loaders import generators_of
 from lightning_drmad.integration.module_state import ModuleState
+from lightning_drmad.integration.muted_logger import muted_loggers
 from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState, preserved_randomness
 from lightning_drmad.integration.recording import Recording
 from lightning_drmad.integration.tape import copy_of_batch
+from lightning_drmad.integration.trainers import progress_of
 
 
 class Logged(NamedTuple):
@@ -111,9 +112,6 @@ class Rehearsal:
         self.recording.lazy_start.replay(hooks)
         return hooks
 
-    def progress(self) -> tuple[int, int, int]:
-        return self.trainer.current_epoch, self.trainer.fit_loop.epoch_loop.batch_idx + 1, self.trainer.global_step
-
     def set_progress(self, epoch: int, batches_ready: int, global_step: int) -> None:
         fit_loop = self.trainer.fit_loop
         fit_loop.epoch_progress.current.completed = epoch
@@ -134,7 +132,7 @@ class Rehearsal:
 
     @contextmanager
     def holding(self, batch: Any) -> Iterator[None]:
-        progress, random = self.progress(), RandomState.now()
+        progress, random = progress_of(self.trainer), RandomState.now()
         unknown: Any = _Untraceable()
         self.set_progress(unknown, progress[1], unknown)
         try:
@@ -154,7 +152,8 @@ class Rehearsal:
         return DrMADError(
             f"{finding} The step is not repeatable, so its derivative would be wrong. If the dataset or a hook changes "
             "the batch, or draws from a generator of its own, pass DrMAD(store_batches=True). If the model does, use "
-            "torch's global generator, carry no tensors from step to step, and change weights only through the "
+            "torch's global generator, carry no tensors from step to step, let hooks set only numbers, flags and "
+            "strings (compute a tensor schedule inside the step), and change weights only through the "
             "optimizer. For dropout under torch.compile, set torch._inductor.config.fallback_random = True."
         )
 
@@ -167,10 +166,10 @@ def rehearsing(recording: Recording) -> Iterator[Rehearsal]:
     with ExitStack() as undo:
         undo.callback(rehearsal.state.restore)
         undo.callback(rehearsal.kernels.choose, False)
-        undo.callback(rehearsal.set_progress, *rehearsal.progress())
+        undo.callback(rehearsal.set_progress, *progress_of(trainer))
         undo.enter_context(preserved_randomness(rehearsal.device, generators_of(recording.loaders())))
         undo.enter_context(shadowed(trainer, "should_stop", trainer.should_stop))
-        undo.enter_context(shadowed(trainer, "_loggers", [DummyLogger()] if trainer.loggers else []))
+        undo.enter_context(shadowed(trainer, "_loggers", muted_loggers(trainer)))
         for part in module.modules():
             if isinstance(part, LightningModule):
                 undo.enter_context(shadowed(part, "log", rehearsal.log))

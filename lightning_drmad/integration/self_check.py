@@ -68,6 +68,18 @@ def self_check(run: Run, rehearsal: Rehearsal, objective: Objective, probe: Prob
     return all(run.ranks.gather(error == 0))
 
 
+def check_last_step(run: Run, rehearsal: Rehearsal, objective: Objective) -> None:
+    """The derivatives again, for terms that join the loss after a warm-up."""
+    last = next((index for index in reversed(range(len(run.steps))) if run.steps[index].losses), 0)
+    failure = None
+    try:
+        if last > 1:
+            check_derivatives(rehearsal, objective, last)
+    except DrMADError as found:
+        failure = found
+    run.ranks.raise_together(failure)
+
+
 def _rewind(run: Run, probe: Probe) -> None:
     run.load(probe.before.weights)
     run.replay.load_buffers(probe.before.buffers)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from array import array
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,9 +45,24 @@ class Batch(NamedTuple):
     random_before_step: RandomState | None
 
 
-def copy_of_batch(batch: Any) -> Any:
-    """Steps may change a batch in place, and generators may reuse its memory."""
-    return apply_to_collection(batch, Tensor, lambda tensor: tensor.detach().clone(), allow_frozen=True)
+def copy_of_batch(batch: Any, *, widen: bool = False) -> Any:
+    """Steps may change a batch in place, and generators may reuse its memory. `widen` makes its floats float64."""
+
+    def copied(leaf: Any) -> Any:
+        if not isinstance(leaf, Tensor):
+            return copy.deepcopy(leaf)
+        return leaf.detach().to(torch.float64 if widen and leaf.is_floating_point() else leaf.dtype, copy=True)
+
+    return apply_to_collection(batch, _Leaf, copied, allow_frozen=True)
+
+
+class _LeafType(type):
+    def __instancecheck__(cls, item: Any) -> bool:
+        return not (isinstance(item, Mapping | list | tuple) or is_dataclass(item))
+
+
+class _Leaf(metaclass=_LeafType):
+    """Whatever `apply_to_collection` does not look into."""
 
 
 def plain_settings(group: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import ModelSummary, ProgressBar
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 
+from lightning_drmad.integration.muted_logger import muted_loggers
 from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.ranks import Ranks
 
@@ -50,6 +51,11 @@ def without_displays(trainer: Trainer) -> Trainer:
 def spawns(trainer: Trainer) -> bool:
     """Whether each fit runs in new processes, while this one waits."""
     return isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
+
+
+def progress_of(trainer: Trainer) -> tuple[int, int, int]:
+    """The epoch, the batches begun in it, and the global step."""
+    return trainer.current_epoch, trainer.fit_loop.epoch_loop.batch_idx + 1, trainer.global_step
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
@@ -89,12 +95,12 @@ def measure_on_test_data(model: LightningModule, data: Any, like: Trainer) -> di
         precision=like.precision,
         limit_test_batches=like.limit_test_batches,
         inference_mode=False,  # tensors cached in inference mode would break the next fit
-        logger=False,
+        logger=muted_loggers(like) or False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    source = {"datamodule" if isinstance(data, LightningDataModule) else "dataloaders": data}
+    source = {"datamodule" if isinstance(data, LightningDataModule) else "dataloaders": None if data is model else data}
     with alone():
         results = trainer.test(model, verbose=False, **source)
     metrics = {name.replace("/", "_"): value for result in results for name, value in result.items()}

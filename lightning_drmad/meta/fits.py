@@ -14,7 +14,7 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, Timer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 from torch.multiprocessing import ProcessRaisedException
 from torch.utils._pytree import tree_leaves
 
@@ -48,7 +48,7 @@ class Data:
 
     def generators(self) -> list[Any]:
         parts = [x.flattened if isinstance(x, CombinedLoader) else x for x in (self.train, self.val)]
-        return generators_of(tree_leaves(parts))
+        return [g for g in generators_of([*tree_leaves(parts), self.datamodule]) if isinstance(g, Generator)]
 
     def test_source(self, model: LightningModule) -> Any:
         """What to test on, or None."""
@@ -56,9 +56,8 @@ class Data:
             if self.test is not None:
                 raise DrMADError("Test data was given, but the model has no test_step. Add one that logs its metrics.")
             return None
-        if self.test is None and is_overridden("test_dataloader", self.datamodule):
-            return self.datamodule
-        return self.test
+        owners = (owner for owner in (self.datamodule, model) if is_overridden("test_dataloader", owner))
+        return next(owners, None) if self.test is None else self.test
 
 
 @dataclass
@@ -121,6 +120,9 @@ class Fits:
     def rewind(self) -> None:
         self._pristine.restore()
         self.model.load_state_dict(self.start.weights, strict=False)
+        self.reseed()
+
+    def reseed(self) -> None:
         RandomState(*self.start.random).restore()
         for generator, state in zip(self._generators, self.start.generators):
             generator.set_state(state)

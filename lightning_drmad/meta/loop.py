@@ -90,7 +90,11 @@ class OuterLoop:
                 if any(ranks.gather(fits.terminated())):
                     raise SystemExit(128 + signal.SIGTERM)
 
-        fits.model.load_state_dict(state.best_weights, strict=False)
+        if fits.model.load_state_dict(state.best_weights, strict=False).unexpected_keys:
+            raise DrMADError(
+                "Tuning had already finished, so no fit has built the layers that the best weights belong to. "
+                "Call the model's setup first, or raise steps."
+            )
         self.drmad.values = {key: value.clone() for key, value in state.best_values.items()}
         expose(fits.model, declared, self.drmad.values)
         kinds = {name: type(kind).__name__ for name, kind in declared.items()}

@@ -13,7 +13,7 @@ from lightning_drmad.hyperparameters.exposed import ExampleWeights
 from lightning_drmad.integration.trainers import join_processes, measure_on_test_data, quiet, spawns
 from lightning_drmad.meta.fits import Data, Fits, weights_of
 from lightning_drmad.meta.loop import OuterLoop
-from lightning_drmad.meta.resplit import Resplitter
+from lightning_drmad.meta.resplit import dealt_anew
 from lightning_drmad.meta.result import Result
 from lightning_drmad.meta.trial import Trial
 from lightning_drmad.reporting.logs import Logs
@@ -44,20 +44,21 @@ class MetaTrainer(OuterLoop):
             ranks = join_processes(fits.first_trainer)
             if resplit:
                 self._refuse_to_resplit(fits)
-            resplitter = Resplitter(data, self.held_out) if resplit else None
 
             def attempt(step: int, values: dict[str, Tensor], logs: Logs) -> Trial:
                 trainer = fits.new_trainer()
                 if self.logger is not None:
                     # A logger's files or run cannot be shared with spawned processes.
                     trainer.loggers = [] if spawns(trainer) else [self.logger]
-                with nullcontext() if spawns(trainer) else logs.inner_fit(step):
-                    outcome = fits.differentiate(
-                        trainer, resplitter.split(step) if resplitter else data, values, self.held_out
-                    )
+                with (
+                    nullcontext() if spawns(trainer) else logs.inner_fit(step),
+                    dealt_anew(data, step, self.held_out) if resplit else nullcontext(data) as dealt,
+                ):
+                    outcome = fits.differentiate(trainer, dealt, values, self.held_out)
                 trial = Trial.of(self.drmad.values, outcome)
                 trial.weights = weights_of(model)
                 if test_data is not None:
+                    fits.reseed()  # so that a DataModule's setup deals the same split as for training
                     metrics = measure_on_test_data(model, test_data, trainer) if ranks.rank == 0 else None
                     trial.measures |= ranks.from_first(metrics)
                 return trial

@@ -1,11 +1,26 @@
 import pytest
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader
+from torchmetrics import MeanMetric
 
-from lightning_drmad import L2, DrMAD, Exact
-from tests.support.models import Case, Net, examples, loaders, relative_error, seed, train_loader, trainer, val_loader
+from lightning_drmad import L2, DrMAD, DrMADWarning, Exact
+from tests.support.cases import AnnealsTheSharedLoss
+from tests.support.models import (
+    Case,
+    Net,
+    assert_matches_finite_differences,
+    examples,
+    l2_by_hand,
+    loaders,
+    relative_error,
+    seed,
+    train_loader,
+    trainer,
+    val_loader,
+)
 
 
 def tuned(step=None, monitor="val_loss", **case):
@@ -75,3 +90,50 @@ def test_a_learning_rate_search_before_the_fit_changes_nothing():
     Net()  # leaves the random stream where the plain fit starts
     searched.fit(model, *loaders())
     assert relative_error(drmad.hypergradients, tuned()[0].hypergradients) < 1e-6
+
+
+def test_it_is_taken_in_the_epoch_that_lightning_validated_in(float64):
+    case, drmad = Case(AnnealsTheSharedLoss, options={"max_steps": 12}), DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
+    case.fit(drmad)
+
+    def logged(values):
+        return float(case.plain_fit(l2_by_hand(values))[1].callback_metrics["val_loss"])
+
+    assert_matches_finite_differences(logged, drmad.values, drmad.hypergradients, 1e-6)
+
+
+def test_a_loader_that_logs_another_name_steers_nothing():
+    class Both(Net):
+        def validation_step(self, batch, batch_idx, dataloader_idx):
+            self.log(("test_loss", "val_loss")[dataloader_idx], loss := self.loss(batch), add_dataloader_idx=False)
+            return loss
+
+    drmad = DrMAD({"l2": L2()})
+    _, fitted = Case(Both, lambda: (train_loader(), [DataLoader(examples(4, 3), 3), val_loader()])).fit(drmad)
+    assert drmad.val_loss != pytest.approx(float(fitted.callback_metrics["test_loss"]))
+    assert drmad.val_loss == pytest.approx(Case().validation_loss(Net(fitted.lightning_module.net)))
+
+
+def test_a_mean_metric_works_if_the_loss_is_returned_too():
+    class Averages(Net):
+        def __init__(self):
+            super().__init__()
+            self.mean = MeanMetric()
+
+        def validation_step(self, batch, batch_idx):
+            self.mean(loss := self.loss(batch))
+            self.log("val_loss", self.mean)
+            return loss
+
+    drmad = DrMAD({"l2": L2()})
+    _, fitted = Case(Averages, options={"max_steps": 8}).fit(drmad)
+    assert drmad.val_loss == pytest.approx(float(fitted.callback_metrics["val_loss"]))
+
+
+def test_a_difference_from_lightnings_own_figure_is_flagged():
+    class Scales(Callback):
+        def on_validation_batch_start(self, trainer, pl_module, batch, *_):
+            batch[0].mul_(3)
+
+    with pytest.warns(DrMADWarning, match="Lightning logged val_loss"):
+        tuned(options={"max_steps": 8}, callbacks=lambda: [Scales()])

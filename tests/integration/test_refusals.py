@@ -229,6 +229,14 @@ def test_faults_that_begin_after_the_self_check_are_caught(hook, cause, reverse)
         with_methods(on_train_epoch_end=hook).fit(DrMAD({"l2": L2()}, reverse=reverse()))
 
 
+def test_a_detached_term_that_joins_after_a_warm_up_is_caught():
+    def step(self, batch, batch_idx):
+        return self.loss(batch) + self.current_epoch * self.loss((batch[0].flip(1), 2 * self.net(batch[0]).detach()))
+
+    with pytest.raises(DrMADError, match="Hessian-vector product"):
+        with_methods(training_step=step).fit(DrMAD({"l2": L2()}))
+
+
 def test_exact_notices_gradients_changed_late():
     case = with_methods(on_after_backward=lambda self: self.global_step == 7 and scale_gradient(self))
     with pytest.raises(DrMADError, match="steps 4 to 7"):

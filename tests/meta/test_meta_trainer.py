@@ -114,6 +114,22 @@ def test_resplit_deals_anew_and_keeps_the_held_out_examples_apart():
     assert len(held[0]) == 3
 
 
+def test_a_data_modules_generator_and_hooks_survive_restarts_and_resplits():
+    class Dealing(Module):
+        def __init__(self):
+            super().__init__()
+            self.generator = torch.Generator().manual_seed(0)
+
+        def train_dataloader(self):
+            return DataLoader(examples(24, 1), 6, shuffle=True, generator=self.generator)
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return 2 * batch[0], batch[1]
+
+    fixed = column(tune(data=Dealing, optimizer=STILL)[0], "val_loss")
+    assert fixed == [tune(data=Dealing, steps=0, fit={"resplit": True})[0].history[0]["val_loss"]] * 4
+
+
 def test_one_unsplittable_batch_falls_back_to_the_validation_loss():
     with pytest.warns(DrMADWarning, match="too few"):
         result, _, _ = tune(data=lambda: (train_loader(), DataLoader([examples(9, 2).tensors], None)))

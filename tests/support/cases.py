@@ -169,6 +169,58 @@ class MixesUp(Net):
         return self.loss([share * part + (1 - share) * part.flip(0) for part in batch])
 
 
+class AnnealsTheSharedLoss(Net):
+    temperature, phase = 1.0, "warm"
+
+    def on_train_epoch_start(self):
+        self.phase = "main" if self.current_epoch else "warm"
+
+    def on_train_epoch_end(self):
+        self.temperature *= 0.7
+
+    def loss(self, batch):
+        return (
+            super().loss(batch) * self.temperature * (1 + 0.1 * self.current_epoch) * (2 if self.phase == "warm" else 1)
+        )
+
+
+class ValidatesThroughHooks(Net):
+    smoothing = 0.2
+
+    def on_validation_start(self):
+        self.smoothing, self.offset, self.kept = 0.0, self.net[0].weight.mean(), {"predictions": []}
+
+    def on_validation_batch_start(self, batch, batch_idx, dataloader_idx=0):
+        batch[0].mul_(0.8)
+
+    def on_validation_end(self):
+        self.smoothing = 0.2
+        self.kept.clear()
+
+    def loss(self, batch):
+        return super().loss((batch[0], batch[1] * (1 - self.smoothing)))
+
+    def validation_step(self, batch, batch_idx):
+        prediction = (self.net(batch[0]) + self.offset).tanh()
+        self.log("val_loss", (prediction - batch[1] * (1 - self.smoothing)).square().mean())
+        prediction[prediction > 0] = 1
+        self.kept["predictions"].append(prediction.numpy()[: len(self.trainer.val_dataloaders)])
+
+
+class Bundle:
+    def __init__(self, rows):
+        self.x, self.y = default_collate(rows)
+
+
+class ChangesItsBundle(Net):
+    def loss(self, batch):
+        batch.x = self.net(batch.x)
+        return nn.functional.mse_loss(batch.x, batch.y)
+
+    def validation_step(self, batch, batch_idx):
+        self.log("val_loss", self.loss(batch), batch_size=len(batch.y))
+
+
 class Reinitialises(Net):
     def on_train_start(self):
         nn.init.normal_(self.net[0].weight, std=0.3)
@@ -329,6 +381,7 @@ CASES = {
     "relu": network(lambda: mlp(nn.ReLU(inplace=True), nn.Linear(6, 6))),
     "dropout": network(lambda: mlp(nn.Dropout(0.3))),
     "embedding": network(embedding),
+    "embedding with padding": network(lambda: embedding(padding_idx=0)),
     "sparse embedding": Case(lambda: Net(embedding(sparse=True), partial(optim.SGD, lr=0.1))),
     "lstm": network(lambda: sequence(nn.LSTM(4, 4, 2, batch_first=True, dropout=0.2))),
     "gru": network(lambda: sequence(nn.GRU(4, 4, batch_first=True))),
@@ -352,6 +405,7 @@ CASES = {
     "modes switched by epoch": Case(SwitchesModes),
     "transfer hooks": Case(TransfersBatches),
     "numpy and python randomness": Case(MixesUp),
+    "validation through hooks": Case(ValidatesThroughHooks),
     "initialised in a hook": Case(Reinitialises),
     "a parameter used now and then": Case(SometimesUsesALayer),
     # Data
@@ -361,6 +415,9 @@ CASES = {
     "dataclass batches": structured(as_dataclass, lambda b: (b.x, b.y)),
     "nested batches": structured(
         as_nested, lambda b: (torch.cat([b["inputs"][0], b["inputs"][1]["rest"]], 1), b["y"][0])
+    ),
+    "batches of a custom class": Case(
+        ChangesItsBundle, lambda: (train_loader(collate_fn=Bundle), DataLoader(examples(14, 2), 5, collate_fn=Bundle))
     ),
     "sampler": Case(
         data=training_on(lambda: train_loader(shuffle=False, sampler=WeightedRandomSampler(range(1, 25), 18)))
