@@ -63,7 +63,9 @@ def validation_batches(loader: Any, limit: float, held_out: float, ranks: Ranks)
         distinct = sorted(set(examples))
         is_held = dict(zip(distinct, held_out_mask(len(distinct), held_out)))
         parts = {held: [example for example in examples if is_held[example] == held] for held in (False, True)}
-        draws = [(draw, held) for held, part in parts.items() for draw in BatchSampler(part, size, False)]
+        # A step that asks for whole batches only may need them, but must not be left with none.
+        whole_only = loader.batch_sampler.drop_last and len(parts[False]) >= size
+        draws = [(draw, held) for held, part in parts.items() for draw in BatchSampler(part, size, whole_only)]
     mine = draws[ranks.rank % sharers :: sharers]
     padded = mine + draws[:1] * (math.ceil(len(draws) / sharers) - len(mine))
     for index, content in enumerate(with_indices(loader, [draw for draw, _ in padded])):

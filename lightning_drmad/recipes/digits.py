@@ -14,7 +14,7 @@ from lightning_drmad.recipes.batches import Rows, loader_of
 from lightning_drmad.recipes.mnist import MIRROR, bundled_digits, read_mnist
 
 _NOISE_SCALE = 0.5
-_EVALUATION_BATCH = 1000
+_EVALUATION_BATCH = 100
 
 
 class Digits(LightningDataModule):

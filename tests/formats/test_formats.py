@@ -1,0 +1,36 @@
+"""Files written by released versions must keep opening. Add a folder for a new version; never rewrite one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from lightning_drmad import L2, DrMAD, Exact, Shortcut, load_values
+from tests.meta.test_meta_trainer import column, tune
+from tests.support.models import Case, relative_error, train_loader, val_loader
+
+V1 = Path(__file__).parent / "v1"
+
+
+def in_order(steps):
+    return Case(data=lambda: (train_loader(shuffle=False), val_loader()), options={"max_steps": steps})
+
+
+def test_values():
+    torch.testing.assert_close(load_values(V1 / "values.pt"), {"l2/net.0.weight": torch.arange(8.0), "x": torch.tensor(0.5)})
+
+
+def test_tuning_state():
+    result, _, _ = tune(steps=3, state_path=shutil.copy(V1 / "state.pt", "."))
+    assert column(result, "val_loss")[:2] == json.loads((V1 / "state_losses.json").read_text())
+    assert column(result, "val_loss") == pytest.approx(column(tune(steps=3)[0], "val_loss"), rel=1e-4)
+
+
+@pytest.mark.parametrize("reverse", [Exact, Shortcut])
+def test_lightning_checkpoints(reverse):
+    resumed, unbroken = (DrMAD({"l2": L2()}, reverse=reverse()) for _ in range(2))
+    in_order(8).fit(resumed, ckpt_path=V1 / f"{reverse.__name__.lower()}.ckpt", weights_only=True)
+    in_order(8).fit(unbroken)
+    assert relative_error(resumed.hypergradients, unbroken.hypergradients) < 1e-4
