@@ -24,7 +24,8 @@ _BOOKKEEPING = {
 class Attributes:
     """Reads them before each training step, and writes them back before its replay.
 
-    A reading is a tuple in the order of `slots`. Slots are only ever added, so an earlier reading is a shorter one.
+    A reading is a tuple in the order of `slots`, which steps share, and the few entries that differ from it. Slots are
+    only ever added, so earlier readings stay good.
     """
 
     def __init__(self, module: nn.Module) -> None:
@@ -32,7 +33,8 @@ class Attributes:
         self.slots: list[Slot] = []
         self._places: list[tuple[dict[str, Any], str, Any]] = []
         self._has_tensors = False
-        self._last: tuple[Any, ...] = ()
+        self._last_found: tuple[Any, ...] = ()
+        self._last_reading: tuple[Any, ...] = ((), ())
 
     def discover(self) -> None:
         """Start following what has appeared since the last call."""
@@ -57,20 +59,24 @@ class Attributes:
             self._has_tensors |= where == "_buffers"
 
     def read(self) -> tuple[Any, ...]:
-        reading = tuple([holder.get(name, default) for holder, name, default in self._places])
+        found = tuple([holder.get(name, default) for holder, name, default in self._places])
         try:
-            if not self._has_tensors and reading == self._last:
-                return self._last
+            if not self._has_tensors and found == self._last_found:
+                return self._last_reading
         except (RuntimeError, ValueError):  # a number has become an array, which has no truth value
             pass
-        reading = tuple([_plain(value) for value in reading])
-        if reading != self._last:
-            self._last = reading
-        return self._last
+        found = tuple([_plain(value) for value in found])
+        if found != self._last_found:
+            base = self._last_reading[0] if len(found) == len(self._last_found) else found
+            changes = tuple([(slot, value) for slot, (value, old) in enumerate(zip(found, base)) if value != old])
+            self._last_found, self._last_reading = found, (base, changes)
+        return self._last_reading
 
     def write(self, reading: tuple[Any, ...]) -> None:
-        for (holder, name, _), value in zip(self._places, reading):
+        base, changes = reading
+        for slot, value in (*enumerate(base), *changes):
             if value is not None:
+                holder, name, _ = self._places[slot]
                 now = holder.get(name)
                 holder[name] = now.detach().new_full(now.shape, value) if isinstance(now, Tensor) else value
 

@@ -17,8 +17,8 @@ from lightning_drmad.integration.objective import Objective
 from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.integration.rehearsal import Rehearsal
 from lightning_drmad.integration.tape import copy_of_batch
-from lightning_drmad.reverse.derivatives import NO_SECOND_DERIVATIVE, second_order
-from lightning_drmad.reverse.vectors import copy_of, dot, norm, zeros_for_none
+from lightning_drmad.reverse.derivatives import NO_SECOND_DERIVATIVE, second_order, writable
+from lightning_drmad.reverse.vectors import dot, norm, zeros_for_none
 
 # A step that crosses a kink, or drowns in rounding, spoils one of these but not all.
 _STEP_SIZES = (1e-8, 1e-10, 1e-6, 1e-4)
@@ -26,9 +26,8 @@ _AGREEMENT = 1e-3
 _ROUNDING = 1e-14
 _REMEDY = (
     "Look for .detach(), .item(), .data, torch.no_grad(), a gradient hook, a straight-through estimator, a tied "
-    "embedding whose padding_idx reaches the loss, or a custom "
-    "autograd.Function between them, and write that part with ordinary torch operations. To accept an approximate "
-    "hypergradient, pass DrMAD(self_check=False)."
+    "embedding whose padding_idx reaches the loss, or a custom autograd.Function, and write that part with ordinary "
+    "torch operations. To accept an approximate hypergradient, pass DrMAD(self_check=False)."
 )
 
 
@@ -102,6 +101,7 @@ def _agrees(
         torch._foreach_add_(error, claimed, alpha=-size)
         if norm(error) <= _AGREEMENT * size * magnitude + _ROUNDING * norm(here):
             return True
+        error.clear()
     return False
 
 
@@ -143,10 +143,10 @@ def _disagreement(rehearsal: Rehearsal, objective: Objective, batch: object) -> 
             return afresh(lambda: rehearsal.loss(wide, twice_differentiable=True))
 
         def gradient_of(value: Tensor) -> list[Tensor]:
-            return copy_of(zeros_for_none(torch.autograd.grad(value, weights, allow_unused=True), weights))
+            return writable(torch.autograd.grad(value, weights, allow_unused=True), weights)
 
         direction = noise(weights, seed=2)
-        _, by_weights, by_values = second_order(loss(), weights, list(values.values()), direction)
+        by_weights, by_values = second_order(loss(), weights, list(values.values()), direction)[1:]
         product = zeros_for_none(by_weights, weights)
         if not _agrees(lambda: gradient_of(loss()), weights, direction, product, norm(product)):
             return "The second derivative of the training loss by the weights (a Hessian-vector product)"
@@ -155,6 +155,9 @@ def _disagreement(rehearsal: Rehearsal, objective: Objective, batch: object) -> 
                 lambda: dot(gradient_of(loss()), direction), [value], [claimed], noise([value], seed=3)
             ):
                 return f"The derivative of training by {name!r}, which the loss never uses with its whole graph,"
+        product.clear()  # each of these lists is two copies of float32 weights
+        by_weights.clear()
+        direction.clear()
         inputs = [*weights, *(value for name, value in values.items() if name not in recording.example_weights)]
         slope = afresh(lambda: objective.sample(lambda value: torch.autograd.grad(value, inputs, allow_unused=True)))
         if not _agrees_on_average(

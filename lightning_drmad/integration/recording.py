@@ -1,18 +1,16 @@
-"""Records a fit as it runs, at the cost of a few microseconds a step."""
+"""Records a fit as it runs."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.integration.attributes import Attributes
 from lightning_drmad.integration.buffers import Buffers, LazyStart
@@ -20,7 +18,7 @@ from lightning_drmad.integration.injection import Injection
 from lightning_drmad.integration.loaders import Ticket
 from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState
-from lightning_drmad.integration.tape import Batch, Source, Tape, copy_of_batch, plain_settings
+from lightning_drmad.integration.tape import Batch, Source, Tape, copy_of_batch
 from lightning_drmad.integration.trainers import progress_of, ranks_of
 from lightning_drmad.integration.weight_guard import WeightGuard
 from lightning_drmad.reverse.clipping import Clipping
@@ -71,12 +69,9 @@ class Recording(Injection):
         self._epoch = -1
         self._window: list[Batch] = []
         self._window_losses: list[Tensor] = []
-        self._unread_losses: list[tuple[int, Tensor]] = []
         self._buffers_before: list[Tensor | None] | None = None
         self._clipping: Clipping | None = None
-        self._raw_settings: list[dict[str, Any]] = []
         self._saved_tape: dict[str, Any] | None = None
-        self._divergence: DivergenceError | None = None
         self._lazy_hooks = ExitStack()
         super().__init__(trainer, module, declared, values)
 
@@ -181,12 +176,9 @@ class Recording(Injection):
         index = self.steps_taken
         gradient = [parameter.grad for parameter in self.parameters]
         idle = tuple([position for position, part in enumerate(gradient) if part is None])
-        losses = [math.nan] * len(self._window)
-        self.tape.steps.append(
-            Step(self._settings(), idle, self.trainer.accumulate_grad_batches, self._clipping, losses)
-        )
-        self.tape.batches.append(tuple(self._window))
-        self._unread_losses += [(index, loss) for loss in self._window_losses]
+        accumulated, groups = self.trainer.accumulate_grad_batches, self.optimizer.param_groups
+        losses = self._window_losses
+        self.tape.add(Step(self.tape.settings_of(groups), idle, accumulated, self._clipping, []), self._window, losses)
         if self._watching:
             if self.path.watches(index):
                 self.path.record(index, self._snapshot_before_step)
@@ -195,14 +187,6 @@ class Recording(Injection):
                 whole = copy_of(zeros_for_none(gradient, self.parameters))
                 self._probe = Probe(index, self._snapshot_before_step(state=True), whole) if losses else None
         self._window, self._window_losses, self._buffers_before, self._clipping = [], [], None, None
-
-    def _settings(self) -> tuple[dict[str, Any], ...]:
-        """Steps share one object for as long as the settings stay the same."""
-        raw = [{**group, "params": None} for group in self.optimizer.param_groups]
-        if any(isinstance(group["lr"], Tensor) for group in raw) or raw != self._raw_settings:
-            self._raw_settings = raw
-            self._plain_settings = tuple(plain_settings(group) for group in raw)
-        return self._plain_settings
 
     def after_update(self) -> None:
         self.validated = None
@@ -217,23 +201,9 @@ class Recording(Injection):
             self.attributes.discover()
             self.validated = progress_of(self.trainer), self.attributes.read()
 
-    def _read_losses(self) -> None:
-        unread, self._unread_losses = self._unread_losses, []
-        numbers = torch.stack([loss.double() for _, loss in unread]).tolist() if unread else []
-        for index, _ in unread:
-            self.tape.steps[index].losses.clear()
-        for (index, _), number in zip(unread, numbers):
-            self.tape.steps[index].losses.append(number)
-            if not math.isfinite(number) and self._divergence is None:
-                self._divergence = DivergenceError(
-                    f"The training loss is not finite ({number}) at step {index}. Lower the learning rate or the "
-                    "penalty, and check the data for NaN."
-                )
-
     def settle_losses(self) -> None:
         """Bring the losses to the host, and stop every rank if one was not finite."""
-        self._read_losses()
-        self.ranks.raise_together(self._divergence)
+        self.ranks.raise_together(self.tape.read_losses())
 
     def check_probe(self) -> None:
         on_probe, probe = self._on_probe, self._probe
@@ -243,7 +213,6 @@ class Recording(Injection):
             on_probe(probe)
 
     def saved(self) -> dict[str, Any]:
-        self._read_losses()
         tape = self.tape.saved() if self.tape.steps else self._saved_tape
         if tape is None:
             return super().saved()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from array import array
 from collections.abc import Mapping
 from dataclasses import is_dataclass
@@ -14,6 +15,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_unflatten
 
+from lightning_drmad.errors import DivergenceError
 from lightning_drmad.integration.loaders import Ticket, TicketedLoader
 from lightning_drmad.integration.randomness import RandomState
 from lightning_drmad.reverse.clipping import Clipping
@@ -87,9 +89,40 @@ class Tape:
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self.batches: list[tuple[Batch, ...]] = []
+        self._unread: list[tuple[int, Tensor]] = []
+        self._divergence: DivergenceError | None = None
+        self._raw_settings: list[dict[str, Any]] = []
+        self._settings: tuple[dict[str, Any], ...] = ()
+
+    def settings_of(self, groups: list[dict[str, Any]]) -> tuple[dict[str, Any], ...]:
+        """Steps share one object for as long as the settings stay the same."""
+        raw = [{**group, "params": None} for group in groups]
+        if any(isinstance(group["lr"], Tensor) for group in raw) or raw != self._raw_settings:
+            self._raw_settings, self._settings = raw, tuple(plain_settings(group) for group in raw)
+        return self._settings
+
+    def add(self, step: Step, batches: list[Batch], losses: list[Tensor]) -> None:
+        """The losses stay on their device until `read_losses`, so that no step waits for them."""
+        self._unread += [(len(self.steps), loss) for loss in losses]
+        self.steps.append(step)
+        self.batches.append(tuple(batches))
+
+    def read_losses(self) -> DivergenceError | None:
+        """Complete the steps with their losses. Return the error for the first that was not finite."""
+        unread, self._unread = self._unread, []
+        numbers = torch.stack([loss for _, loss in unread]).tolist() if unread else []
+        for (index, _), number in zip(unread, numbers):
+            self.steps[index].losses.append(number)
+            if not math.isfinite(number) and self._divergence is None:
+                self._divergence = DivergenceError(
+                    f"The training loss is not finite ({number}) at step {index}. Lower the learning rate or the "
+                    "penalty, and check the data for NaN."
+                )
+        return self._divergence
 
     def saved(self) -> dict[str, Any] | None:
         """As plain data; None if the batches could not be read again from a new fit's loaders."""
+        self.read_losses()
         batches = [batch for window in self.batches for batch in window]
         if any(batch.source is None or batch.source is not batches[0].source for batch in batches):
             return None

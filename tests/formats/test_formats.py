@@ -19,7 +19,9 @@ def in_order(steps):
 
 
 def test_values():
-    torch.testing.assert_close(load_values(V1 / "values.pt"), {"l2/net.0.weight": torch.arange(8.0), "x": torch.tensor(0.5)})
+    torch.testing.assert_close(
+        load_values(V1 / "values.pt"), {"l2/net.0.weight": torch.arange(8.0), "x": torch.tensor(0.5)}
+    )
 
 
 def test_tuning_state():
