@@ -63,6 +63,7 @@ def refuse_once_differentiable(loss: Tensor) -> None:
 
 
 def check_derivatives(rehearsal: Rehearsal, objective: Objective, index: int) -> None:
+    objective.sample()  # reads its batch now: in float64 that would widen the whole dataset
     batch = rehearsal.batch(index, 0)
     try:
         finding = _disagreement(rehearsal, objective, batch)

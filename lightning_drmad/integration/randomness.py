@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import random
+import struct
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -26,13 +28,12 @@ class RandomState(NamedTuple):
     @classmethod
     def now(cls, device: torch.device = CPU, previous: RandomState | None = None) -> RandomState:
         """Parts that equal those of `previous` share its memory, so unused generators cost nothing to keep."""
-        name, keys, position, has_gauss, cached = np.random.get_state()
         on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
         state = cls(
             torch.get_rng_state().numpy().tobytes(),
             None if on_device is None else on_device.numpy().tobytes(),
             random.getstate(),
-            (name, np.asarray(keys).tobytes(), int(position), int(has_gauss), float(cached)),
+            previous.numpy if previous and _numpy_is_at(previous.numpy) else _numpy_state(),
         )
         if previous is None:
             return state
@@ -47,6 +48,19 @@ class RandomState(NamedTuple):
         random.setstate(self.python)
         name, keys, position, has_gauss, cached = self.numpy
         np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32), position, has_gauss, cached))
+
+
+def _numpy_state() -> tuple[Any, ...]:
+    name, keys, position, has_gauss, cached = np.random.get_state()
+    return name, np.asarray(keys).tobytes(), int(position), int(has_gauss), float(cached)
+
+
+def _numpy_is_at(state: tuple[Any, ...]) -> bool:
+    """A look at the generator's memory, which is fifty times faster than asking for its state."""
+    _, keys, position, has_gauss, _ = state
+    expected = keys + struct.pack("i", position)
+    address = np.random.get_bit_generator().ctypes.state_address
+    return not has_gauss and ctypes.string_at(address, len(expected)) == expected
 
 
 def _tensor(state: bytes) -> Tensor:
