@@ -15,7 +15,8 @@ from torchmetrics import MeanMetric
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.integration.injection import loss_in
 from lightning_drmad.integration.patches import shadowed
-from lightning_drmad.integration.rehearsal import Logged, Rehearsal, hook_arguments
+from lightning_drmad.integration.rehearsal import Logged, Rehearsal
+from lightning_drmad.integration.trainers import hook_arguments
 
 DEFAULT_MONITOR = "val_loss"
 

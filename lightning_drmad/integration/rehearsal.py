@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins import MixedPrecision
-from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
@@ -22,18 +21,13 @@ from lightning_drmad.integration.patches import shadowed
 from lightning_drmad.integration.randomness import RandomState, preserved_randomness
 from lightning_drmad.integration.recording import Recording
 from lightning_drmad.integration.tape import copy_of_batch
-from lightning_drmad.integration.trainers import progress_of
+from lightning_drmad.integration.trainers import hook_arguments, progress_of
 
 
 class Logged(NamedTuple):
     name: str
     value: Any
     options: dict[str, Any]
-
-
-def hook_arguments(step: Callable[..., Any], *optional: str) -> int:
-    """How many positional arguments Lightning would pass: the batch, then each optional one that `step` takes."""
-    return 1 + sum(is_param_in_hook_signature(step, name, min_args=n) for n, name in enumerate(optional, start=2))
 
 
 class _Untraceable:

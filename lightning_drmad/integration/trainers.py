@@ -1,10 +1,10 @@
-"""Running many Trainers in a row: quietly, across processes, or alone among them."""
+"""Asking Trainers how they stand, and running many in a row: quietly, across processes, or alone among them."""
 
 from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelSummary, ProgressBar
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
 from lightning_drmad.integration.muted_logger import muted_loggers
 from lightning_drmad.integration.patches import shadowed
@@ -51,6 +52,11 @@ def without_displays(trainer: Trainer) -> Trainer:
 def spawns(trainer: Trainer) -> bool:
     """Whether each fit runs in new processes, while this one waits."""
     return isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
+
+
+def hook_arguments(step: Callable[..., Any], *optional: str) -> int:
+    """How many positional arguments Lightning would pass: the batch, then each optional one that `step` takes."""
+    return 1 + sum(is_param_in_hook_signature(step, name, min_args=n) for n, name in enumerate(optional, start=2))
 
 
 def progress_of(trainer: Trainer) -> tuple[int, int, int]:

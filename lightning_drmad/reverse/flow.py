@@ -65,6 +65,7 @@ class FlowWalk(Walk):
         self._stiffness = run.effects.stiffness(final.weights)
         self._flows: dict[int, list[Flow]] = {}
         self._rates: dict[int, list[Tensor]] = {}
+        self._rates_source: dict[int, tuple[Number, ...] | None] = {}
         self._buffers_of: int | None = None
         self._inertia = [weight.new_ones(()) for weight in final.weights]
         self.adaptive = False
@@ -138,10 +139,7 @@ class FlowWalk(Walk):
             if not group:
                 continue
             adjoint, momentum = [by_weights[i] for i in group], [self._momentum[i] for i in group]
-            self._rates[number] = [
-                gains.rate / (self._inertia[i] + gains.implicit * (self._stiffness[i] + gains.weight_decay))
-                for i in group
-            ]
+            self._update_rates(number, gains)
             push = torch._foreach_mul(adjoint, self._rates[number])
             part = list(torch._foreach_mul(push, -gains.of_pull))
             _add(part, momentum, gains.of_momentum)
@@ -151,6 +149,16 @@ class FlowWalk(Walk):
             _add(adjoint, part, gains.weight_decay)
             direction += part
         return direction
+
+    def _update_rates(self, group: int, gains: Gains) -> None:
+        """E for each tensor. Neighbouring points mostly share it."""
+        source = None if isinstance(gains.rate, Tensor) else (gains.rate, gains.implicit, gains.weight_decay)
+        if source is None or source != self._rates_source.get(group):
+            self._rates_source[group] = source
+            self._rates[group] = [
+                gains.rate / (self._inertia[i] + gains.implicit * (self._stiffness[i] + gains.weight_decay))
+                for i in self.run.groups[group]
+            ]
 
     def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         assert isinstance(point, Stride)
