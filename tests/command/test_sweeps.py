@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from tests.support.command import losses, results, run
-from tests.support.processes import drmad
+from tests.support.processes import drmad, finish, free_port, start
 from tests.support.project import MINE, write_project
 
 SWEEP = (*MINE, "--multirun", "meta.steps=1")
@@ -52,3 +52,15 @@ def test_a_sweep_with_ddp_leaves_rank_0s_files_only():
 def test_sweeps_that_would_hang_are_refused(arguments, cause):
     write_project()
     assert cause in run(*SWEEP, *arguments.split(), status=1)
+
+
+@pytest.mark.parametrize("settings", ["trainer=ddp trainer.devices=1 trainer.num_nodes=2", "server.clients=3"])
+def test_the_command_runs_on_two_torchrun_nodes(settings):
+    write_project()
+    torchrun = ("-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}")
+    job = ("-m", "lightning_drmad", *MINE, *settings.split())
+    nodes = [
+        start(*torchrun, "--local-addr=127.0.0.1", f"--node-rank={n}", *job, f"hydra.run.dir=node{n}") for n in (0, 1)
+    ]
+    assert ["Tuned 14 hyperparameters" in finish(node) for node in nodes] == [True, False]
+    assert [path.name for path in Path().glob("node*")] == ["node0"]

@@ -1,3 +1,4 @@
+import math
 import random
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import torch
 from torch import nn
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Shortcut
+from lightning_drmad.recipes.classifiers import MLP
+from lightning_drmad.recipes.digits import Digits
 from lightning_drmad.reverse.shortcut import growing_strides
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
 from tests.support.models import Case, Net, cosine, flat, relative_error
@@ -147,3 +150,23 @@ def test_training_at_the_edge_of_stability_is_flagged():
     assert tuned(calm, Shortcut()).diagnostics.warnings == ()
     with pytest.warns(DrMADWarning, match="edge of stability"):
         tuned(sharp, Shortcut())
+
+
+@pytest.mark.parametrize("steps", [2000, 8000])
+def test_at_the_papers_set_up(steps, full_data):
+    """Close to exact at the paper's 2,000 steps, and still finite where the bare line explodes."""
+    data = Digits(root=f"{full_data}/mnist", mirror=None, train_size=10_000, val_size=3000, test_size=1)
+    model = partial(MLP, optimizer=partial(torch.optim.SGD, lr=0.005, momentum=0.9))
+    case = Case(model, lambda: data, options={"max_steps": steps, "limit_val_batches": 0})
+
+    def hypergradients(reverse):
+        case.fit(drmad := DrMAD({"l2": L2(init=math.exp(-7))}, reverse=reverse, monitor="val/loss"))
+        assert drmad.diagnostics.warnings == ()
+        return drmad.hypergradients
+
+    found = hypergradients(Shortcut())
+    assert 1e-5 < flat(found).norm() < 1e-1
+    if steps == 2000:
+        expected = hypergradients(Exact())
+        assert cosine(found, expected) > 0.9
+        assert 0.5 < flat(found).norm() / flat(expected).norm() < 2
