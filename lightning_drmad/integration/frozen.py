@@ -80,6 +80,8 @@ class Frozen(Callback):
                 raise DrMADError("A Trainer takes one DrMAD or Frozen callback. Put all the declarations in one.")
             refuse_before_setup(trainer, pl_module)
             self._to_resume = None
+            if self._fit is not None:
+                self._fit.release()
             self._fit = self._new_fit(trainer, pl_module, declared)
             checked = partial(set_up_one_optimizer, trainer.strategy.setup_optimizers)
             self._fit.patches.enter_context(shadowed(trainer.strategy, "setup_optimizers", checked))

@@ -201,6 +201,13 @@ class Injection:
         self._losses_in_window = 0
         self.after_update()
 
+    def release(self) -> None:
+        """Let go of the copies of the weights now; the garbage collector would take many fits to find them."""
+        patches = self.patches
+        patches.close()
+        vars(self).clear()
+        self.patches = patches
+
     def saved(self) -> dict[str, Any]:
         return {"steps_taken": self.steps_taken, "unmapped": dict(self.unmapped)}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import warnings
 from collections.abc import Callable, Iterator
@@ -41,6 +42,22 @@ def quiet() -> Iterator[None]:
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
         yield
+
+
+@contextmanager
+def cheap_collections() -> Iterator[None]:
+    """A used Trainer is a reference cycle that holds optimizer state and data, so each fit is followed by a collection.
+
+    Setting aside what exists already makes that take milliseconds.
+    """
+    ours = gc.get_freeze_count() == 0
+    if ours:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if ours:
+            gc.unfreeze()
 
 
 def without_displays(trainer: Trainer) -> Trainer:

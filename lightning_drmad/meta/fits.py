@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import gc
 import signal
 import weakref
 from collections.abc import Callable, Mapping
@@ -131,6 +132,7 @@ class Fits:
         others = [c for c in trainer.callbacks if c is not self._drmad and c is not callback]  # type: ignore[attr-defined]
         trainer.callbacks = [callback, *others]  # type: ignore[attr-defined]
         self.rewind()
+        gc.collect()
         # Lightning swaps a CombinedLoader's members for its own.
         train, val = (copy.copy(x) if isinstance(x, CombinedLoader) else x for x in (data.train, data.val))
         try:

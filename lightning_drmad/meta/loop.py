@@ -17,6 +17,7 @@ from torch import Tensor
 from lightning_drmad.errors import DivergenceError, DrMADError, DrMADWarning
 from lightning_drmad.integration.callback import DrMAD
 from lightning_drmad.integration.injection import expose
+from lightning_drmad.integration.trainers import cheap_collections
 from lightning_drmad.meta.fits import Fits, Start, TrainerFactory
 from lightning_drmad.meta.result import Result, score
 from lightning_drmad.meta.state import TuningState, differences
@@ -81,7 +82,7 @@ class OuterLoop:
         fits.start = Start(state.first_weights, random, generators)
         leading = ranks.rank == 0
         logs = Logs(self.logger if leading else None, state.history)
-        with Progress(self.steps, state.history, visible=self.progress and leading) as progress:
+        with cheap_collections(), Progress(self.steps, state.history, visible=self.progress and leading) as progress:
             while not self._finished(state):
                 trial = self._take_step(state, attempt, logs, declared)
                 self._save(state, ranks)

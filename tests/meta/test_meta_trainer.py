@@ -193,7 +193,6 @@ def test_memory_is_flat_over_30_steps(reverse):
 
     def counting(values):
         if len(counts) in (5, 29):
-            gc.collect()
             counts.append(sum(type(item) in (torch.Tensor, torch.nn.Parameter) for item in gc.get_objects()))
         else:
             counts.append(None)
