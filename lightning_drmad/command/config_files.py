@@ -47,7 +47,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
             config=OmegaConf.load(stream),
             path=f"{self.scheme()}://{self.path}",
             provider=self.provider,
-            header=self._get_header_dict(text),
+            header=self._get_header_dict(text.removeprefix("---\n")),
         )
 
 

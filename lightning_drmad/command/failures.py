@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import signal
 import sys
@@ -29,6 +30,8 @@ _SILENCED = (".*does not have many workers.*", ".*LeafSpec.*", ".*smaller than t
 def explained() -> Iterator[None]:
     # Its own name, since the command sets Hydra's for itself and its ranks inherit that.
     os.environ.setdefault("DRMAD_FULL_ERROR", os.environ.get("HYDRA_FULL_ERROR", "0"))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal that cannot show a name is no reason to fail
     try:
         yield
     except KeyboardInterrupt:

@@ -59,7 +59,7 @@ def _numpy_is_at(state: tuple[Any, ...]) -> bool:
     """A look at the generator's memory, which is fifty times faster than asking for its state."""
     _, keys, position, has_gauss, _ = state
     expected = keys + struct.pack("i", position)
-    address = np.random.get_bit_generator().ctypes.state_address
+    address = np.random.get_bit_generator().ctypes.state_address  # type: ignore[attr-defined]
     return not has_gauss and ctypes.string_at(address, len(expected)) == expected
 
 

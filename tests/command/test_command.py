@@ -47,7 +47,7 @@ def test_tensorboard_gets_curves_histograms_and_the_map():
 def test_how_a_config_was_saved_changes_nothing():
     forms = {
         "plain": CONFIG.encode(),
-        "with a mark (and CRLF)": codecs.BOM_UTF8 + CONFIG.replace("\n", "\r\n").encode(),
+        "with a mark (and CRLF)": codecs.BOM_UTF8 + f"---\n{CONFIG}".replace("\n", "\r\n").encode(),
         "größe 16": CONFIG.encode("utf-16"),
     }
     for name, content in forms.items():
