@@ -128,7 +128,7 @@ class _Strided(FlowWalk):
         doubts, steps = [], len(self.run.steps)
         if self._sharpness and median(self._sharpness) > _TOO_SHARP:
             doubts.append(
-                "The learning rate is at the edge of stability for this loss. Training there is chaotic, and the "
+                "The learning rate is at the edge of stability for this loss. Training there is often chaotic, and the "
                 "shortcut's hypergradient may point anywhere. Lower the rate, or check with compare_to_exact."
             )
         if self._stopped_at > steps / 2 and min(self._sizes) > self._sizes[0] / 4:
