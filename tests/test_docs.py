@@ -34,7 +34,7 @@ def test_the_tutorial_works_as_written(project):
     (result,) = results()
     assert result["history"][result["best_step"]]["test_loss"] < 0.7 * result["history"][0]["test_loss"]
     texts = Page("run/report.html").texts
-    assert set(texts[texts.index("Least penalised inputs") + 4 :][:20:2]) >= {"area", "age", "rooms", "floor", "light"}
+    assert [name.split()[0] for name in texts[texts.index("Most penalised inputs") + 4 :][:20:2]] == ["other"] * 10
     exec("\n".join(blocks("docs/tutorial.md", "python")[1:]), {})
     assert Path("report.html").exists()
 
