@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.reverse.derivatives import naming_autograd_failures, step_gradient, step_products, writable
-from lightning_drmad.reverse.diagnostics import Diagnostics, Monitor
+from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthWatch
 from lightning_drmad.reverse.losses import LossAudit
 from lightning_drmad.reverse.method import Adjoint, Point, Walk
 from lightning_drmad.reverse.normalisation import RunningStatistics
@@ -44,12 +44,12 @@ def run_reverse(
         sums.values[name] += derivative
     objective.statistics.validating = False
     adjoint = Adjoint(by_weights, sums, objective.statistics, set(objective.by_values))
-    audit, monitor = LossAudit(run), Monitor(run, by_weights)
+    audit, growth = LossAudit(run), GrowthWatch(run, by_weights)
 
     with naming_autograd_failures():
         for count, point in enumerate(walk.points(), start=1):
             losses = walk.take(_step_back, point, adjoint)
-            monitor.note()
+            growth.note()
             if point.on_path and not run.replay.mixed_precision:
                 audit.note(point.index, losses)
             if count % _AUDIT_INTERVAL == 0:
@@ -67,7 +67,7 @@ def run_reverse(
             "The hypergradient is not finite: this training run is chaotic, or its loss has an infinite second "
             "derivative. Lower the learning rate or shorten the run."
         )
-    return hypergradients, monitor.diagnostics(walk)
+    return hypergradients, growth.diagnostics(walk)
 
 
 def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:

@@ -32,7 +32,7 @@ class Diagnostics:
     warnings: tuple[str, ...]
 
 
-class Monitor:
+class GrowthWatch:
     """Watches the adjoint loop without waiting for the device."""
 
     def __init__(self, run: Run, by_weights: list[Tensor]) -> None:
