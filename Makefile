@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-versions lint benchmark
 
 run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
@@ -10,10 +10,23 @@ run: $(VENV)/has-digits
 test: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 $(ARGS)
 
+# Each older Lightning, with the oldest version of everything else that pyproject.toml allows.
+OLDEST ?= .venv-oldest
+LIGHTNING ?= 2.3.0 2.4.0 2.5.0.post0
+VERSION_TESTS := tests/adapter tests/integration tests/meta tests/formats tests/reporting tests/command/test_wandb.py
+test-versions:
+	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
+	set -e; for version in $(LIGHTNING); do \
+		$(OLDEST)/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[digits]" \
+			lightning==$$version pytorch-lightning==$$version pytest pytest-xdist tensorboard; \
+		$(OLDEST)/bin/pytest -n 2 $(or $(ARGS),$(VERSION_TESTS)); \
+	done
+
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks.cost $(ARGS)

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning_drmad.recipes.classifiers import Batch, Classifier
+from lightning_drmad.recipes.digits import Digits
 from torch import Tensor, nn
 
 from benchmarks.workloads import Workload, penalty
 from lightning_drmad import L2, DrMAD
-from lightning_drmad.recipes.classifiers import Batch, Classifier
-from lightning_drmad.recipes.digits import Digits
 
 
 def trainer(workload: Workload, *callbacks: Callback) -> Trainer:
@@ -56,7 +56,7 @@ def hypergradient(reverse: Any, workload: Workload, net: nn.Module, data: Digits
     drmad, started = callback(workload, reverse), time.perf_counter()
     trainer(workload, drmad).fit(Classifier(net, 10, workload.optimizer()), data)
     found = {
-        "recording_seconds": time.perf_counter() - started - drmad._result().reverse_seconds,
+        "recording_seconds": time.perf_counter() - started - drmad.outcome().reverse_seconds,
         "hypergradient": torch.cat([part.flatten() for part in drmad.hypergradients.values()]),
     }
     compiler = getattr(reverse, "_compiler", None)

@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from lightning_drmad.recipes.classifiers import Classifier
+from lightning_drmad.recipes.digits import Digits
 from torch import nn
 from torch.utils.data import Subset
 
@@ -24,9 +26,7 @@ from benchmarks.measure import RIVALS, in_a_new_process, prepare
 from benchmarks.tables import mean_and_deviation, table
 from benchmarks.workloads import WORKLOADS, part
 from lightning_drmad import MetaAdam, MetaTrainer, Shortcut
-from lightning_drmad.integration.validation_data import held_out_mask
-from lightning_drmad.recipes.classifiers import Classifier
-from lightning_drmad.recipes.digits import Digits
+from lightning_drmad.replay.validation_data import held_out_mask
 from lightning_drmad.reporting.figures import panels, save
 
 WORKLOAD = WORKLOADS["noisy"]

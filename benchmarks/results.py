@@ -14,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lightning_drmad.recipes.classifiers import Classifier
 from torch import nn
 
 from benchmarks import ours
@@ -21,7 +22,6 @@ from benchmarks.measure import prepare
 from benchmarks.tables import mean_and_deviation, table
 from benchmarks.workloads import WORKLOADS, Workload, part
 from lightning_drmad import Shortcut, compare_to_exact
-from lightning_drmad.recipes.classifiers import Classifier
 
 _PAPER = WORKLOADS["mlp"]
 _ADAM = replace(_PAPER, adam=True, lr=1e-3)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from lightning_drmad.recipes.digits import Digits
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from benchmarks.ours import train
 from benchmarks.workloads import Workload, part, penalty
-from lightning_drmad.recipes.digits import Digits
 
 Strengths = dict[str, Tensor]
 _SOLVER_STEPS = 50

@@ -10,12 +10,13 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
+from lightning_drmad.recipes.classifiers import Classifier
+
 from benchmarks import ours
 from benchmarks.measure import prepare
 from benchmarks.tables import median_and_range
 from benchmarks.workloads import WORKLOADS
 from lightning_drmad import HyperparameterServer, Shortcut
-from lightning_drmad.recipes.classifiers import Classifier
 
 
 def _serve(processes: int, path: str) -> None:

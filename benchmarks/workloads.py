@@ -9,10 +9,9 @@ from functools import partial
 from itertools import cycle, islice
 
 import torch
-from torch import Tensor, nn
-
 from lightning_drmad.recipes.classifiers import CNN, MLP
 from lightning_drmad.recipes.digits import Digits
+from torch import Tensor, nn
 
 
 class RowTransformer(nn.Module):
@@ -51,7 +50,7 @@ class Workload:
     def data(self, root: str | None, seed: int = 0) -> Digits:
         train, val, test = self.sizes
         sizes = {"train_size": train, "val_size": val, "test_size": test, "batch_size": self.batch_size}
-        return Digits(root=root, noisy_pixels=self.noisy_pixels, seed=seed, **sizes)  # type: ignore[arg-type]
+        return Digits(root=root, noisy_pixels=self.noisy_pixels, seed=seed, **sizes)
 
     def net(self, seed: int = 0) -> nn.Module:
         torch.manual_seed(seed)

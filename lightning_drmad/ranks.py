@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,12 +50,29 @@ class Ranks:
         """Rank 0's `content`, on every rank."""
         return self.gather(content if self.rank == 0 else None)[0]
 
-    def raise_together(self, error: DrMADError | None) -> None:
-        """Raise on every rank if any has an error, so that none goes on alone."""
-        reports = self.gather(error and (isinstance(error, DivergenceError), str(error)))
-        if error is not None:
-            raise error
-        for rank, report in enumerate(reports):
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block raises `DrMADError` on any rank, raise on every rank, so that none goes on alone."""
+        try:
+            yield
+        except DrMADError as error:
+            self.gather((isinstance(error, DivergenceError), str(error)))
+            raise
+        for rank, report in enumerate(self.gather(None)):
             if report is not None:
                 diverged, message = report
                 raise (DivergenceError if diverged else DrMADError)(f"On rank {rank}: {message}")
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Hide the process group, or torchmetrics and `prepare_data` would wait for ranks that are doing other work."""
+    if not (dist.is_available() and dist.is_initialized()):
+        yield
+        return
+    world = dist.GroupMember.WORLD
+    dist.GroupMember.WORLD = None
+    try:
+        yield
+    finally:
+        dist.GroupMember.WORLD = world

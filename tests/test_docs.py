@@ -65,7 +65,7 @@ def test_the_reference_has_every_config_key():
         for part in (schema.Meta, schema.Server)
         for field in dataclasses.fields(part)
     ]
-    for path in (*ROOT.glob("lightning_drmad/conf/data/*.yaml"), *ROOT.glob("lightning_drmad/conf/model/*.yaml")):
+    for path in (*ROOT.glob("conf/data/*.yaml"), *ROOT.glob("conf/model/*.yaml")):
         keys += [
             f"{path.parent.name}.{key}"
             for key in yaml.safe_load(path.read_text())

@@ -12,13 +12,14 @@ import torch
 import yaml
 
 from lightning_drmad import DrMADError, Result, save_values, write_report
+from lightning_drmad.adapter.packages import package_of, retargeted
 from lightning_drmad.command.arguments import is_first_rank
 from lightning_drmad.command.failures import tidy_warnings
 from lightning_drmad.command.loggers import job_logger
-from lightning_drmad.command.targets import build, check
+from lightning_drmad.command.targets import build, check, located
 from lightning_drmad.command.tuning import Tuned, tune
 from lightning_drmad.files import Versioned, write_atomically
-from lightning_drmad.meta.result import score
+from lightning_drmad.reporting.result import score
 from lightning_drmad.reporting.summary import summary
 from lightning_drmad.storage import to_bytes
 
@@ -37,7 +38,7 @@ def run_job(settings: dict[str, Any], folder: Path, group: str | None = None) ->
         torch.set_num_threads(settings["threads"])
     leading = is_first_rank()
     try:
-        with job_logger(settings if leading else settings | {"logger": None}, folder, group) as logger:
+        with job_logger(settings | {"logger": _logger_node(settings) if leading else None}, folder, group) as logger:
             main = tune(settings, folder, logger)
             runs = {settings["label"]: main}
             if leading:
@@ -54,6 +55,12 @@ def run_job(settings: dict[str, Any], folder: Path, group: str | None = None) ->
             print(f"\nStopped. To carry on: drmad {shlex.quote(f'resume={folder}')}", file=sys.stderr)
         raise
     return score(main.result.history[main.result.best_step])
+
+
+def _logger_node(settings: dict[str, Any]) -> Any:
+    """From the model's own Lightning package, where its `_target_` shows which that is."""
+    target = isinstance(settings["model"], dict) and settings["model"].get("_target_")
+    return retargeted(settings["logger"], package_of(located(target, "model")) if target else None)
 
 
 def patched(node: Any, patch: Any) -> Any:

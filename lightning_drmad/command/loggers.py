@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import Logger, WandbLogger
-
+from lightning_drmad.adapter.loggers import wandb_run
+from lightning_drmad.adapter.packages import Logger
 from lightning_drmad.command.targets import build
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import Versioned, write_atomically
@@ -33,16 +33,16 @@ def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Ite
     logger = build(node, **arguments)
     exit_code = 1
     try:
-        if isinstance(logger, WandbLogger):
-            logger.experiment.config.update(settings, allow_val_change=True)
+        if (run := wandb_run(logger)) is not None:
+            run.config.update(settings, allow_val_change=True)
         else:
             logger.log_hyperparams(settings)
         yield logger
         exit_code = 0
     finally:
         # Lightning leaves the run open, which would merge a sweep's jobs and show a crash as a success.
-        if isinstance(logger, WandbLogger) and logger._experiment is not None:
-            logger.experiment.finish(exit_code=exit_code)
+        if (run := wandb_run(logger, start=False)) is not None:
+            run.finish(exit_code=exit_code)
         elif exit_code:
             logger.finalize("failed")
 

@@ -35,10 +35,11 @@ def check(node: Any, path: str = "") -> None:
     for key, child in children:
         check(child, f"{path}.{key}".lstrip("."))
     if isinstance(node, dict) and "_target_" in node:
-        _check_arguments(_located(node["_target_"], path), node, path)
+        _check_arguments(located(node["_target_"], path), node, path)
 
 
-def _located(name: Any, path: str) -> Any:
+def located(name: Any, path: str) -> Any:
+    """The class or function that the `_target_` at `path` names."""
     parts = str(name).split(".")
     try:
         found = import_module(parts[0])

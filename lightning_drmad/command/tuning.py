@@ -6,11 +6,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer, seed_everything
-from lightning.pytorch.loggers import Logger
 from torch.utils.data import DataLoader, Subset
 
 from lightning_drmad import DrMAD, DrMADError, HyperparameterServer, MetaTrainer, Result
+from lightning_drmad.adapter.packages import (
+    LightningDataModule,
+    LightningModule,
+    Logger,
+    Trainer,
+    is_a,
+    lightning_module,
+    overrides,
+    package_of,
+    refuse_mixture,
+    retargeted,
+)
+from lightning_drmad.adapter.trainers import seed_everything
 from lightning_drmad.command.targets import build
 
 _STEPS_IF_UNSET = 1000
@@ -26,18 +37,19 @@ class Tuned(NamedTuple):
 
 
 def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *, progress: bool = True) -> Tuned:
-    seed_everything(settings["seed"], verbose=False)
-    model, data = build(settings["model"]), build(settings["data"])
-    for name, built, kind in (("model", model, LightningModule), ("data", data, LightningDataModule)):
-        if not isinstance(built, kind):
-            raise DrMADError(f"{name}._target_ must build a lightning.pytorch.{kind.__name__}, not {type(built)}.")
+    seed_everything(settings["seed"])
+    model, data = lightning_module(build(settings["model"])), build(settings["data"])
+    if not is_a(data, "LightningDataModule"):
+        raise DrMADError(f"data._target_ must build a LightningDataModule, not a {type(data).__name__}.")
+    refuse_mixture(model=model, DataModule=data)
+    trainer = retargeted(settings["trainer"], package_of(model))
     declared = {name: build(node) for name, node in (settings["hyperparameters"] or {}).items() if node}
     options = {name: settings[name] for name in ("monitor", "self_check", "store_batches")}
     drmad = DrMAD(declared or None, reverse=build(settings["reverse"]), **options)
 
     meta, server = settings["meta"], settings["server"]
     tuner = (HyperparameterServer if server["clients"] else MetaTrainer)(
-        lambda: _trainer(settings["trainer"], folder),
+        lambda: _trainer(trainer, folder),
         drmad,
         meta["steps"],
         optimizer=build(meta["optimizer"], _partial_=True),
@@ -81,9 +93,9 @@ def _serve(
     data.prepare_data()
     data.setup("fit")
     pooled, test = data.train_dataloader(), None
-    if type(data).test_dataloader is not LightningDataModule.test_dataloader:
+    if overrides(data, "test_dataloader"):
         data.setup("test")
-        test = data.test_dataloader() if type(model).test_step is not LightningModule.test_step else None
+        test = data.test_dataloader() if overrides(model, "test_step") else None
     if not isinstance(pooled, DataLoader) or pooled.batch_size is None or not hasattr(pooled.dataset, "__len__"):
         raise DrMADError("server.clients needs one training DataLoader, with a batch size, over a map-style dataset.")
     total, count = len(pooled.dataset), settings["clients"]

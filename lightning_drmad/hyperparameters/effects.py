@@ -19,6 +19,7 @@ from lightning_drmad.hyperparameters.exposed import ExampleWeights, Free
 from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.hyperparameters.per_parameter import PerParameter
 from lightning_drmad.hyperparameters.schedule import LearningRate
+from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.hyperparameters.weight_maps import WeightMap
 
 Kind = TypeVar("Kind", bound=PerParameter)
@@ -63,8 +64,8 @@ class Effects:
             s for name, kind in declared.items() if isinstance(kind, WeightMap) for s in self._sites(name, kind)
         ]
         self.exposed = [name for name, kind in declared.items() if isinstance(kind, Free | ExampleWeights)]
-        self.per_example = any(isinstance(kind, ExampleWeights) for kind in declared.values())
-        self.schedules = {name: kind for name, kind in declared.items() if isinstance(kind, LearningRate)}
+        self.example_weights = of_kind(declared, ExampleWeights)
+        self.schedules = of_kind(declared, LearningRate)
         self._knots = {name: values[name].tolist() for name in self.schedules}
         self._planned_steps = layout.steps() if self.schedules else math.inf
         if len({site.index for site in self.maps}) < len(self.maps):

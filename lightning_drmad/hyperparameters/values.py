@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout
+
+Kind = TypeVar("Kind", bound=Hyperparameter)
 
 
 def checked_declarations(declared: object) -> dict[str, Hyperparameter]:
@@ -20,6 +23,10 @@ def checked_declarations(declared: object) -> dict[str, Hyperparameter]:
         if not isinstance(kind, Hyperparameter):
             raise DrMADError(f"{name!r} must be a kind of hyperparameter, {example}; wrap a plain tensor in Free().")
     return dict(declared)
+
+
+def of_kind(declared: Mapping[str, Hyperparameter], kind: type[Kind]) -> dict[str, Kind]:
+    return {name: each for name, each in declared.items() if isinstance(each, kind)}
 
 
 def owner_of(key: str) -> str:

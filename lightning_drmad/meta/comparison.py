@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from lightning.pytorch import LightningDataModule, LightningModule
-
-from lightning_drmad.integration.callback import DrMAD
-from lightning_drmad.integration.trainers import quiet
+from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, lightning_module
+from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.meta.fits import Data, Fits, TrainerFactory
+from lightning_drmad.meta.quiet import quiet
 from lightning_drmad.reverse.exact import Exact
 from lightning_drmad.reverse.vectors import dot, norm
 
@@ -34,7 +33,7 @@ def compare_to_exact(
     """Fit twice from the same start, with `Exact()` and with the callback's own method. The model keeps its weights."""
     data = Data.of(train_dataloaders, val_dataloaders, None, datamodule)
     with quiet():
-        fits, values = Fits(trainer_factory, drmad, model, data.generators()), dict(drmad.values)
+        fits, values = Fits(trainer_factory, drmad, lightning_module(model), data.generators()), dict(drmad.values)
         try:
             exact = fits.differentiate(fits.new_trainer(), data, values, 0.0, reverse=Exact()).hypergradients
             own = fits.differentiate(fits.new_trainer(), data, values, 0.0).hypergradients

@@ -2,32 +2,26 @@
 
 from __future__ import annotations
 
-import copy
 import gc
-import signal
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, Timer
-from lightning.pytorch.utilities import CombinedLoader
-from lightning.pytorch.utilities.exceptions import SIGTERMException
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Generator, Tensor, nn
 from torch.multiprocessing import ProcessRaisedException
-from torch.utils._pytree import tree_leaves
 
+from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, Trainer, is_a, overrides
+from lightning_drmad.adapter.trainers import callbacks_with_memory, loaders_in, put_first, remove_displays, run_fit
+from lightning_drmad.callbacks.differentiation import Outcome
+from lightning_drmad.callbacks.drmad import DrMAD
+from lightning_drmad.callbacks.frozen import Frozen
+from lightning_drmad.callbacks.plan import FitPlan
 from lightning_drmad.errors import DivergenceError, DrMADError
-from lightning_drmad.integration.callback import DrMAD
-from lightning_drmad.integration.differentiation import Outcome
-from lightning_drmad.integration.frozen import Frozen
-from lightning_drmad.integration.loaders import generators_of
-from lightning_drmad.integration.module_state import ModuleState
-from lightning_drmad.integration.patches import shadowed
-from lightning_drmad.integration.randomness import RandomState
-from lightning_drmad.integration.trainers import without_displays
+from lightning_drmad.replay.module_state import ModuleState
+from lightning_drmad.reverse.method import Reverse
+from lightning_drmad.training.loaders import generators_of
+from lightning_drmad.training.randomness import RandomState
 
 TrainerFactory = Callable[[], Trainer]
 
@@ -43,21 +37,21 @@ class Data:
 
     @classmethod
     def of(cls, train: Any, val: Any, test: Any, datamodule: LightningDataModule | None) -> Data:
-        if isinstance(train, LightningDataModule):
+        if is_a(train, "LightningDataModule"):
             return cls(None, val, test, train)
         return cls(train, val, test, datamodule)
 
     def generators(self) -> list[Any]:
-        parts = [x.flattened if isinstance(x, CombinedLoader) else x for x in (self.train, self.val)]
-        return [g for g in generators_of([*tree_leaves(parts), self.datamodule]) if isinstance(g, Generator)]
+        sources = [*loaders_in(self.train), *loaders_in(self.val), self.datamodule]
+        return [generator for generator in generators_of(sources) if isinstance(generator, Generator)]
 
     def test_source(self, model: LightningModule) -> Any:
         """What to test on, or None."""
-        if not is_overridden("test_step", model):
+        if not overrides(model, "test_step"):
             if self.test is not None:
                 raise DrMADError("Test data was given, but the model has no test_step. Add one that logs its metrics.")
             return None
-        owners = (owner for owner in (self.datamodule, model) if is_overridden("test_dataloader", owner))
+        owners = (owner for owner in (self.datamodule, model) if overrides(owner, "test_dataloader"))
         return next(owners, None) if self.test is None else self.test
 
 
@@ -99,17 +93,17 @@ class Fits:
         if trainer is not None:
             return trainer
         trainer = self._factory()
-        if not isinstance(trainer, Trainer):
-            raise DrMADError(f"The factory must return a lightning.pytorch.Trainer; it returned {trainer!r}.")
-        remembering = [c for c in trainer.callbacks if isinstance(c, EarlyStopping | Checkpoint | Timer)]  # type: ignore[attr-defined]
-        for part in (trainer, *remembering):
+        if not is_a(trainer, "Trainer"):
+            raise DrMADError(f"The factory must return a Lightning Trainer; it returned {trainer!r}.")
+        for part in (trainer, *callbacks_with_memory(trainer)):
             if part in self._used:
                 raise DrMADError(
                     f"The factory returned a used {type(part).__name__}, whose memory of the last fit would change "
                     "this one. Build a new one inside the factory each time."
                 )
             self._used.add(part)
-        return without_displays(trainer)
+        remove_displays(trainer)
+        return trainer
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: tuple(tensor.shape) for name, tensor in self.start.weights.items()}
@@ -128,36 +122,31 @@ class Fits:
         for generator, state in zip(self._generators, self.start.generators):
             generator.set_state(state)
 
-    def train(self, trainer: Trainer, callback: Frozen, data: Data) -> None:
-        others = [c for c in trainer.callbacks if c is not self._drmad and c is not callback]  # type: ignore[attr-defined]
-        trainer.callbacks = [callback, *others]  # type: ignore[attr-defined]
+    def train(self, trainer: Trainer, callback: Frozen, data: Data, plan: FitPlan | None = None) -> None:
+        put_first(trainer, callback, in_place_of=self._drmad)
         self.rewind()
         gc.collect()
-        # Lightning swaps a CombinedLoader's members for its own.
-        train, val = (copy.copy(x) if isinstance(x, CombinedLoader) else x for x in (data.train, data.val))
         try:
-            # Again after `setup`, which may draw from the random stream the first time only.
-            with shadowed(callback, "_random_at_fit_start", RandomState(*self.start.random)):
-                trainer.fit(self.model, train, val, data.datamodule)
-        except SIGTERMException:
-            raise SystemExit(128 + signal.SIGTERM) from None  # Lightning's own exit status would be 0
+            with callback.following(replace(plan or FitPlan(), random_at_start=RandomState(*self.start.random))):
+                run_fit(trainer, self.model, data.train, data.val, data.datamodule)
         except ProcessRaisedException as error:
             raise _named(error) from error
         self._terminated |= trainer.received_sigterm
 
     def differentiate(
-        self, trainer: Trainer, data: Data, values: Mapping[str, Tensor], held_out: float, **options: Any
+        self,
+        trainer: Trainer,
+        data: Data,
+        values: Mapping[str, Tensor],
+        held_out: float,
+        reverse: Reverse | None = None,
     ) -> Outcome:
-        drmad, own_options = self._drmad, self._drmad._options
-        drmad.values = {key: value.clone() for key, value in values.items()}
-        drmad._options = replace(own_options, held_out=held_out, replays_bitwise=self._replays_bitwise, **options)
-        try:
-            self.train(trainer, drmad, data)
-        finally:
-            drmad._options = own_options
-        outcome = drmad._result()
+        self._drmad.values = {key: value.clone() for key, value in values.items()}
+        plan = FitPlan(held_out=held_out, reverse=reverse, replays_bitwise=self._replays_bitwise)
+        self.train(trainer, self._drmad, data, plan)
+        outcome = self._drmad.outcome()
         self._replays_bitwise = outcome.replays_bitwise
-        self.start.weights |= {name: tensor.cpu() for name, tensor in outcome.lazy_start.items()}
+        self.start.weights |= {name: tensor.cpu() for name, tensor in outcome.first_lazy_values.items()}
         return outcome
 
 

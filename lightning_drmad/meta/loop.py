@@ -11,21 +11,21 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import Logger
 from torch import Tensor
 
+from lightning_drmad.adapter.packages import Logger
+from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.errors import DivergenceError, DrMADError, DrMADWarning
-from lightning_drmad.integration.callback import DrMAD
-from lightning_drmad.integration.injection import expose
-from lightning_drmad.integration.trainers import cheap_collections
 from lightning_drmad.meta.fits import Fits, Start, TrainerFactory
-from lightning_drmad.meta.result import Result, score
+from lightning_drmad.meta.quiet import cheap_collections
 from lightning_drmad.meta.state import TuningState, differences
 from lightning_drmad.meta.trial import Trial, history_entry
 from lightning_drmad.meta.updates import OptimizerFactory, advance, retreat
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.progress import Progress
+from lightning_drmad.reporting.result import Result, score
+from lightning_drmad.training.exposure import expose
 
 #: Runs one meta-step at the given values. It raises `DivergenceError` on every rank or on none.
 Attempt = Callable[[int, dict[str, Tensor], Logs], Trial]
@@ -106,7 +106,7 @@ class OuterLoop:
     def _identity(self, fits: Fits) -> dict[str, str]:
         shapes = {f"shape of {name}": shape for name, shape in fits.shapes().items()}
         declared = {f"hyperparameter {name}": kind for name, kind in self.drmad.declarations(fits.model).items()}
-        own = {"model": type(fits.model).__name__, "monitor": self.drmad._options.monitor, "held_out": self.held_out}
+        own = {"model": type(fits.model).__name__, "monitor": self.drmad.monitor, "held_out": self.held_out}
         trainer = fits.first_trainer
         return _as_text(
             own | shapes | declared | {"max_steps": trainer.max_steps, "max_epochs": trainer.max_epochs} | self.identity
@@ -114,7 +114,7 @@ class OuterLoop:
 
     def _first_state(self, fits: Fits, ranks: Ranks, identity: dict[str, str]) -> TuningState:
         """Rank 0's, saved or new. Only it needs to see the file."""
-        plan = {"steps": self.steps, "patience": self.patience, "reverse": type(self.drmad._options.reverse).__name__}
+        plan = {"steps": self.steps, "patience": self.patience, "reverse": type(self.drmad.reverse).__name__}
         plans = ranks.gather(identity | _as_text(plan))
         for rank, other in enumerate(plans):
             if changes := differences(plans[0], other):
@@ -124,13 +124,10 @@ class OuterLoop:
                 )
         randomness = ranks.gather((fits.start.random, fits.start.generators))
         values = {key: value.detach().cpu() for key, value in self.drmad.values.items()}
-        state, failure = TuningState(identity, fits.start.weights, randomness, values), None
-        if ranks.rank == 0 and self.state_path is not None and Path(self.state_path).exists():
-            try:
+        state = TuningState(identity, fits.start.weights, randomness, values)
+        with ranks.together():
+            if ranks.rank == 0 and self.state_path is not None and Path(self.state_path).exists():
                 state = TuningState.load(self.state_path, identity)
-            except DrMADError as error:
-                failure = error
-        ranks.raise_together(failure)
         return TuningState(**ranks.from_first(vars(state)))
 
     def _finished(self, state: TuningState) -> bool:
@@ -168,13 +165,9 @@ class OuterLoop:
         return trial
 
     def _save(self, state: TuningState, ranks: Ranks) -> None:
-        failure = None
-        if ranks.rank == 0 and self.state_path is not None:
-            try:
+        with ranks.together():
+            if ranks.rank == 0 and self.state_path is not None:
                 state.save(self.state_path)
-            except DrMADError as error:
-                failure = error
-        ranks.raise_together(failure)
 
 
 def _as_text(settings: Mapping[str, Any]) -> dict[str, str]:

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
 from torch.utils.data import BatchSampler, ConcatDataset, DataLoader, Dataset, RandomSampler, SequentialSampler, Subset
 
+from lightning_drmad.adapter.trainers import replaced_loaders
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.integration.loaders import altered, is_indexed
-from lightning_drmad.integration.patches import shadowed
-from lightning_drmad.integration.validation_data import held_out_mask
 from lightning_drmad.meta.fits import Data
+from lightning_drmad.replay.validation_data import held_out_mask
+from lightning_drmad.training.loaders import altered, is_indexed
 
 
 @contextmanager
@@ -27,16 +26,26 @@ def dealt_anew(data: Data, step: int, held_out: float) -> Iterator[Data]:
         train, val = _dealt(data.train, data.val, step, held_out)
         yield replace(data, train=train, val=val)
         return
-    with (
-        shadowed(module, "train_dataloader", partial(_dealt_by, module, 0, step, held_out)),
-        shadowed(module, "val_dataloader", partial(_dealt_by, module, 1, step, held_out)),
-    ):
+    own = type(module)  # bound methods would find the replacements again once `ddp_spawn` has pickled them
+    deal = _Deal(partial(own.train_dataloader, module), partial(own.val_dataloader, module), step, held_out)
+    with replaced_loaders(module, partial(deal.take, 0), partial(deal.take, 1)):
         yield data
 
 
-def _dealt_by(module: LightningDataModule, part: int, step: int, held_out: float) -> DataLoader:
-    own = type(module)
-    return _dealt(own.train_dataloader(module), own.val_dataloader(module), step, held_out)[part]
+class _Deal:
+    """One deal serves both of a DataModule's hooks, which may split at random on each call."""
+
+    def __init__(self, train: Callable[[], Any], val: Callable[[], Any], step: int, held_out: float) -> None:
+        self._hooks, self._step, self._held_out = (train, val), step, held_out
+        self._loaders: tuple[DataLoader, ...] = ()
+        self._trained_on = False
+
+    def take(self, part: int) -> DataLoader:
+        reloading = part == 0 and self._trained_on
+        if reloading or not self._loaders:
+            self._loaders = _dealt(self._hooks[0](), self._hooks[1](), self._step, self._held_out)
+        self._trained_on |= part == 0
+        return self._loaders[part]
 
 
 def _dealt(train: Any, val: Any, step: int, held_out: float) -> tuple[DataLoader, DataLoader]:

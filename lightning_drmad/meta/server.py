@@ -6,19 +6,21 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
+from lightning_drmad.adapter.packages import LightningModule, Trainer, lightning_module
+from lightning_drmad.adapter.trainers import measure_on_test_data, move_to, start_processes, starts_processes
+from lightning_drmad.callbacks.frozen import Frozen
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
-from lightning_drmad.integration.frozen import Frozen
-from lightning_drmad.integration.trainers import alone, join_processes, measure_on_test_data, quiet
+from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.fits import Data, Fits, weights_of
 from lightning_drmad.meta.loop import OuterLoop
-from lightning_drmad.meta.result import Result
+from lightning_drmad.meta.quiet import quiet
 from lightning_drmad.meta.trial import Trial
-from lightning_drmad.ranks import Ranks
+from lightning_drmad.ranks import Ranks, alone
 from lightning_drmad.reporting.logs import Logs
+from lightning_drmad.reporting.result import Result
 
 
 class HyperparameterServer(OuterLoop):
@@ -46,7 +48,8 @@ class HyperparameterServer(OuterLoop):
         """
         if not isinstance(client_dataloaders, Sequence) or not client_dataloaders:
             raise DrMADError("client_dataloaders must be a list with one training loader for each client.")
-        if any(isinstance(kind, ExampleWeights) for kind in self.drmad.declarations(model).values()):
+        model = lightning_module(model)
+        if of_kind(self.drmad.declarations(model), ExampleWeights):
             raise DrMADError("ExampleWeights cannot be shared by clients with different examples. Use MetaTrainer.")
         everything = Data([*client_dataloaders, pooled_dataloader], val_dataloaders, test_dataloaders)
         test_data = everything.test_source(model)
@@ -59,7 +62,7 @@ class HyperparameterServer(OuterLoop):
             def run_job(job: int, values: dict[str, Tensor]) -> dict[str, Any]:
                 trainer = fits.new_trainer()
                 if ranks.size > 1:
-                    trainer.strategy._root_device = ranks.device  # type: ignore[attr-defined]
+                    move_to(trainer, ranks.device)
                 if self.logger is not None or ranks.rank > 0:
                     trainer.loggers = []
                 data, found = Data(everything.train[job], val_dataloaders), {}
@@ -75,13 +78,8 @@ class HyperparameterServer(OuterLoop):
 
             def attempt(step: int, values: dict[str, Tensor], logs: Logs) -> Trial:
                 jobs = range(ranks.rank, max(clients, reported + 1), ranks.size)
-                mine, failure = {}, None
-                try:
-                    with alone():
-                        mine = {job: run_job(job, values) for job in jobs}
-                except DrMADError as error:
-                    failure = error
-                ranks.raise_together(failure)
+                with ranks.together(), alone():
+                    mine = {job: run_job(job, values) for job in jobs}
                 found = {job: part for parts in ranks.gather(mine) for job, part in parts.items()}
                 trial = Trial.mean([Trial(**found[job]["trial"]) for job in range(clients)])
                 trial.weights = found[reported]["weights"]
@@ -92,14 +90,9 @@ class HyperparameterServer(OuterLoop):
 
 
 def _join(client_trainer: Trainer, processes: int, nodes: int) -> Ranks:
-    if client_trainer.strategy.launcher is not None:
+    if starts_processes(client_trainer):
         raise DrMADError("A client trains on one device. Build its Trainer with devices=1, and set processes= instead.")
     if "TORCHELASTIC_RUN_ID" in os.environ:
         processes = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // processes
-    if processes * nodes == 1:
-        return Ranks()
-    accelerator = client_trainer.strategy.root_device.type
-    return join_processes(
-        Trainer(accelerator=accelerator, devices=processes, num_nodes=nodes, strategy="ddp", logger=False)
-    )
+    return Ranks() if processes * nodes == 1 else start_processes(client_trainer, processes, nodes)

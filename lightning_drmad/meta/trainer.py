@@ -5,18 +5,20 @@ from __future__ import annotations
 from contextlib import nullcontext
 from typing import Any
 
-from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 
+from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, lightning_module
+from lightning_drmad.adapter.trainers import join_processes, measure_on_test_data, spawns
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
-from lightning_drmad.integration.trainers import join_processes, measure_on_test_data, quiet, spawns
+from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.fits import Data, Fits, weights_of
 from lightning_drmad.meta.loop import OuterLoop
+from lightning_drmad.meta.quiet import quiet
 from lightning_drmad.meta.resplit import dealt_anew
-from lightning_drmad.meta.result import Result
 from lightning_drmad.meta.trial import Trial
 from lightning_drmad.reporting.logs import Logs
+from lightning_drmad.reporting.result import Result
 
 
 class MetaTrainer(OuterLoop):
@@ -37,6 +39,7 @@ class MetaTrainer(OuterLoop):
         Data is given as to `Trainer.fit`. Test data is reported in the history and steers nothing. With `resplit`,
         each step deals the training examples and the validation examples that are not held out anew.
         """
+        model = lightning_module(model)
         data = Data.of(train_dataloaders, val_dataloaders, test_dataloaders, datamodule)
         test_data = data.test_source(model)
         with quiet():
@@ -66,7 +69,7 @@ class MetaTrainer(OuterLoop):
             return self._tune(fits, ranks, attempt, own_randomness=True, resplit=resplit)
 
     def _refuse_to_resplit(self, fits: Fits) -> None:
-        if any(isinstance(kind, ExampleWeights) for kind in self.drmad.declarations(fits.model).values()):
+        if of_kind(self.drmad.declarations(fits.model), ExampleWeights):
             raise DrMADError("ExampleWeights belong to fixed training examples. Turn resplit off.")
         limit = fits.first_trainer.limit_val_batches
         if limit != 0 and not (isinstance(limit, float) and limit == 1):

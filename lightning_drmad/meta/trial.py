@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_drmad.integration.differentiation import Outcome
+from lightning_drmad.callbacks.differentiation import Outcome
 
 
 @dataclass

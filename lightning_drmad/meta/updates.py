@@ -10,8 +10,8 @@ from torch import Tensor
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.values import bounds_of, owner_of
-from lightning_drmad.meta.optimizers import MetaAdam
 from lightning_drmad.meta.state import TuningState
+from lightning_drmad.update.optimizers import MetaAdam
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
 from lightning_drmad.files import write_atomically
-from lightning_drmad.meta.result import Result
+from lightning_drmad.reporting.result import Result
 from lightning_drmad.reporting.summary import label_of, measures
 
 _MOST_LAYERS = 40

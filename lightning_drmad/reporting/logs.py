@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from lightning.pytorch.loggers import Logger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
-from lightning_drmad.integration.patches import shadowed
-from lightning_drmad.meta.result import Result
+from lightning_drmad.adapter.loggers import kept_open, tensorboard_writer, wandb_run
+from lightning_drmad.adapter.packages import Logger
 from lightning_drmad.reporting.maps import input_map
+from lightning_drmad.reporting.result import Result
 from lightning_drmad.storage import save_values
 
 _BINS = 32
@@ -27,9 +27,9 @@ class Logs:
     def __init__(self, logger: Logger | None, history: Sequence[dict[str, Any]]) -> None:
         self._logger, self._history = logger, history
         self._next_inner_step = 0
-        if isinstance(logger, WandbLogger):
-            logger.experiment.define_metric("meta/step")
-            logger.experiment.define_metric("meta/*", step_metric="meta/step")
+        if (run := wandb_run(logger)) is not None:
+            run.define_metric("meta/step")
+            run.define_metric("meta/*", step_metric="meta/step")
 
     @contextmanager
     def inner_fit(self, meta_step: int) -> Iterator[None]:
@@ -43,7 +43,7 @@ class Logs:
             self._next_inner_step = max(self._next_inner_step, offset + (step or 0) + 1)
             log_metrics({**metrics, "fit": meta_step}, offset + (step or 0))
 
-        with shadowed(logger, "log_metrics", shifted), shadowed(logger, "finalize", lambda status: logger.save()):
+        with kept_open(logger, shifted):
             yield
 
     def _steps_so_far(self) -> int:
@@ -62,22 +62,21 @@ class Logs:
             scalars |= {f"{name}/mean": float(tensor.mean()), f"{name}/std": float(tensor.std(correction=0))}
         arrays = {name: tensor.double().reshape(-1).numpy() for name, tensor in tensors.items()}
         arrays = {name: array for name, array in arrays.items() if np.isfinite(array).all()}
-        if isinstance(logger, WandbLogger):
-            logger.experiment.log(scalars | _wandb_media(arrays, _map_image(values)))
+        if (run := wandb_run(logger)) is not None:
+            run.log(scalars | _wandb_media(arrays, _map_image(values)))
             return
         logger.log_metrics(scalars, entry["step"])
-        if isinstance(logger, TensorBoardLogger):
+        if (writer := tensorboard_writer(logger)) is not None:
             for name, array in arrays.items():
-                logger.experiment.add_histogram(name, array, entry["step"])
+                writer.add_histogram(name, array, entry["step"])
             if (image := _map_image(values)) is not None:
-                logger.experiment.add_image("meta/input_map", image, entry["step"], dataformats="HWC")
+                writer.add_image("meta/input_map", image, entry["step"], dataformats="HWC")
         logger.save()
 
     def job_done(self, result: Result) -> None:
-        if isinstance(self._logger, WandbLogger):
+        if (run := wandb_run(self._logger)) is not None:
             import wandb
 
-            run = self._logger.experiment
             run.summary.update({"best_step": result.best_step, "n_hyperparameters": result.n_hyperparameters})
             artifact = wandb.Artifact(f"values-{run.id}", type="hyperparameters")
             with tempfile.TemporaryDirectory() as folder:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import write_atomically
-from lightning_drmad.meta.result import Result
 from lightning_drmad.reporting import summary
 from lightning_drmad.reporting.maps import input_map
+from lightning_drmad.reporting.result import Result
 
 _RANKED = 10
 _COSTS = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from lightning_drmad.meta.result import Result
+from lightning_drmad.reporting.result import Result
 
 
 def measures(result: Result) -> list[str]:

@@ -45,7 +45,7 @@ class Compiler:
         run, step = walk.run, walk.run.steps[point.index]
         if self._given_up or len(step.losses) == 0 or adjoint.statistics.matter():
             return step_back(walk, point, adjoint)
-        if step.window > 1 or step.clipping or run.ranks.size > 1 or run.effects.per_example:
+        if step.window > 1 or step.clipping or run.ranks.size > 1 or run.effects.example_weights:
             self._give_up("accumulation, clipping, DDP and ExampleWeights are not compiled")
             return step_back(walk, point, adjoint)
         assert isinstance(point, Stride)

@@ -15,7 +15,7 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.effects import Sums
 from lightning_drmad.reverse.derivatives import step_gradient
 from lightning_drmad.reverse.losses import LossAudit
-from lightning_drmad.reverse.method import Camera, Path, Point, Reverse, Walk
+from lightning_drmad.reverse.method import Path, Point, Reverse, TakeSnapshot, Walk
 from lightning_drmad.reverse.rules.base import GroupStep, State
 from lightning_drmad.reverse.run import Run, Snapshot, copy_state
 from lightning_drmad.reverse.store import Kept, Store
@@ -59,16 +59,16 @@ class _Checkpoints(Path):
     def watches(self, index: int) -> bool:
         return True
 
-    def record(self, index: int, camera: Camera) -> None:
+    def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
         if index == 0:
-            self.first = camera(state=True)
+            self.first = take_snapshot(state=True)
             return
         while index > 2 * self.interval**2:
             self.interval *= 2
             for dropped in [kept for kept in self.kept if kept % self.interval]:
                 self.store.drop(self.kept.pop(dropped))
         if index % self.interval == 0 and index not in self.kept:
-            self.kept[index] = self.store.put(camera(state=True))
+            self.kept[index] = self.store.put(take_snapshot(state=True))
 
     def walk(self, run: Run, final: Snapshot) -> Walk:
         return _Replayed(run, self, final)
@@ -150,15 +150,14 @@ class _Replayed(Walk):
         if self.run.tolerance is not None:
             rounding = 4 * torch.finfo(twin.weights[0].dtype).eps * norm(expected.weights)
             allowed = 10 * self.run.tolerance * distance(snapshot.weights, expected.weights) + rounding
-            self.run.ranks.raise_together(
-                DrMADError(
-                    f"Replaying steps {start} to {end - 1} did not lead to the weights that training reached. "
-                    "Something other than the loss and the optimizer changed the weights or gradients there, such as "
-                    "a hook that clips, clamps or prunes. Remove it; for clipping, use Trainer(gradient_clip_val=...)."
-                )
-                if distance(twin.weights, expected.weights) > allowed
-                else None
-            )
+            with self.run.ranks.together():
+                if distance(twin.weights, expected.weights) > allowed:
+                    raise DrMADError(
+                        f"Replaying steps {start} to {end - 1} did not lead to the weights that training reached. "
+                        "Something other than the loss and the optimizer changed the weights or gradients there, such "
+                        "as a hook that clips, clamps or prunes. Remove it; for clipping, use "
+                        "Trainer(gradient_clip_val=...)."
+                    )
         return segment
 
     def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:

@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.run import Run
 
 
@@ -29,9 +28,7 @@ class LossAudit:
         replayed = torch.stack([new for _, _, new in pending]).tolist() if pending else []
         # A loss that has fallen to nearly zero is compared on the scale it started at.
         floor = 1e-3 * self._run.tolerance * next((abs(s.losses[0]) for s in self._run.steps if s.losses), 0.0)
-        error: DrMADError | None = None
-        for (index, old, _), new in zip(pending, replayed):
-            if not math.isclose(old, new, rel_tol=self._run.tolerance, abs_tol=floor):
-                error = self._run.replay.mismatch(index, new, old)
-                break
-        self._run.ranks.raise_together(error)
+        with self._run.ranks.together():
+            for (index, old, _), new in zip(pending, replayed):
+                if not math.isclose(old, new, rel_tol=self._run.tolerance, abs_tol=floor):
+                    raise self._run.replay.mismatch(index, new, old)

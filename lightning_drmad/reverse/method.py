@@ -16,7 +16,7 @@ from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
 
 
-class Camera(Protocol):
+class TakeSnapshot(Protocol):
     def __call__(self, *, state: bool) -> Snapshot:
         """A copy of training as it stands, with or without the optimizer's state."""
 
@@ -95,7 +95,7 @@ class Path(ABC):
         """Whether to call `record` for this step, and keep its random state so that it can be replayed exactly."""
 
     @abstractmethod
-    def record(self, index: int, camera: Camera) -> None:
+    def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
         """Called before each watched step."""
 
     @abstractmethod

@@ -51,8 +51,9 @@ class Shortcut(Reverse):
 
     def _new_walk(self, run: Run, waypoints: dict[int, Snapshot]) -> Walk:
         # A stride skips batches, and an example's weight learns only from the batches that it is in.
-        budget = self.reverse_steps or (len(run.steps) if run.effects.per_example else max(100, len(run.steps) // 5))
-        return _Strided(run, waypoints, growing_strides(len(run.steps), budget), self._compiler)
+        steps = len(run.steps)
+        budget = self.reverse_steps or (steps if run.effects.example_weights else max(100, steps // 5))
+        return _Strided(run, waypoints, growing_strides(steps, budget), self._compiler)
 
 
 def growing_strides(steps: int, count: int) -> list[int]:

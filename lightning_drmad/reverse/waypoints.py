@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from lightning_drmad.reverse.method import Camera, Path, Walk
+from lightning_drmad.reverse.method import Path, TakeSnapshot, Walk
 from lightning_drmad.reverse.run import Run, Snapshot
 
 _EVERY_STEP_UNTIL = 128  # later the candidates thin out, so that their number grows with the logarithm of the steps
@@ -28,12 +28,12 @@ class Waypoints(Path):
         near_the_end = 0 < to_go < 4 * spacing and to_go % (1 << (int(to_go) // 8).bit_length()) == 0
         return index == 0 or (self._count > 2 and (index % spacing == 0 or near_the_end))
 
-    def record(self, index: int, camera: Camera) -> None:
+    def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
         if len(self._kept) == self._count - 1:
             steps = [*self._kept, index]
             place = [0.5 * math.log(step + index / 50) - math.log(index - step + 10) for step in steps]
             del self._kept[steps[min(range(1, len(steps) - 1), key=lambda i: place[i + 1] - place[i - 1])]]
-        self._kept[index] = camera(state=False)
+        self._kept[index] = take_snapshot(state=False)
         self.first = self._kept[0]
 
     def walk(self, run: Run, final: Snapshot) -> Walk:

@@ -6,16 +6,16 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-import lightning_drmad
 from lightning_drmad import load_values
 from tests.support.command import losses, results, run
+from tests.support.docs import ROOT
 from tests.support.models import Net
 from tests.support.project import CONFIG, MINE, write_project
 
 
 def test_help_lists_every_experiment_with_a_description():
     described = run("--help").partition("Experiments:")[2].partition("Common settings")[0]
-    experiments = Path(lightning_drmad.__file__).parent.glob("conf/experiment/*.yaml")
+    experiments = ROOT.glob("conf/experiment/*.yaml")
     assert {line.split()[0] for line in described.strip().splitlines()} == {path.stem for path in experiments}
 
 

@@ -9,7 +9,7 @@ import torch
 
 from lightning_drmad import L2, DrMAD, Exact, Shortcut, load_values
 from tests.meta.test_meta_trainer import column, tune
-from tests.support.models import Case, relative_error, train_loader, val_loader
+from tests.support.models import WITHOUT_CODE, Case, relative_error, train_loader, val_loader
 
 V1 = Path(__file__).parent / "v1"
 
@@ -33,6 +33,6 @@ def test_tuning_state():
 @pytest.mark.parametrize("reverse", [Exact, Shortcut])
 def test_lightning_checkpoints(reverse):
     resumed, unbroken = (DrMAD({"l2": L2()}, reverse=reverse()) for _ in range(2))
-    in_order(8).fit(resumed, ckpt_path=V1 / f"{reverse.__name__.lower()}.ckpt", weights_only=True)
+    in_order(8).fit(resumed, ckpt_path=V1 / f"{reverse.__name__.lower()}.ckpt", **WITHOUT_CODE)
     in_order(8).fit(unbroken)
     assert relative_error(resumed.hypergradients, unbroken.hypergradients) < 1e-4

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from lightning_drmad import L2, DrMAD, Exact, Shortcut
-from lightning_drmad.integration.randomness import RandomState
+from lightning_drmad.training.randomness import RandomState
 from tests.support.cases import CASES
 from tests.support.models import Case, assert_matches_finite_differences, cosine, flat, l2_by_hand, relative_error
+from tests.support.packages import old_cases
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
 
@@ -32,9 +33,13 @@ def test_the_hypergradient_is_right_and_the_callback_invisible(name, float64):
     shortcut, *fitted = tuned_fit(case, Shortcut())
     shortcut_traces = traces(*fitted)
 
+    old, *fitted = tuned_fit(old_cases.CASES[name], Exact())  # the same under pytorch_lightning
+    old_traces = traces(*fitted)
+    assert relative_error(old.hypergradients, exact.hypergradients) == 0
+
     plain_model, plain_trainer = case.plain_fit(l2_by_hand(exact.values))
     expected_state, expected_rest = traces(plain_model, plain_trainer)
-    for state, rest in (exact_traces, shortcut_traces):
+    for state, rest in (exact_traces, shortcut_traces, old_traces):
         torch.testing.assert_close(state, expected_state, rtol=1e-8, atol=1e-10)
         assert rest == expected_rest
     assert exact.val_loss == pytest.approx(case.validation_loss(plain_model), rel=1e-9)

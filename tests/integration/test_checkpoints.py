@@ -1,4 +1,6 @@
 import copy
+import gc
+import weakref
 from dataclasses import replace
 
 import pytest
@@ -6,10 +8,10 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, Frozen, Scale, Shortcut, load_values, save_values
-from lightning_drmad.integration.randomness import RandomState
+from lightning_drmad.training.randomness import RandomState
 from tests.hyperparameters.test_kinds import Noisy
 from tests.support.cases import CASES
-from tests.support.models import Case, Net, l2_by_hand, relative_error, seed, train_loader, trainer
+from tests.support.models import WITHOUT_CODE, Case, Net, l2_by_hand, relative_error, seed, train_loader, trainer
 
 
 class KeepsRandomness(ModelCheckpoint):
@@ -39,7 +41,7 @@ def test_a_resumed_fit_reverses_to_the_original_first_weights(name, reverse, flo
     declared = {"l2": L2(init=0.05)} | ({"scale": Scale(init=1.1)} if name == "adam" else {})
     unbroken, resumed = DrMAD(declared, reverse=reverse()), DrMAD(declared | {"l2": L2(init=9.0)}, reverse=reverse())
     case.fit(unbroken, KeepsRandomness())
-    case.fit(resumed, KeepsRandomness(), ckpt_path="epoch=3.ckpt", weights_only=True)
+    case.fit(resumed, KeepsRandomness(), ckpt_path="epoch=3.ckpt", **WITHOUT_CODE)
     assert relative_error(resumed.hypergradients, unbroken.hypergradients) < 1e-10
     assert resumed.diagnostics.training_steps == 24
 
@@ -63,7 +65,7 @@ def test_a_checkpoint_that_cannot_be_reversed_is_refused(first, cause):
 def test_values_travel_in_checkpoints(weights_only):
     _, fitted = Case(Noisy).fit(DrMAD(values={"gain": torch.tensor(0.7)}))
     fitted.save_checkpoint("fit.ckpt", weights_only=weights_only)
-    assert Noisy.load_from_checkpoint("fit.ckpt", weights_only=True).hyper["gain"] == 0.7
+    assert Noisy.load_from_checkpoint("fit.ckpt", **WITHOUT_CODE).hyper["gain"] == 0.7
     assert weights_only or load_values("fit.ckpt")["gain"] == 0.7
 
 
@@ -89,3 +91,15 @@ def test_a_reparametrised_model_loads_into_the_plain_class_and_the_callback_can_
     plain.load_state_dict(model.state_dict())
     assert trainer().validate(plain, Case().data()[1], verbose=False)[0]["val_loss"] == pytest.approx(drmad.val_loss)
     assert relative_error(copy.deepcopy(drmad).hypergradients, drmad.hypergradients) == 0
+
+
+def test_a_fits_copies_of_the_weights_go_without_the_garbage_collector():
+    drmad = DrMAD({"l2": L2()})
+    Case().fit(drmad)
+    first_weights = weakref.ref(drmad._injection.observer.recording.path.first.weights[0])
+    gc.disable()
+    try:
+        Case().fit(drmad)
+    finally:
+        gc.enable()
+    assert first_weights() is None

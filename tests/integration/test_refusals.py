@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 import torch
 from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint, StochasticWeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 from torch import nn, optim
 from torch.autograd.function import once_differentiable
@@ -13,9 +13,10 @@ from torch.utils.data import DataLoader
 from torchmetrics import MeanMetric
 
 from lightning_drmad import L2, DrMAD, DrMADError, DrMADMixin, DrMADWarning, Exact, Free, LearningRate, Shortcut
-from lightning_drmad.integration.refusals import refuse_before_setup
+from lightning_drmad.checks.refusals import refuse_to_train
 from tests.support.cases import Apply, Augmented, Flips, checkpointed, network, optimizing, training_on
 from tests.support.models import Case, Net, l2_by_hand, loaders, mlp, train_loader, trainer
+from tests.support.packages import needs
 
 
 class Cube(torch.autograd.Function):
@@ -109,7 +110,7 @@ REFUSED = {
     "Adadelta is not supported": optimizing(optim.Adadelta),
     "OwnStep is not supported": optimizing(partial(OwnStep, lr=0.1)),
     "StochasticWeightAveraging": Case(options={"max_epochs": 3}, callbacks=lambda: [StochasticWeightAveraging(0.1)]),
-    "EMAWeightAveraging": Case(callbacks=lambda: [EMAWeightAveraging()]),
+    "EMAWeightAveraging": Case(callbacks=lambda: [needs("EMAWeightAveraging")()]),
     "teacher.0.weight was frozen": Case(Teacher),
     "Cube is once_differentiable": layer(Cube.apply),
     "no second derivative.*embedding_bag": network(bag),
@@ -169,7 +170,7 @@ def test_sharding_strategies_are_refused(strategy):
     sharded = trainer()
     sharded._accelerator_connector.strategy = object.__new__(strategy)  # neither can be built without a GPU
     with pytest.raises(DrMADError, match=strategy.__name__):
-        refuse_before_setup(sharded, Net())
+        refuse_to_train(sharded, Net())
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,25 @@ def test_a_data_modules_generator_and_hooks_survive_restarts_and_resplits():
     assert fixed == [tune(data=Dealing, steps=0, fit={"resplit": True})[0].history[0]["val_loss"]] * 4
 
 
+def test_resplit_deals_once_from_hooks_that_split_at_random():
+    class Splits(Module):
+        def train_dataloader(self):
+            rows, self.rest = torch.utils.data.random_split(examples(40, 1), [24, 16])
+            return DataLoader(rows, 6)
+
+        def val_dataloader(self):
+            return DataLoader(self.rest, 4)
+
+    class Watches(Net):
+        def on_validation_start(self):
+            loaders = self.trainer.train_dataloader, self.trainer.val_dataloaders
+            distinct.append(len({float(x[0]) for loader in loaders if loader for x, _ in loader.dataset}))
+
+    distinct = []
+    tune(Watches, Splits, steps=1, fit={"resplit": True}, options={"num_sanity_val_steps": 0})
+    assert set(distinct) == {40}
+
+
 def test_one_unsplittable_batch_falls_back_to_the_validation_loss():
     with pytest.warns(DrMADWarning, match="too few"):
         result, _, _ = tune(data=lambda: (train_loader(), DataLoader([examples(9, 2).tensors], None)))

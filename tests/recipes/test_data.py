@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning_drmad.recipes import mnist, omniglot
+from lightning_drmad.recipes.digits import Digits
 from PIL import Image
 
 from lightning_drmad import DrMADError
-from lightning_drmad.recipes import mnist, omniglot
-from lightning_drmad.recipes.digits import Digits
 
 IMAGES = torch.randint(0, 256, (3, 784), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
 FILES = {

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import pytest
+from lightning_drmad.recipes.digits import Digits
 from PIL import Image
 
 from lightning_drmad import load_values
-from lightning_drmad.recipes.digits import Digits
 from tests.support.command import losses, results, run
 
 ON_BUNDLED_DIGITS = "data.root=null data.train_size=1000 data.val_size=500 data.test_size=500"

@@ -36,7 +36,7 @@ def test_checkpoints_grow_with_the_square_root_of_the_steps():
 def test_spilling_changes_nothing_and_leaves_nothing(name, budget, tmp_path):
     class SeesTheFile(Callback):
         def on_train_batch_end(self, trainer, *_):
-            self.bytes = trainer.callbacks[0]._fit.path.store._end
+            self.bytes = trainer.callbacks[0]._injection.observer.recording.path.store._end
 
     spy, case = SeesTheFile(), Case(CASES[name].model, options=CASES[name].options | {"max_steps": 30})
     spilled = hypergradients(case, Exact(memory_budget=budget, spill_dir=tmp_path / "spill"), spy)

@@ -6,11 +6,11 @@ from functools import partial
 
 import pytest
 import torch
+from lightning_drmad.recipes.classifiers import MLP
+from lightning_drmad.recipes.digits import Digits
 from torch import nn
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Shortcut
-from lightning_drmad.recipes.classifiers import MLP
-from lightning_drmad.recipes.digits import Digits
 from lightning_drmad.reverse.shortcut import growing_strides
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
 from tests.support.models import Case, Net, cosine, flat, relative_error

@@ -1,5 +1,6 @@
 """A tiny regression task, and plain Lightning fits of it to compare against."""
 
+import inspect
 import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,6 +13,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 INPUTS, OUTPUTS = 8, 2
+#: Makes Lightning load a checkpoint without running code, in the versions that can be told to.
+WITHOUT_CODE = {"weights_only": True} if "weights_only" in inspect.signature(Trainer.fit).parameters else {}
 MOMENTUM_SGD = partial(torch.optim.SGD, lr=0.05, momentum=0.8)
 
 

@@ -1,0 +1,1 @@
+"""The one door to Lightning: both package names, every version difference, every private attribute and patch."""

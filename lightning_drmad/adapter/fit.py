@@ -1,0 +1,89 @@
+"""How one running fit stands."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import torch
+from torch.utils._pytree import TreeSpec
+
+from lightning_drmad.adapter.packages import LightningModule, Trainer, beside, is_a
+from lightning_drmad.ranks import Ranks
+
+#: What Lightning keeps on a module for itself.
+MODULE_BOOKKEEPING = frozenset({"_automatic_optimization", "_log_hyperparams", "_jit_is_scripting", "_current_fx_name"})
+#: Where a module keeps `hparams`.
+HPARAMS = "_hparams"
+
+
+class Progress(NamedTuple):
+    epoch: int
+    batches_begun: int  # in this epoch
+    global_step: int
+
+
+def ranks_of(trainer: Trainer) -> Ranks:
+    return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+
+class Fit:
+    """A Trainer and its module, from `setup` on. Closing `patches` leaves both as they were."""
+
+    def __init__(self, trainer: Trainer, module: LightningModule) -> None:
+        self.trainer, self.module = trainer, module
+        self.ranks = ranks_of(trainer)
+        self.device = self.ranks.device
+        self.mixed_precision = is_a(trainer.precision_plugin, "plugins.MixedPrecision")
+        self.patches = ExitStack()
+        self._epoch_loop = trainer.fit_loop.epoch_loop
+
+    @property
+    def optimizer(self) -> torch.optim.Optimizer:
+        return self.trainer.optimizers[0]
+
+    @property
+    def callbacks(self) -> list[Any]:
+        return self.trainer.callbacks  # type: ignore[attr-defined]
+
+    @property
+    def batch_index(self) -> int:
+        return self._epoch_loop.batch_idx
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.trainer.current_epoch, self.batch_index + 1, self.trainer.global_step)
+
+    def set_progress(self, progress: Progress) -> None:
+        """What `current_epoch` and `global_step` tell a step."""
+        self.trainer.fit_loop.epoch_progress.current.completed = progress.epoch
+        self._epoch_loop.batch_progress.current.ready = progress.batches_begun
+        self._epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = progress.global_step
+
+    def planned_steps(self) -> float:
+        return self.trainer.estimated_stepping_batches
+
+    def training_loaders(self) -> list[Any]:
+        combined = self.trainer.fit_loop._combined_loader
+        return [] if combined is None else combined.flattened
+
+    def replace_training_loaders(self, loaders: list[Any]) -> None:
+        if (combined := self.trainer.fit_loop._combined_loader) is not None:
+            combined.flattened = loaders
+
+    def batch_nesting(self) -> TreeSpec:
+        """How the training loaders' batches make up the one that the step is given."""
+        assert self.trainer.fit_loop._combined_loader is not None
+        return self.trainer.fit_loop._combined_loader._spec
+
+    def has_validation_data(self) -> bool:
+        return self._epoch_loop.val_loop._data_source.is_defined()
+
+    def validation_loaders(self) -> list[Any]:
+        loop = self._epoch_loop.val_loop
+        # Under DDP, Lightning's own loaders are padded with repeated examples.
+        given = loop._combined_loader if self.ranks.size == 1 else None
+        given = loop._data_source.dataloader() if given is None else given
+        if not is_a(given, "utilities.CombinedLoader"):
+            given = beside(self.trainer, "utilities.CombinedLoader")(given, "sequential")
+        return [loader for loader in given.flattened if loader is not None]

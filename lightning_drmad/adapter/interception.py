@@ -1,0 +1,62 @@
+"""Points in Lightning's training loop that it offers no hook for. Each patch lasts until `fit.patches` closes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.patches import shadowed
+
+
+def _around(fit: Fit, owner: object, name: str, wrapper: Callable[..., Any]) -> None:
+    fit.patches.enter_context(shadowed(owner, name, partial(wrapper, getattr(owner, name))))
+
+
+def around_loading(fit: Fit, wrapper: Callable[[Callable[[Any], Any], Any], Any]) -> None:
+    """`wrapper(prepare, loader)` gives the loader that Lightning will iterate, for training and for validation."""
+    _around(fit, fit.trainer.strategy, "process_dataloader", wrapper)
+
+
+def around_training_step(fit: Fit, wrapper: Callable[..., Any]) -> None:
+    """`wrapper(step, batch, ...)` runs in place of each training step."""
+    _around(fit, fit.trainer.strategy, "training_step", wrapper)
+
+
+def around_gradient_hooks(fit: Fit, before: Callable[[], None], after: Callable[[], None]) -> None:
+    """`before` sees the accumulated gradient ahead of every `on_before_optimizer_step`; `after` sees it clipped."""
+
+    def wrapper(hooks_and_clipping: Callable[..., None], *arguments: Any) -> None:
+        before()
+        hooks_and_clipping(*arguments)
+        after()
+
+    _around(fit, fit.trainer.precision_plugin, "_after_closure", wrapper)
+
+
+def on_clipping(fit: Fit, note: Callable[[bool, float], None]) -> None:
+    """`note(by_norm, limit)` is called whenever Lightning clips the gradient."""
+
+    def wrapper(
+        clip: Callable[..., None], optimizer: Any, clip_val: float = 0.0, gradient_clip_algorithm: Any = "norm"
+    ) -> None:
+        if clip_val > 0:
+            note(bool(gradient_clip_algorithm == "norm"), float(clip_val))
+        clip(optimizer, clip_val, gradient_clip_algorithm)
+
+    _around(fit, fit.trainer.precision_plugin, "clip_gradients", wrapper)
+
+
+def on_optimizers(fit: Fit, check: Callable[[list[Any]], None]) -> None:
+    """`check` is given the user's optimizers once they are built, or none if Lightning found too many."""
+
+    def wrapper(set_up: Callable[[Any], None], trainer: Any) -> None:
+        try:
+            set_up(trainer)
+        except RuntimeError as error:  # Lightning's own advice for this is manual optimization
+            if "multiple optimizers" not in str(error):
+                raise
+        check([each for each in trainer.optimizers if type(each).__name__ != "_MockOptimizer"])
+
+    _around(fit, fit.trainer.strategy, "setup_optimizers", wrapper)

@@ -1,0 +1,55 @@
+"""Lightning's loggers: which kind one is, and stand-ins and patches for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from lightning_drmad.adapter.packages import Logger, Trainer, beside, is_a
+from lightning_drmad.patches import shadowed
+
+LogMetrics = Callable[[Mapping[str, float], int | None], None]
+
+
+def wandb_run(logger: Logger | None, *, start: bool = True) -> Any:
+    """A W&B logger's run; None for any other logger, or for a run that has not begun if `start` is off."""
+    if not is_a(logger, "loggers.WandbLogger") or (not start and logger._experiment is None):  # type: ignore[union-attr]
+        return None
+    return logger.experiment  # type: ignore[union-attr]
+
+
+def tensorboard_writer(logger: Logger | None) -> Any:
+    return logger.experiment if is_a(logger, "loggers.TensorBoardLogger") else None  # type: ignore[union-attr]
+
+
+@contextmanager
+def kept_open(logger: Logger, log_metrics: LogMetrics) -> Iterator[None]:
+    """Inside, a Trainer's rows go to `log_metrics`, and the end of its fit flushes the logger but does not close it."""
+    with shadowed(logger, "log_metrics", log_metrics), shadowed(logger, "finalize", lambda status: logger.save()):
+        yield
+
+
+@cache
+def _muted(dummy: type) -> type:
+    class Muted(dummy):
+        """Accepts every call and writes nothing, but still knows its folders."""
+
+        def __init__(self, logger: Logger) -> None:
+            super().__init__()
+            self._real = logger
+
+        @property
+        def save_dir(self) -> str | None:
+            return self._real.save_dir
+
+        @property
+        def log_dir(self) -> str | None:
+            return self._real.log_dir
+
+    return Muted
+
+
+def muted_loggers(trainer: Trainer) -> list[Logger]:
+    return [_muted(beside(trainer, "loggers.logger.DummyLogger"))(logger) for logger in trainer.loggers]

@@ -1,0 +1,107 @@
+"""`lightning.pytorch` and `pytorch_lightning`: the same code twice, with classes that do not know each other."""
+
+from __future__ import annotations
+
+from functools import cache
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import lightning.pytorch
+import pytorch_lightning
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+
+from lightning_drmad.errors import DrMADError
+
+# The four classes are for annotations. To test an object, use `is_a`.
+__all__ = ["Callback", "LightningDataModule", "LightningModule", "Logger", "Trainer"]
+
+PACKAGES = ("lightning.pytorch", "pytorch_lightning")
+ROOT_PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric")
+_OLDEST, _NEWEST = (2, 3), (2, 6)
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback
+else:
+
+    class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
+        """A callback that either package takes for its own."""
+
+
+def located(package: str, path: str) -> Any:
+    """What a package has at a path such as "callbacks.Timer"; None if this version has nothing there."""
+    module, _, name = f"{package}.{path}".rpartition(".")
+    try:
+        return getattr(import_module(module), name, None)
+    except ModuleNotFoundError:
+        return None
+
+
+@cache
+def classes(*paths: str) -> tuple[type, ...]:
+    """The classes at these paths, in both packages."""
+    return tuple(found for path in paths for package in PACKAGES if (found := located(package, path)))
+
+
+def is_a(thing: object, *paths: str) -> bool:
+    return isinstance(thing, classes(*paths))
+
+
+def package_of(thing: object) -> str | None:
+    """The package that a class, or an object's class, is built on."""
+    for base in (thing if isinstance(thing, type) else type(thing)).__mro__:
+        for package in PACKAGES:
+            if base.__module__.startswith(f"{package}."):
+                return package
+    return None
+
+
+def beside(thing: object, path: str) -> Any:
+    """What `thing`'s own package has at `path`."""
+    return located(package_of(thing) or PACKAGES[0], path)
+
+
+def retargeted(node: Any, package: str | None) -> Any:
+    """Config data in which every `_target_` in either package names the same thing in `package`."""
+    if isinstance(node, list):
+        return [retargeted(child, package) for child in node]
+    if not isinstance(node, dict) or package is None:
+        return node
+    node = {key: retargeted(child, package) for key, child in node.items()}
+    for other in PACKAGES:
+        if str(node.get("_target_")).startswith(f"{other}."):
+            node["_target_"] = package + node["_target_"].removeprefix(other)
+    return node
+
+
+def refuse_mixture(**parts: object) -> None:
+    """Lightning's own errors for this do not name the cause."""
+    found = {package_of(part): name for name, part in reversed(parts.items())}
+    if all(package in found for package in PACKAGES):
+        first, second = PACKAGES
+        raise DrMADError(
+            f"The {found[first]} comes from {first}, but the {found[second]} from {second}. Either package works, but "
+            "not both in one fit. Import them from the same one."
+        )
+
+
+def refuse_unknown_version(trainer: Trainer) -> None:
+    """The patches rest on private names, which only the tested versions are known to keep."""
+    version = beside(trainer, "__version__")
+    if not _OLDEST <= tuple(int(part) for part in version.split(".")[:2]) <= _NEWEST:
+        wanted = "{}.{} to {}.{}".format(*_OLDEST, *_NEWEST)
+        raise DrMADError(f"{package_of(trainer)} {version} is not supported. Install a version from {wanted}.")
+
+
+def overrides(owner: object, hook: str) -> bool:
+    """Whether a LightningModule or DataModule has its own version of a hook."""
+    return owner is not None and beside(owner, "utilities.model_helpers.is_overridden")(hook, owner)
+
+
+def lightning_module(model: Any) -> LightningModule:
+    """The module that `Trainer.fit` would train. The steps of a `torch.compile`d one stay compiled."""
+    if is_a(inner := getattr(model, "_orig_mod", None), "LightningModule"):
+        return beside(inner, "utilities.compile.from_compiled")(model)
+    if not is_a(model, "LightningModule"):
+        raise DrMADError(f"The model must be a LightningModule, compiled or not; got a {type(model).__name__}.")
+    return model

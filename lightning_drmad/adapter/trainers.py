@@ -1,0 +1,151 @@
+"""Runs many Trainers in a row: quietly, across processes, or for a test."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_leaves
+
+from lightning_drmad.adapter.fit import ranks_of
+from lightning_drmad.adapter.loggers import muted_loggers
+from lightning_drmad.adapter.packages import (
+    PACKAGES,
+    Callback,
+    LightningDataModule,
+    LightningModule,
+    Trainer,
+    beside,
+    classes,
+    is_a,
+    refuse_mixture,
+)
+from lightning_drmad.patches import shadowed
+from lightning_drmad.ranks import Ranks, alone
+
+_LOGS = (
+    "lightning",
+    "lightning.fabric",
+    "lightning_fabric",
+    *PACKAGES,
+    *(f"{p}.utilities.rank_zero" for p in PACKAGES),
+)
+
+
+@contextmanager
+def without_banners() -> Iterator[None]:
+    with ExitStack() as undo:
+        for logger in map(logging.getLogger, _LOGS):
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+        yield
+
+
+def seed_everything(seed: int) -> None:
+    with without_banners():  # `verbose=False` needs Lightning 2.4
+        beside(None, "seed_everything")(seed)
+
+
+def callbacks_of(trainer: Any) -> list[Any]:
+    return trainer.callbacks
+
+
+def callbacks_with_memory(trainer: Trainer) -> list[Any]:
+    """Lightning's own callbacks that would act differently in a second fit."""
+    kinds = "callbacks.EarlyStopping", "callbacks.Checkpoint", "callbacks.Timer"
+    return [callback for callback in callbacks_of(trainer) if is_a(callback, *kinds)]
+
+
+def remove_displays(trainer: Any) -> None:
+    displays = "callbacks.ProgressBar", "callbacks.ModelSummary"
+    trainer.callbacks = [callback for callback in trainer.callbacks if not is_a(callback, *displays)]
+
+
+def put_first(trainer: Any, callback: Callback, *, in_place_of: Callback) -> None:
+    others = [other for other in trainer.callbacks if other is not callback and other is not in_place_of]
+    trainer.callbacks = [callback, *others]
+
+
+def loaders_in(data: Any) -> list[Any]:
+    """The single loaders in what `Trainer.fit` takes as its training or validation data."""
+    return data.flattened if is_a(data, "utilities.CombinedLoader") else tree_leaves(data)
+
+
+def run_fit(
+    trainer: Trainer, model: LightningModule, train: Any, val: Any, datamodule: LightningDataModule | None
+) -> None:
+    """`Trainer.fit`, which leaves the loaders as they were and gives a SIGTERM its usual exit status."""
+    refuse_mixture(Trainer=trainer, model=model, DataModule=datamodule)
+    # Lightning swaps a CombinedLoader's members for its own.
+    train, val = (copy.copy(data) if is_a(data, "utilities.CombinedLoader") else data for data in (train, val))
+    try:
+        trainer.fit(model, train, val, datamodule)
+    except classes("utilities.exceptions.SIGTERMException"):  # type: ignore[misc]
+        raise SystemExit(128 + signal.SIGTERM) from None
+    if trainer.interrupted:  # Lightning 2.3 returns from Ctrl-C as if the fit had finished
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def replaced_loaders(datamodule: LightningDataModule, train: Any, val: Any) -> Iterator[None]:
+    """Inside, a DataModule's two loader hooks are these functions."""
+    with shadowed(datamodule, "train_dataloader", train), shadowed(datamodule, "val_dataloader", val):
+        yield
+
+
+def starts_processes(trainer: Trainer) -> bool:
+    return trainer.strategy.launcher is not None
+
+
+def spawns(trainer: Trainer) -> bool:
+    """Whether each fit runs in new processes, while this one waits."""
+    return is_a(trainer.strategy.launcher, "strategies.launchers._MultiProcessingLauncher")
+
+
+def join_processes(trainer: Trainer) -> Ranks:
+    """Start the Trainer's processes now rather than at its fit, so that they can compare notes first."""
+    strategy = trainer.strategy
+    if strategy.launcher is None or spawns(trainer):
+        return Ranks()
+    strategy.launcher.launch(strategy.setup_environment)
+    return ranks_of(trainer)
+
+
+def start_processes(like: Trainer, processes: int, nodes: int) -> Ranks:
+    """A process group on `like`'s kind of device, for work that is not one Trainer's."""
+    layout = {"accelerator": like.strategy.root_device.type, "devices": processes, "num_nodes": nodes}
+    return join_processes(beside(like, "Trainer")(**layout, strategy="ddp", logger=False))
+
+
+def move_to(trainer: Trainer, device: torch.device) -> None:
+    """Give an unused single-device Trainer another device."""
+    trainer.strategy._root_device = device  # type: ignore[attr-defined]
+
+
+def measure_on_test_data(model: LightningModule, data: Any, like: Trainer) -> dict[str, float]:
+    """What `test_step` logs, named `test_*`. It runs on one device, so that no example is counted twice."""
+    device = like.strategy.root_device
+    trainer = beside(like, "Trainer")(
+        accelerator=device.type,
+        strategy=beside(like, "strategies.SingleDeviceStrategy")(device),
+        devices=1,
+        precision=like.precision,
+        limit_test_batches=like.limit_test_batches,
+        inference_mode=False,  # tensors cached in inference mode would break the next fit
+        logger=muted_loggers(like) or False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    source = {"datamodule" if is_a(data, "LightningDataModule") else "dataloaders": None if data is model else data}
+    with alone():
+        results = trainer.test(model, verbose=False, **source)
+    if trainer.interrupted:
+        raise KeyboardInterrupt
+    metrics = {name.replace("/", "_"): value for result in results for name, value in result.items()}
+    return {name if name.startswith("test_") else f"test_{name}": float(value) for name, value in metrics.items()}

@@ -1,0 +1,1 @@
+"""The callbacks and the mixin. Start reading here."""

@@ -1,0 +1,166 @@
+"""The callback that applies hyperparameter values and does nothing more."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.idle_hooks import skip_idle_hooks
+from lightning_drmad.adapter.interception import on_optimizers
+from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer
+from lightning_drmad.adapter.trainers import callbacks_of
+from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.checks.refusals import refuse_all_but_one_optimizer, refuse_to_train
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.base import Hyperparameter
+from lightning_drmad.hyperparameters.exposed import ExampleWeights
+from lightning_drmad.hyperparameters.values import checked_declarations, of_kind, owner_of
+from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE
+from lightning_drmad.training.exposure import expose
+from lightning_drmad.training.feed import Feed
+from lightning_drmad.training.injection import Injection, Observer
+
+_SAME_ON_EVERY_RANK = ("path", "unmapped")  # weights, unlike batches
+
+
+class Frozen(Callback):
+    """Trains with fixed hyperparameter values: no recording, no reverse pass, and no need for validation data.
+
+    Args:
+        hyperparameters: The declarations the values were tuned with. A `DrMADMixin` model's own are added.
+        values: Values by key, such as `result.hyperparameters` or `load_values(path)`. A declaration that has none
+            there starts from its `init`.
+    """
+
+    def __init__(
+        self, hyperparameters: Mapping[str, Hyperparameter] | None = None, *, values: Mapping[str, Tensor] | None = None
+    ) -> None:
+        self.hyperparameters = None if hyperparameters is None else checked_declarations(hyperparameters)
+        self._values = {key: torch.as_tensor(value).detach().clone() for key, value in (values or {}).items()}
+        self._plan = FitPlan()
+        self._feed: Feed | None = None  # from `setup` on
+        self._injection: Injection | None = None  # from `on_fit_start` on
+        self._to_resume: list[dict[str, Any]] | None = None
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """The values by key, complete once a fit has begun. The next fit uses whatever this dict then holds."""
+        return self._values
+
+    @values.setter
+    def values(self, values: Mapping[str, Tensor]) -> None:
+        self._values = dict(values)
+
+    @property
+    def state_key(self) -> str:
+        return CALLBACK_KEY
+
+    def declarations(self, module: LightningModule) -> dict[str, Hyperparameter]:
+        """The model's own declarations and this callback's, which win where the names are the same."""
+        own: Any = getattr(module, "configure_hyperparameters", dict)()
+        declared = {**(checked_declarations(own) if own else {}), **(self.hyperparameters or {})}
+        if not declared:
+            raise DrMADError(
+                "No hyperparameters are declared. Pass them to the callback, as in DrMAD({'l2': L2()}), or give the "
+                "model DrMADMixin and a configure_hyperparameters method."
+            )
+        if unknown := sorted({owner_of(key) for key in self.values} - set(declared)):
+            raise DrMADError(
+                f"Values are given for {unknown}, but only {list(declared)} are declared. Match the names."
+            )
+        return declared
+
+    @contextmanager
+    def following(self, plan: FitPlan) -> Iterator[None]:
+        """For this library's outer loops: fits inside follow the plan."""
+        self._plan = plan
+        try:
+            yield
+        finally:
+            self._plan = FitPlan()
+
+    def _new_feed(self, fit: Fit, declared: dict[str, Hyperparameter]) -> Feed:
+        """The first thing that a fit asks for."""
+        return Feed(fit, indexed=bool(of_kind(declared, ExampleWeights)))
+
+    def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
+        """Asked for at the first batch."""
+        return Observer()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        declared = self.declarations(pl_module)
+        expose(pl_module, declared, self.values)
+        if stage == "fit":
+            if sum(isinstance(callback, Frozen) for callback in callbacks_of(trainer)) > 1:
+                raise DrMADError("A Trainer takes one DrMAD or Frozen callback. Put all the declarations in one.")
+            refuse_to_train(trainer, pl_module)
+            self._remove_patches()
+            self._injection = self._to_resume = None
+            self._feed = self._new_feed(Fit(trainer, pl_module), declared)
+            on_optimizers(self._feed.fit, refuse_all_but_one_optimizer)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._feed is not None
+        feed, declared = self._feed, self.declarations(pl_module)
+        expose(pl_module, declared, self.values)  # again, now that the model is on its device
+        resumed = self._take_resumed(feed.fit)
+        self._injection = Injection(feed, declared, self.values, partial(self._new_observer, feed), resumed)
+        skip_idle_hooks(feed.fit, self)
+        if self._plan.random_at_start is not None:
+            self._plan.random_at_start.restore(feed.fit.device)
+
+    def _take_resumed(self, fit: Fit) -> dict[str, Any]:
+        """This rank's part of the checkpoint that the fit resumes from, if any."""
+        by_rank, self._to_resume = self._to_resume, None
+        if not by_rank:
+            return {}
+        if len(by_rank) != fit.ranks.size:
+            raise DrMADError(f"This checkpoint was written by {len(by_rank)} ranks. Resume with as many.")
+        mine = by_rank[0] | by_rank[fit.ranks.rank]
+        shared = {name: mine[name] for name in _SAME_ON_EVERY_RANK if name in mine}
+        return mine | apply_to_collection(shared, Tensor, lambda tensor: tensor.to(fit.device))
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._remove_patches()  # before the module's own hook, which may copy or pickle it
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._remove_patches()  # the Tuner ends a fit with no other hook
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._remove_patches()
+
+    def _remove_patches(self) -> None:
+        if self._feed is not None:
+            self._feed.fit.patches.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        values = {key: value.detach().cpu().clone() for key, value in self.values.items()}
+        return CALLBACK_STATE.wrap({"values": values, "ranks": self._saved_by_rank()})
+
+    def _saved_by_rank(self) -> list[dict[str, Any]]:
+        if self._feed is None or self._injection is None:
+            return []
+        trainer, saved = self._feed.fit.trainer, self._injection.saved()
+        if trainer.world_size == 1 or not torch.distributed.is_initialized():
+            return [saved]
+        if trainer.state.status == "interrupted":  # the other ranks may be gone
+            return []
+        if trainer.global_rank > 0:
+            saved = {name: part for name, part in saved.items() if name not in _SAME_ON_EVERY_RANK}
+        return self._feed.fit.ranks.gather(saved)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state = CALLBACK_STATE.unwrap(state_dict, "The checkpoint's DrMAD state")
+        self._values.clear()
+        self._values.update(state["values"])
+        self._to_resume = state["ranks"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_feed": None, "_injection": None}

@@ -1,0 +1,168 @@
+"""Checks autograd's derivatives of the user's steps against finite differences."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_drmad.checks.double_precision import Widening, double_twins
+from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.record.tape import copy_of_batch
+from lightning_drmad.replay.module_state import ModuleState
+from lightning_drmad.replay.objective import Objective
+from lightning_drmad.replay.steps import StepReplay
+from lightning_drmad.reverse.derivatives import NO_SECOND_DERIVATIVE, second_order, writable
+from lightning_drmad.reverse.vectors import dot, norm, zeros_for_none
+from lightning_drmad.training.randomness import RandomState
+
+# A step that crosses a kink, or drowns in rounding, spoils one of these but not all.
+_STEP_SIZES = (1e-8, 1e-10, 1e-6, 1e-4)
+_AGREEMENT = 1e-3
+_ROUNDING = 1e-14
+_REMEDY = (
+    "Look for .detach(), .item(), .data, torch.no_grad(), a gradient hook, a straight-through estimator, a tied "
+    "embedding whose padding_idx reaches the loss, or a custom autograd.Function, and write that part with ordinary "
+    "torch operations. To accept an approximate hypergradient, pass DrMAD(self_check=False)."
+)
+
+
+def random_direction(tensors: Sequence[Tensor], seed: int) -> list[Tensor]:
+    """Noise at each tensor's own scale, from a private generator."""
+    generator = torch.Generator().manual_seed(seed)
+    scales = [float(tensor.detach().square().mean().sqrt().nan_to_num()) or 0.1 for tensor in tensors]
+    noise = (torch.randn(tensor.shape, generator=generator, dtype=torch.float32) for tensor in tensors)
+    return [part.to(tensor).mul_(scale) for part, tensor, scale in zip(noise, tensors, scales)]
+
+
+def _padding_rows(module: nn.Module) -> dict[int, int]:
+    """Autograd holds an embedding's padding row constant, which is right for as long as it stays zero."""
+    tables = (layer for layer in module.modules() if isinstance(layer, nn.Embedding) and layer.padding_idx is not None)
+    return {id(t.weight): t.padding_idx or 0 for t in tables if not t.weight[t.padding_idx].any()}
+
+
+def refuse_once_differentiable(loss: Tensor) -> None:
+    """Autograd silently drops such a function's second derivative when only some inputs are asked for."""
+    pending, seen = [loss.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        pending += [earlier for earlier, _ in node.next_functions]
+        function = getattr(node, "_forward_cls", None)
+        backward = getattr(function, "backward", None)
+        while function is not None and hasattr(backward, "__wrapped__"):
+            if getattr(backward, "__globals__", {}).get("__name__") == "torch.autograd.function":
+                raise DrMADError(NO_SECOND_DERIVATIVE.format(f" ({function.__name__} is once_differentiable)"))
+            backward = backward.__wrapped__  # type: ignore[union-attr]
+
+
+def check_derivatives(replay: StepReplay, objective: Objective, index: int) -> None:
+    objective.sample()  # reads its batch now: in float64 that would widen the whole dataset
+    batch = replay.batch(index, 0)
+    try:
+        finding = _disagreement(replay, objective, batch)
+    except Exception as error:  # the step has just run in its own precision, so this is about float64
+        warnings.warn(
+            f"The self-check could not run this model in float64 ({error!r}), so its second derivatives are not "
+            "verified. Check a short run against finite differences before you rely on them.",
+            DrMADWarning,
+            stacklevel=1,
+        )
+        return
+    if finding:
+        raise DrMADError(f"{finding} does not agree with a finite difference, so it is wrong. {_REMEDY}")
+
+
+@contextmanager
+def _moved(tensors: Sequence[Tensor], direction: Sequence[Tensor], size: float) -> Iterator[None]:
+    detached = [tensor.detach() for tensor in tensors]
+    torch._foreach_add_(detached, list(direction), alpha=size)
+    yield
+    torch._foreach_add_(detached, list(direction), alpha=-size)
+
+
+def _agrees(
+    function: Callable[[], list[Tensor]],
+    inputs: Sequence[Tensor],
+    direction: Sequence[Tensor],
+    claimed: list[Tensor],
+    magnitude: Tensor,
+) -> bool:
+    here = function()
+    for size in _STEP_SIZES:
+        with _moved(inputs, direction, size):
+            error = function()
+        torch._foreach_sub_(error, here)
+        torch._foreach_add_(error, claimed, alpha=-size)
+        if norm(error) <= _AGREEMENT * size * magnitude + _ROUNDING * norm(here):
+            return True
+        error.clear()
+    return False
+
+
+def _agrees_on_average(
+    function: Callable[[], Tensor], inputs: Sequence[Tensor], gradient: list[Tensor], direction: list[Tensor]
+) -> bool:
+    """For a scalar function, judged on the slope's usual size: along one direction it can be tiny by chance."""
+    usual = norm(torch._foreach_mul(gradient, direction))
+    return _agrees(lambda: [function().detach().clone()], inputs, direction, [dot(gradient, direction)], usual)
+
+
+def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> str | None:
+    module, trained, device = replay.sandbox.module, replay.sandbox.weights, replay.sandbox.fit.device
+    random = RandomState.now(device)
+    with double_twins(module) as twin:
+        weights = [twin(parameter) for parameter in trained.parameters]
+        values = {name: vars(module)["hyper"][name] for name in trained.effects.exposed}
+        padding = _padding_rows(module)
+
+        def noise(tensors: list[Tensor], seed: int) -> list[Tensor]:
+            parts = random_direction(tensors, seed)
+            for tensor, part in zip(tensors, parts):
+                if id(tensor) in padding:
+                    part[padding[id(tensor)]] = 0
+            return parts
+
+        # Off the exact start, where zero biases can put a ReLU right on its kink.
+        torch._foreach_add_([weight.detach() for weight in weights], noise(weights, seed=1), alpha=1e-3)
+        state = ModuleState(module, ignoring=list(values.values()))
+
+        def afresh(step: Callable[[], Any]) -> Any:
+            state.restore()
+            random.restore(device)
+            with Widening():
+                return step()
+
+        def loss() -> Tensor:
+            wide = copy_of_batch(batch, widen=True)
+            return afresh(lambda: replay.loss(wide, twice_differentiable=True))
+
+        def gradient_of(value: Tensor) -> list[Tensor]:
+            return writable(torch.autograd.grad(value, weights, allow_unused=True), weights)
+
+        direction = noise(weights, seed=2)
+        by_weights, by_values = second_order(loss(), weights, list(values.values()), direction)[1:]
+        product = zeros_for_none(by_weights, weights)
+        if not _agrees(lambda: gradient_of(loss()), weights, direction, product, norm(product)):
+            return "The second derivative of the training loss by the weights (a Hessian-vector product)"
+        for (name, value), claimed in zip(values.items(), zeros_for_none(by_values, list(values.values()))):
+            if not _agrees_on_average(
+                lambda: dot(gradient_of(loss()), direction), [value], [claimed], noise([value], seed=3)
+            ):
+                return f"The derivative of training by {name!r}, which the loss never uses with its whole graph,"
+        product.clear()  # each of these lists is two copies of float32 weights
+        by_weights.clear()
+        direction.clear()
+        inputs = [*weights, *(value for name, value in values.items() if name not in trained.effects.example_weights)]
+        slope = afresh(lambda: objective.sample(lambda value: torch.autograd.grad(value, inputs, allow_unused=True)))
+        if not _agrees_on_average(
+            lambda: afresh(objective.sample), inputs, zeros_for_none(slope, inputs), noise(inputs, seed=3)
+        ):
+            return "The gradient of the monitored value by the weights"
+    return None

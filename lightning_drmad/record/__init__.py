@@ -1,0 +1,1 @@
+"""What a fit leaves behind: its steps, batches, buffers and random state."""

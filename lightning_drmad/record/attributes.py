@@ -1,0 +1,103 @@
+"""Follows the numbers, flags and strings on a model, such as an annealed loss weight or a train mode."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from lightning_drmad.adapter.fit import HPARAMS, MODULE_BOOKKEEPING
+from lightning_drmad.adapter.packages import ROOT_PACKAGES
+from lightning_drmad.reverse.normalisation import tracking_layers
+
+# (submodule name, where on it, attribute name)
+Slot = tuple[str, str, str]
+_BOOKKEEPING = {*vars(nn.Module()), *MODULE_BOOKKEEPING} - {"training"}
+_FRAMEWORKS = tuple(f"{name}." for name in ("torch", *ROOT_PACKAGES))
+
+
+class Attributes:
+    """Reads them before each training step, and writes them back before its replay.
+
+    A reading is a tuple in the order of `slots`, which steps share, and the few entries that differ from it. Slots are
+    only ever added, so earlier readings stay good.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self.slots: list[Slot] = []
+        self._places: list[tuple[dict[str, Any], str, Any]] = []
+        self._has_tensors = False
+        self._last_found: tuple[Any, ...] = ()
+        self._last_reading: tuple[Any, ...] = ((), ())
+
+    def discover(self) -> None:
+        """Start following what has appeared since the last call."""
+        counters = {id(layer) for layer in tracking_layers(self._module)}
+        found = []
+        for path, module in self._module.named_modules():
+            if not isinstance(module, Metric):
+                found += [
+                    (path, "", k) for k, v in _with_defaults(module).items() if _is_plain(v) and k not in _BOOKKEEPING
+                ]
+                found += [(path, HPARAMS, k) for k, v in _holder(module, HPARAMS).items() if _is_plain(v)]
+            if id(module) not in counters:
+                found += [(path, "_buffers", k) for k, v in module._buffers.items() if _is_one_number(v)]
+        self.follow(found)
+
+    def follow(self, slots: list[Slot]) -> None:
+        known = set(self.slots)
+        for path, where, name in (slot for slot in slots if slot not in known):
+            self.slots.append((path, where, name))
+            owner = self._module.get_submodule(path)
+            self._places.append((_holder(owner, where), name, None if where else getattr(type(owner), name, None)))
+            self._has_tensors |= where == "_buffers"
+
+    def read(self) -> tuple[Any, ...]:
+        found = tuple([holder.get(name, default) for holder, name, default in self._places])
+        try:
+            if not self._has_tensors and found == self._last_found:
+                return self._last_reading
+        except (RuntimeError, ValueError):  # a number has become an array, which has no truth value
+            pass
+        found = tuple([_plain(value) for value in found])
+        if found != self._last_found:
+            base = self._last_reading[0] if len(found) == len(self._last_found) else found
+            changes = tuple([(slot, value) for slot, (value, old) in enumerate(zip(found, base)) if value != old])
+            self._last_found, self._last_reading = found, (base, changes)
+        return self._last_reading
+
+    def write(self, reading: tuple[Any, ...]) -> None:
+        base, changes = reading
+        for slot, value in (*enumerate(base), *changes):
+            if value is not None:
+                holder, name, _ = self._places[slot]
+                now = holder.get(name)
+                holder[name] = now.detach().new_full(now.shape, value) if isinstance(now, Tensor) else value
+
+
+def _with_defaults(module: nn.Module) -> dict[str, Any]:
+    """A class attribute is the value until something sets one on the instance."""
+    own = (kind for kind in reversed(type(module).__mro__) if not kind.__module__.startswith(_FRAMEWORKS))
+    return {k: v for kind in own for k, v in vars(kind).items() if not k.startswith("__")} | vars(module)
+
+
+def _holder(module: nn.Module, where: str) -> dict[str, Any]:
+    holder = vars(module).get(where) if where else vars(module)
+    return holder if isinstance(holder, dict) else {}
+
+
+def _is_plain(value: object) -> bool:
+    return type(value) in (bool, int, float, str) or isinstance(value, np.number | np.bool_)
+
+
+def _is_one_number(value: Tensor | None) -> bool:
+    return value is not None and not nn.parameter.is_lazy(value) and value.numel() == 1
+
+
+def _plain(value: Any) -> Any:
+    if type(value) in (bool, int, float, str):
+        return value
+    return value.item() if _is_plain(value) or (isinstance(value, Tensor) and value.numel() == 1) else None

@@ -1,0 +1,69 @@
+"""A model's buffers, found by place rather than identity, since steps may assign new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_drmad.ranks import Ranks
+from lightning_drmad.training.randomness import RandomState
+
+
+class Buffers:
+    def __init__(self, module: nn.Module) -> None:
+        self.places = [(layer, name) for layer in module.modules() for name in layer._buffers]
+
+    def live(self) -> list[Tensor | None]:
+        return [layer._buffers.get(name) for layer, name in self.places]
+
+    def copies(self) -> list[Tensor | None]:
+        return [None if b is None or nn.parameter.is_lazy(b) else b.detach().clone() for b in self.live()]
+
+    def take_first_ranks(self, ranks: Ranks) -> None:
+        """DDP hands rank 0's buffers to every rank before validation."""
+        self.load([b if b is None else b.to(ranks.device) for b in ranks.from_first(self.copies())])
+
+    @torch.no_grad()
+    def load(self, copies: Sequence[Tensor | None]) -> None:
+        for (layer, name), copy in zip(self.places, copies):
+            buffer = layer._buffers.get(name)
+            if copy is None or buffer is None or buffer.shape != copy.shape or not buffer.is_contiguous():
+                layer._buffers[name] = copy if copy is None else copy.clone()
+            else:
+                buffer.copy_(copy)
+
+
+class LazyStart:
+    """What lazy modules set up in the middle of the first forward pass, which its replay will not do again."""
+
+    def __init__(self, module: nn.Module, device: torch.device) -> None:
+        self._module, self._device = module, device
+        self.random_after: dict[str, tuple[Any, ...]] = {}
+
+    def watch(self, buffers: Buffers, first_copies: list[Tensor | None], hooks: ExitStack) -> None:
+        """Fill in each lazy module's first buffers, and note where its initialisation left the random stream."""
+        for path, layer in self._module.named_modules():
+
+            def note(layer: nn.Module, _: Any, path: str = path) -> None:
+                if path not in self.random_after:
+                    self.random_after[path] = tuple(RandomState.now(self._device))
+                    for position, (copy, place) in enumerate(zip(buffers.copies(), buffers.places)):
+                        if place[0] is layer:
+                            first_copies[position] = copy
+
+            if any(nn.parameter.is_lazy(t) for t in (*layer.parameters(recurse=False), *layer.buffers(recurse=False))):
+                hooks.callback(layer.register_forward_pre_hook(note).remove)
+
+    def replay(self, hooks: ExitStack) -> None:
+        pending = dict(self.random_after)
+        for path in self.random_after:
+
+            def jump(layer: nn.Module, _: Any, path: str = path) -> None:
+                if path in pending:
+                    RandomState(*pending.pop(path)).restore(self._device)
+
+            hooks.callback(self._module.get_submodule(path).register_forward_pre_hook(jump).remove)

@@ -1,0 +1,121 @@
+"""Saves and restores everything that a model's steps might change, whatever holds it."""
+
+from __future__ import annotations
+
+import types
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from lightning_drmad.adapter.packages import ROOT_PACKAGES, classes
+from lightning_drmad.training.randomness import GENERATORS, rewinder
+
+# Not part of a model's own state, or too large to search.
+_OPAQUE = (
+    *classes("Trainer", "Callback", "loggers.Logger", "LightningDataModule"),
+    *(DataLoader, Dataset, torch.optim.Optimizer),
+    *(type, types.ModuleType, types.FunctionType, types.MethodType, str, int, float, types.NoneType),
+)
+_FRAMEWORKS = (*ROOT_PACKAGES, "torch", "lightning_drmad", "omegaconf", "wandb", "logging", "threading", "pandas")
+_DEEPEST_HELPER = 2  # a meter on the model, and a meter in that
+
+
+class ModuleState:
+    """The contents of every container and tensor reachable from a module: buffers, metrics, lists, helper objects.
+
+    Restoring works in place, so references held elsewhere stay good. Of the parameters, only those given are copied.
+    """
+
+    def __init__(self, module: nn.Module, parameters: Iterable[Tensor] = (), ignoring: Iterable[Tensor] = ()) -> None:
+        self._containers: list[tuple[Any, Any]] = []
+        self._growable: list[tuple[Any, Any]] = []
+        self._tensors = [(p, p.detach().clone()) for p in parameters if not nn.parameter.is_lazy(p)]
+        self._rewinders: list[Callable[[], object]] = []
+        self._seen = {id(tensor) for tensor in ignoring}
+        self._visit(module, 0, internal=False)
+
+    def _visit(self, item: Any, depth: int, *, internal: bool) -> None:
+        if isinstance(item, _OPAQUE) or id(item) in self._seen:
+            return
+        self._seen.add(id(item))
+        if isinstance(item, Tensor):
+            if not isinstance(item, nn.Parameter) and not nn.parameter.is_lazy(item) and item.grad_fn is None:
+                self._tensors.append((item, item.detach().clone()))
+        elif isinstance(item, nn.Module):
+            self._visit_module(item)
+        elif isinstance(item, dict | list | set | deque):
+            saved = dict(item) if isinstance(item, dict) else list(item)
+            self._containers.append((item, saved))
+            if not internal:
+                self._growable.append((item, saved))
+            for child in saved.values() if isinstance(saved, dict) else saved:
+                self._visit(child, depth, internal=False)
+        elif isinstance(item, tuple):
+            for child in item:
+                self._visit(child, depth, internal=False)
+        elif isinstance(item, GENERATORS):
+            self._rewinders.append(rewinder(item))
+        elif depth < _DEEPEST_HELPER and hasattr(item, "__dict__") and not _belongs_to_a_framework(item):
+            self._visit(vars(item), depth + 1, internal=True)
+
+    def _visit_module(self, module: nn.Module) -> None:
+        attributes = vars(module)
+        # A lazy module changes its class and hooks when it first runs, which cannot be undone.
+        if isinstance(module, nn.modules.lazy.LazyModuleMixin):
+            self._rewinders.append(partial(attributes.update, training=attributes["training"]))
+        else:
+            self._containers.append((attributes, dict(attributes)))
+        for name, child in attributes.items():
+            if not (name.startswith("_") and "hook" in name):
+                self._visit(child, 0, internal=name in _MODULE_ATTRIBUTES)
+
+    def trim(self) -> None:
+        """Undo appends. Cheap enough to follow every replayed step, so that lists of outputs hold no graphs."""
+        for container, saved in self._growable:
+            if len(container) != len(saved):
+                _refill(container, saved)
+
+    def restore(self) -> None:
+        for container, saved in self._containers:
+            _refill(container, saved)
+        with torch.no_grad():
+            for tensor, saved in self._tensors:
+                # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
+                if tensor.shape != saved.shape:
+                    tensor.data = saved.clone()
+                elif tensor.layout == torch.strided and not torch.equal(tensor, saved.to(tensor)):
+                    tensor.copy_(saved)
+        for restore in self._rewinders:
+            restore()
+
+    def substitute(self, replace: Callable[[Tensor], Tensor]) -> None:
+        """Put `replace(tensor)` wherever a dict or list holds a tensor, until `restore`."""
+        for container, saved in self._containers:
+            if isinstance(container, dict | list):
+                for key, item in saved.items() if isinstance(saved, dict) else enumerate(saved):
+                    if isinstance(item, Tensor):
+                        container[key] = replace(item)
+
+
+_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
+
+
+def _belongs_to_a_framework(item: object) -> bool:
+    package = (type(item).__module__ or "").partition(".")[0]
+    return package in _FRAMEWORKS
+
+
+def _refill(container: Any, saved: Any) -> None:
+    if isinstance(saved, dict):
+        if len(container) == len(saved) and all(container.get(key, saved) is item for key, item in saved.items()):
+            return
+        container.clear()
+        container.update(saved)
+    elif len(container) != len(saved) or any(now is not then for now, then in zip(container, saved)):
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(saved)

@@ -1,0 +1,113 @@
+"""Runs a recorded training step again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.adapter.fit import Progress
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.patches import shadowed
+from lightning_drmad.record.recording import Recording
+from lightning_drmad.record.tape import copy_of_batch
+from lightning_drmad.replay.sandbox import Sandbox
+from lightning_drmad.training.exposure import expose_example_weights
+from lightning_drmad.training.randomness import RandomState
+
+
+class _Untraceable:
+    """Stands in for the epoch, step and batch index, which a trace would freeze."""
+
+    def _refuse(self, *_: Any) -> Any:
+        raise ValueError("the step depends on the epoch, the step or the batch index")
+
+    __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __hash__ = __index__ = __float__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __mod__ = _refuse
+
+
+class StepReplay:
+    """The reverse pass's `Replay`."""
+
+    def __init__(self, sandbox: Sandbox, recording: Recording) -> None:
+        self.sandbox, self._recording, self._fit = sandbox, recording, sandbox.fit
+        self.mixed_precision = sandbox.fit.mixed_precision
+        self._batch_idx, self._very_first = 0, False
+        self._attributes: tuple[Any, ...] = ()
+
+    def batch(self, step: int, position: int) -> Any:
+        recording, fit = self._recording, self._fit
+        record = recording.tape.batches[step][position]
+        self.sandbox.state.trim()
+        recording.attributes.write(record.attributes)
+        fit.set_progress(Progress(record.epoch, record.batch_idx + 1, record.global_step))
+        self._attributes, self._batch_idx, self._very_first = record.attributes, record.batch_idx, step == position == 0
+        if record.source is None or record.draws is None:
+            batch = copy_of_batch(record.stored)
+        else:
+            try:
+                batch = record.source.read(record.draws)
+            except Exception as error:
+                raise DrMADError(
+                    f"The batch of step {step} could not be read again in the main process ({error!r}). "
+                    "Pass DrMAD(store_batches=True) to keep the batches instead."
+                ) from error
+            if record.random_before_transfer is not None:
+                record.random_before_transfer.restore(fit.device)
+            batch = self.sandbox.steps.transfer(batch)
+        effects = recording.weights.effects
+        expose_example_weights(fit.module, effects.example_weights, effects.values, record.draws)
+        if record.random_before_step is not None:
+            record.random_before_step.restore(fit.device, torch_only=not recording.random.draws_outside_torch)
+        return batch
+
+    def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
+        with ExitStack() as hooks:
+            if self._very_first:
+                self._recording.lazy_start.replay(hooks)
+            loss = self.sandbox.training_loss(batch, self._batch_idx, twice_differentiable=twice_differentiable)
+        if loss is None or not loss.requires_grad:
+            raise _unrepeatable("A replayed training step gave no loss, although it gave one in training.")
+        return loss
+
+    def buffers(self) -> list[Tensor | None]:
+        return self._recording.buffers.copies()
+
+    def load_buffers(self, buffers: Sequence[Tensor | None]) -> None:
+        self._recording.buffers.load(buffers)
+
+    def tensors(self) -> list[Tensor]:
+        return [*self._fit.module.parameters(), *self._fit.module.buffers()]
+
+    def situation(self) -> tuple[Any, ...]:
+        return tuple(type(layer) for layer in self._fit.module.modules()), self._attributes
+
+    @contextmanager
+    def holding(self, batch: Any) -> Iterator[None]:
+        progress, random = self._fit.progress, RandomState.now()
+        unknown: Any = _Untraceable()
+        self._fit.set_progress(progress._replace(epoch=unknown, global_step=unknown))
+        try:
+            with shadowed(self, "batch", lambda *_: batch), shadowed(self, "_batch_idx", unknown):
+                yield
+        finally:
+            self._fit.set_progress(progress)
+        if RandomState.now()[2:] != random[2:]:
+            raise ValueError("the step draws from Python's or NumPy's random generator")
+
+    def mismatch(self, step: int, replayed: float, recorded: float) -> DrMADError:
+        return _unrepeatable(
+            f"Replaying step {step} gave a loss of {replayed:.8g}, but training recorded {recorded:.8g}."
+        )
+
+
+def _unrepeatable(finding: str) -> DrMADError:
+    return DrMADError(
+        f"{finding} The step is not repeatable, so its derivative would be wrong. If the dataset or a hook changes "
+        "the batch, or draws from a generator of its own, pass DrMAD(store_batches=True). If the model does, use "
+        "torch's global generator, carry no tensors from step to step, let hooks set only numbers, flags and "
+        "strings (compute a tensor schedule inside the step), and change weights only through the "
+        "optimizer. For dropout under torch.compile, set torch._inductor.config.fallback_random = True."
+    )

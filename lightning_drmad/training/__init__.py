@@ -1,0 +1,1 @@
+"""Applies hyperparameter values to a running fit."""

@@ -1,0 +1,135 @@
+"""Applies hyperparameter values to a running fit, as if they had been written into the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from lightning_drmad.adapter.interception import around_gradient_hooks, around_training_step
+from lightning_drmad.adapter.steps import loss_in
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
+from lightning_drmad.hyperparameters.exposed import ExampleWeights, Free
+from lightning_drmad.hyperparameters.values import of_kind, starting_values
+from lightning_drmad.hyperparameters.weight_maps import WeightMap
+from lightning_drmad.training.exposure import expose_example_weights
+from lightning_drmad.training.feed import Feed
+from lightning_drmad.training.loaders import Draws
+from lightning_drmad.training.weights import TrainedWeights
+
+
+class Observer:
+    """Watches a fit from its first batch on. This one does nothing."""
+
+    def on_weights(self, weights: TrainedWeights) -> None:
+        """Before the first batch; for lazy modules, after its forward pass."""
+
+    def before_loss(self, batch: Any, draws: Draws | None, opens_window: bool) -> None:
+        """`opens_window` marks the first batch of those that are accumulated for one step."""
+
+    def after_loss(self, loss: Tensor) -> None: ...
+
+    def before_update(self, step: int) -> None:
+        """The gradient is complete and clipped, and the parameters hold z."""
+
+    def after_update(self, steps_taken: int) -> None: ...
+
+    def saved(self) -> dict[str, Any]:
+        """Tensors and plain data for a Lightning checkpoint."""
+        return {}
+
+
+class Injection:
+    """Wraps one fit's training step and optimizer step. `resumed` is what `saved` gave, or nothing."""
+
+    def __init__(
+        self,
+        feed: Feed,
+        declared: Mapping[str, Hyperparameter],
+        values: dict[str, Tensor],
+        new_observer: Callable[[dict[str, Any]], Observer],
+        resumed: dict[str, Any],
+    ) -> None:
+        self._feed, self._declared, self._values = feed, declared, values
+        self._fit = fit = feed.fit
+        self._example_weights = of_kind(declared, ExampleWeights)
+        self._layout = Layout(fit.module, feed.example_count, fit.planned_steps)
+        self._new_observer, self._resumed = new_observer, resumed
+        # Both wait for the first batch, because a model may set its weights as late as `on_train_batch_start`.
+        self.observer: Observer | None = None
+        self._weights: TrainedWeights | None = None
+        self._steps_taken: int = resumed.get("steps_taken", 0)
+        self._losses_in_window = 0
+        self._own_rates: list[Any] = []
+        around_training_step(fit, self._on_training_step)
+        around_gradient_hooks(fit, self._complete_gradient, self._before_update)
+        fit.patches.callback(fit.optimizer.register_step_post_hook(self._after_update).remove)
+
+    def _start(self) -> Observer:
+        self.observer = self._new_observer(self._resumed)
+        self._values.update(starting_values(self._example_weights, self._layout, self._values))
+        if not any(nn.parameter.is_lazy(p) for p in self._fit.module.parameters()):
+            self._attach(self.observer)
+        elif of_kind(self._declared, WeightMap):
+            raise DrMADError("Scale and Sharing cannot start from lazy modules. Run one batch through the model first.")
+        return self.observer
+
+    def _attach(self, observer: Observer) -> None:
+        declared, values = self._declared, self._values
+        on_weights = {name: kind for name, kind in declared.items() if not isinstance(kind, Free | ExampleWeights)}
+        values.update(starting_values(on_weights, self._layout, values))
+        unmapped, self._resumed = self._resumed.get("unmapped", {}), {}
+        self._weights = TrainedWeights(self._fit.optimizer, declared, values, self._layout, unmapped)
+        observer.on_weights(self._weights)
+
+    def _on_training_step(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        fit, observer = self._fit, self.observer or self._start()
+        opens_window = fit.batch_index % fit.trainer.accumulate_grad_batches == 0
+        if opens_window:
+            self._losses_in_window = 0
+        draws = self._feed.take_draws()
+        observer.before_loss(arguments[0], draws, opens_window)
+        expose_example_weights(fit.module, self._example_weights, self._values, draws)
+        output = step(*arguments)
+        for name in self._example_weights:
+            del vars(fit.module)["hyper"][name]
+        if self._weights is None:
+            self._attach(observer)
+        if (loss := loss_in(output)) is not None:
+            self._losses_in_window += 1
+            observer.after_loss(loss)
+        return output
+
+    def _complete_gradient(self) -> None:
+        assert self._weights is not None
+        if not self._weights.are_current():
+            raise DrMADError(
+                "Parameters were frozen or added to the optimizer during training, which is not supported. "
+                "Fit each stage on its own, with the trained parameters fixed within it."
+            )
+        self._weights.prepare_update(self._losses_in_window / self._fit.trainer.accumulate_grad_batches)
+
+    def _before_update(self) -> None:
+        assert self._weights is not None and self.observer is not None
+        self.observer.before_update(self._steps_taken)
+        if self._weights.effects.schedules:
+            groups = self._weights.optimizer.param_groups
+            self._own_rates = [group["lr"] for group in groups]
+            for group in groups:
+                group["lr"] = group["lr"] * self._weights.effects.rate_factor(self._steps_taken)
+
+    def _after_update(self, optimizer: Any, *_: Any) -> None:
+        assert self._weights is not None and self.observer is not None
+        for group, rate in zip(optimizer.param_groups, self._own_rates):
+            group["lr"] = rate
+        self._weights.finish_update()
+        self._steps_taken += 1
+        self._losses_in_window = 0
+        self.observer.after_update(self._steps_taken)
+
+    def saved(self) -> dict[str, Any]:
+        if self._weights is None or self.observer is None:
+            return {"steps_taken": self._steps_taken, "unmapped": {}} | self._resumed
+        return {"steps_taken": self._steps_taken, "unmapped": dict(self._weights.unmapped)} | self.observer.saved()

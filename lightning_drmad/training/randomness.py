@@ -1,0 +1,107 @@
+"""The state of the global random generators."""
+
+from __future__ import annotations
+
+import ctypes
+import random
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+class RandomState(NamedTuple):
+    """Held as plain data, which is quick to compare and safe to store."""
+
+    torch_cpu: bytes
+    torch_device: bytes | None
+    python: tuple[Any, ...]
+    numpy: tuple[Any, ...]
+
+    @classmethod
+    def now(cls, device: torch.device = CPU, previous: RandomState | None = None) -> RandomState:
+        """Parts that equal those of `previous` share its memory, so unused generators cost nothing to keep."""
+        on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+        state = cls(
+            torch.get_rng_state().numpy().tobytes(),
+            None if on_device is None else on_device.numpy().tobytes(),
+            random.getstate(),
+            previous.numpy if previous and _numpy_is_at(previous.numpy) else _numpy_state(),
+        )
+        if previous is None:
+            return state
+        return previous if state == previous else cls(*(o if n == o else n for n, o in zip(state, previous)))  # type: ignore[arg-type]
+
+    def restore(self, device: torch.device = CPU, *, torch_only: bool = False) -> None:
+        torch.set_rng_state(_tensor(self.torch_cpu))
+        if self.torch_device is not None and device.type != "cpu":
+            torch.get_device_module(device).set_rng_state(_tensor(self.torch_device), device)
+        if torch_only:
+            return
+        random.setstate(self.python)
+        name, keys, position, has_gauss, cached = self.numpy
+        np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32), position, has_gauss, cached))
+
+
+class RandomLog:
+    """Reads the state at points of a fit, while `watching`. Readings share memory for as long as nothing is drawn."""
+
+    def __init__(self, device: torch.device, *, watching: bool) -> None:
+        self._device, self.watching = device, watching
+        self.latest: RandomState | None = None
+        self.draws_outside_torch = False  # until then, replays skip Python's and NumPy's slow-to-set generators
+
+    def now(self) -> RandomState | None:
+        if not self.watching:
+            return None
+        previous, self.latest = self.latest, RandomState.now(self._device, self.latest)
+        if previous is not None and previous is not self.latest and previous[2:] != self.latest[2:]:
+            self.draws_outside_torch = True
+        return self.latest
+
+
+def _numpy_state() -> tuple[Any, ...]:
+    name, keys, position, has_gauss, cached = np.random.get_state()
+    return name, np.asarray(keys).tobytes(), int(position), int(has_gauss), float(cached)
+
+
+def _numpy_is_at(state: tuple[Any, ...]) -> bool:
+    """A look at the generator's memory, which is fifty times faster than asking for its state."""
+    _, keys, position, has_gauss, _ = state
+    expected = keys + struct.pack("i", position)
+    address = np.random.get_bit_generator().ctypes.state_address  # type: ignore[attr-defined]
+    return not has_gauss and ctypes.string_at(address, len(expected)) == expected
+
+
+def _tensor(state: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(state), dtype=torch.uint8)
+
+
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+
+
+def rewinder(generator: Any) -> Callable[[], object]:
+    """A function that puts one of the `GENERATORS` back to its present state."""
+    if isinstance(generator, np.random.Generator):
+        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    if isinstance(generator, random.Random):
+        return partial(generator.setstate, generator.getstate())
+    return partial(generator.set_state, generator.get_state())
+
+
+@contextmanager
+def preserved_randomness(device: torch.device, generators: Iterable[Any] = ()) -> Iterator[None]:
+    state, rewinders = RandomState.now(device), [rewinder(generator) for generator in generators]
+    try:
+        yield
+    finally:
+        state.restore(device)
+        for rewind in rewinders:
+            rewind()

@@ -1,0 +1,68 @@
+"""The weights that the optimizer trains, with the hyperparameter values attached."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
+from lightning_drmad.hyperparameters.effects import Effects
+
+
+class TrainedWeights:
+    """`groups` index `parameters` as the optimizer groups them. `unmapped` is z, where the model holds `A z`."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        declared: Mapping[str, Hyperparameter],
+        values: dict[str, Tensor],
+        layout: Layout,
+        unmapped: Mapping[int, Tensor],
+    ) -> None:
+        self.optimizer = optimizer
+        self.parameters: list[Tensor] = []
+        self.groups: list[list[int]] = []
+        for group in optimizer.param_groups:
+            members = [p for p in group["params"] if p.requires_grad and not nn.parameter.is_lazy(p)]
+            self.groups.append(list(range(len(self.parameters), len(self.parameters) + len(members))))
+            self.parameters += members
+        if len({id(p) for p in self.parameters}) < len(self.parameters):
+            raise DrMADError("A parameter is in the optimizer twice, so it is stepped twice. List it once.")
+        self.effects = Effects(declared, values, layout, self.parameters)
+        self.unmapped: dict[int, Tensor] = {}
+        for site in self.effects.maps:
+            parameter = self.parameters[site.index]
+            self.unmapped[site.index] = unmapped.get(site.index, parameter).detach().to(parameter, copy=True)
+            parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index]))
+
+    def are_current(self) -> bool:
+        """Whether these are still the parameters that the optimizer trains."""
+        return len(self.optimizer.param_groups) == len(self.groups) and all(p.requires_grad for p in self.parameters)
+
+    def trained(self) -> list[Tensor]:
+        """The tensors that the optimizer trains, between steps."""
+        return [self.unmapped.get(i, p) for i, p in enumerate(self.parameters)] if self.unmapped else self.parameters
+
+    @torch.no_grad()
+    def prepare_update(self, share: float) -> None:
+        """Put z into the parameters, and make their gradient that of the penalised loss by z."""
+        for index, unmapped in self.unmapped.items():
+            self.parameters[index].copy_(unmapped)
+        before = [parameter.grad for parameter in self.parameters]
+        after = list(before)
+        self.effects.complete_gradient(after, self.parameters, share)
+        for parameter, old, new in zip(self.parameters, before, after):
+            if new is not old:
+                parameter.grad = new
+
+    def finish_update(self) -> None:
+        """Take the new z out of the parameters, and put `A z` back."""
+        for site in self.effects.maps:
+            parameter = self.parameters[site.index].detach()
+            parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index].copy_(parameter)))

@@ -1,0 +1,1 @@
+"""Turns hypergradients into new values. Imports torch only."""

@@ -1,0 +1,115 @@
+"""Omniglot (Lake, Salakhutdinov and Tenenbaum) as ten tasks: five alphabets, upright and rotated."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from lightning_drmad import DrMADError
+
+from .batches import Rows, loader_of
+from .downloads import download
+
+MIRROR = "https://raw.githubusercontent.com/brendenlake/omniglot/master/python/"
+CHECKSUMS = {
+    "images_background_small1.zip": "e704a628b5459e08445c13499850abc4",
+    "images_background_small2.zip": "b75a71a51d3b13f821f212756fe481fd",
+}
+# Of the eight in the small sets, the five whose pixel covariances agree most when upright and least when rotated.
+ALPHABETS = ("Balinese", "Greek", "Korean", "Latin", "Sanskrit")
+CLASSES = 55
+NO_LABEL = -100  # what cross_entropy ignores
+_DRAWINGS = {"train": slice(0, 10), "val": slice(10, 12), "test": slice(12, 15)}
+
+# Image files by alphabet, character and file name.
+Files = dict[str, dict[str, dict[str, bytes]]]
+
+
+def _files_in(folder: Path, alphabets: Sequence[str]) -> Files:
+    found: Files = defaultdict(lambda: defaultdict(dict))
+    for path in (path for alphabet in alphabets for path in folder.glob(f"**/{alphabet}/character*/[!.]*.png")):
+        found[path.parts[-3]][path.parts[-2]][path.name] = path.read_bytes()
+    for path in sorted(folder.glob("**/images_*.zip")):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                for name in archive.namelist():
+                    parts = PurePosixPath(name).parts
+                    if len(parts) > 2 and parts[-3] in alphabets and name.endswith(".png") and parts[-1][0] != ".":
+                        found[parts[-3]][parts[-2]][parts[-1]] = archive.read(name)
+        except (zipfile.BadZipFile, zlib.error) as error:
+            raise DrMADError(f"{path} is truncated or corrupt. Replace it, or delete it to download it.") from error
+    return found
+
+
+def read_alphabets(root: str, alphabets: Sequence[str], mirror: str | None) -> list[Tensor]:
+    """For each alphabet, 28×28 images of ink by character and drawing, from zipped or unpacked files."""
+    folder = Path(root).expanduser()
+    advice = f"Put {' and '.join(CHECKSUMS)}, zipped or unpacked, in {folder.resolve()}, or set data.root."
+    found = _files_in(folder, alphabets)
+    for name, checksum in CHECKSUMS.items():
+        if mirror is not None and set(alphabets) - set(found) and not (folder / name).exists():
+            download(f"{mirror.rstrip('/')}/{name}", folder / name, checksum, advice=advice)
+            found = _files_in(folder, alphabets)
+    if missing := [alphabet for alphabet in alphabets if alphabet not in found]:
+        raise DrMADError(f"The Omniglot alphabets {', '.join(missing)} are missing. {advice}")
+    try:
+        return [
+            torch.stack([torch.stack([_ink(f[n]) for n in sorted(f)]) for _, f in sorted(found[alphabet].items())])
+            for alphabet in alphabets
+        ]
+    except (OSError, RuntimeError) as error:
+        raise DrMADError(f"Omniglot in {folder} has missing or corrupt drawings ({error}). {advice}") from error
+
+
+def _ink(content: bytes) -> Tensor:
+    image = Image.open(io.BytesIO(content)).convert("L").resize((28, 28), Image.Resampling.BOX)
+    return 1 - torch.from_numpy(np.array(image)).float() / 255
+
+
+class Omniglot(LightningDataModule):
+    """Row i holds each task's i-th example. Tasks with fewer are padded with `NO_LABEL`; a batch is all the rows."""
+
+    def __init__(
+        self, *, root: str, alphabets: Sequence[str] = ALPHABETS, mirror: str | None = MIRROR, seed: int = 0
+    ) -> None:
+        super().__init__()
+        generator = torch.Generator().manual_seed(seed)
+        upright = read_alphabets(root, alphabets, mirror)
+        self.task_names = [*alphabets, *(f"{name}, rotated" for name in alphabets)]
+        # Each task has its own labels and its own choice of drawings.
+        tasks = [
+            (
+                images[:, torch.randperm(images.shape[1], generator=generator)],
+                torch.randperm(CLASSES, generator=generator),
+            )
+            for images in (*upright, *(images.rot90(1, (2, 3)) for images in upright))
+        ]
+        self.rows = {}
+        for part, drawings in _DRAWINGS.items():
+            inputs, labels = [], []
+            for images, names in tasks:
+                chosen = images[:, drawings] - images[:, _DRAWINGS["train"]].mean((0, 1))
+                inputs.append(chosen.reshape(-1, 784))
+                labels.append(names[: len(images)].repeat_interleave(chosen.shape[1]))
+            pad = torch.nn.utils.rnn.pad_sequence
+            self.rows[part] = Rows(pad(inputs), pad(labels, padding_value=NO_LABEL))
+
+    def train_dataloader(self) -> DataLoader:
+        return loader_of(self.rows["train"], len(self.rows["train"]))
+
+    def val_dataloader(self) -> DataLoader:
+        return loader_of(self.rows["val"], len(self.rows["val"]))
+
+    def test_dataloader(self) -> DataLoader:
+        return loader_of(self.rows["test"], len(self.rows["test"]))

@@ -1,0 +1,36 @@
+"""The test models again, as someone who imports `pytorch_lightning` would have written them."""
+
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+PACKAGES = ("lightning.pytorch", "pytorch_lightning")
+
+
+def in_the_old_package(source):
+    return (
+        source.replace(*PACKAGES)
+        .replace("tests.support.models", "old_models")
+        .replace("tests.support.cases", "old_cases")
+    )
+
+
+def _rewritten(name):
+    module = sys.modules[f"old_{name}"] = types.ModuleType(f"old_{name}")
+    path = Path(__file__).with_name(f"{name}.py")
+    exec(compile(in_the_old_package(path.read_text(encoding="utf-8")), path, "exec"), vars(module))
+    return module
+
+
+old_models, old_cases = _rewritten("models"), _rewritten("cases")
+
+
+def needs(callback):
+    """For a callback that the oldest supported Lightning lacks."""
+    import lightning.pytorch.callbacks
+
+    if not hasattr(lightning.pytorch.callbacks, callback):
+        pytest.skip(f"this Lightning has no {callback}")
+    return getattr(lightning.pytorch.callbacks, callback)
