@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-import lightning.pytorch
-import pytorch_lightning
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.loggers import Logger
+from lightning_utilities.core import rank_zero
 
 from lightning_drmad.errors import DrMADError
 
@@ -20,9 +18,24 @@ PACKAGES = ("lightning.pytorch", "pytorch_lightning")
 ROOT_PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric")
 _OLDEST, _NEWEST = (2, 3), (2, 6)
 
+
+def _import_both() -> None:
+    """The package imported last takes over the log of both, which would undo the user's logging settings."""
+    in_use = rank_zero.log if any(package in sys.modules for package in PACKAGES) else None
+    for package in reversed(PACKAGES):
+        import_module(package)
+    rank_zero.log = in_use or rank_zero.log
+
+
+_import_both()
+import pytorch_lightning  # noqa: E402
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer  # noqa: E402
+from lightning.pytorch.loggers import Logger  # noqa: E402
+
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
 else:
+    import lightning.pytorch
 
     class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
         """A callback that either package takes for its own."""

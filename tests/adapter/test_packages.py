@@ -22,7 +22,8 @@ from lightning_drmad import (
 )
 from tests.support import cases, models
 from tests.support.command import losses, results, run
-from tests.support.packages import old_cases, old_models
+from tests.support.packages import needs_compiled_modules, old_cases, old_models
+from tests.support.processes import python
 from tests.support.project import MINE, MODULE, write_project
 
 
@@ -66,6 +67,7 @@ def frozen(support, data, model):
 def test_the_result_is_the_same_under_either_package_and_compiled(way):
     expected = way(models, cases, model_of(models))
     torch.testing.assert_close(way(old_models, old_cases, model_of(old_models)), expected, rtol=0, atol=0)
+    needs_compiled_modules()
     compiled = torch.compile(model_of(old_models), backend="eager")
     torch.testing.assert_close(way(old_models, old_cases, compiled), expected)
 
@@ -92,6 +94,14 @@ def test_each_package_takes_the_callback_for_its_own(package):
 def test_a_mixture_is_refused_with_both_names(model, data, message):
     with pytest.raises(DrMADError, match=message):
         meta_trainer(models, data, model_of(model))
+
+
+def test_importing_the_library_leaves_lightnings_messages_in_the_users_package():
+    program = (
+        "import lightning.pytorch as pl, logging; from lightning_drmad import DrMAD;"
+        "logging.getLogger('lightning.pytorch').setLevel(logging.ERROR); pl.Trainer(logger=False)"
+    )
+    assert "GPU available" not in python("-c", program)
 
 
 def test_an_untested_version_is_refused(monkeypatch):

@@ -7,7 +7,14 @@ from lightning_drmad import L2, DrMAD, Exact, Shortcut
 from lightning_drmad.training.randomness import RandomState
 from tests.support.cases import CASES
 from tests.support.models import Case, assert_matches_finite_differences, cosine, flat, l2_by_hand, relative_error
-from tests.support.packages import old_cases
+from tests.support.packages import needs_compiled_modules, old_cases
+
+
+@pytest.fixture(autouse=True)
+def possible_in_plain_lightning(request):
+    if "compiled model" in request.node.name:
+        needs_compiled_modules()
+
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
 

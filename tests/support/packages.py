@@ -5,6 +5,9 @@ import types
 from pathlib import Path
 
 import pytest
+import torch
+
+from tests.support import models
 
 PACKAGES = ("lightning.pytorch", "pytorch_lightning")
 
@@ -34,3 +37,11 @@ def needs(callback):
     if not hasattr(lightning.pytorch.callbacks, callback):
         pytest.skip(f"this Lightning has no {callback}")
     return getattr(lightning.pytorch.callbacks, callback)
+
+
+def needs_compiled_modules():
+    """Some pairs of Lightning and torch cannot train a compiled module that logs, with or without this library."""
+    try:
+        models.trainer(max_steps=1).fit(torch.compile(models.Net(), backend="eager"), *models.loaders())
+    except AssertionError as error:
+        pytest.skip(f"a plain compiled fit fails here: {str(error)[:60]}")
