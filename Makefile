@@ -28,8 +28,11 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmark: $(VENV)/has-benchmarks
-	$(BIN)/python -m benchmarks.cost $(ARGS)
+# An environment of its own, because Hydra's sweeper holds Optuna back at version 2.
+NAME ?= cost
+benchmark:
+	$(MAKE) VENV=.venv-benchmarks .venv-benchmarks/has-benchmarks
+	.venv-benchmarks/bin/python -m benchmarks.$(NAME) $(ARGS)
 
 $(VENV)/has-%: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.markdown import median_and_range, table
 from benchmarks.measure import METHODS, in_a_new_process, measure
-from benchmarks.tables import median_and_range, table
 from benchmarks.workloads import WORKLOADS
 
 Runs = dict[str, list[dict[str, Any]]]
@@ -23,7 +23,7 @@ def _cosine(runs: Runs, method: str) -> str:
     return f"{found @ exact / (np.linalg.norm(found) * np.linalg.norm(exact)):.2f}"
 
 
-def _report(name: str, runs: Runs) -> None:
+def _report(name: str, steps: int, runs: Runs) -> None:
     def each(method: str, key: str) -> list[float]:
         return [run[key] for run in runs[method]]
 
@@ -42,7 +42,7 @@ def _report(name: str, runs: Runs) -> None:
     ]
     header = ["Method", "Seconds", "× fit", "Training alone, × fit", "Memory growth, MB", "Peak, MB", "Cosine to exact"]
     weights = next(iter(runs.values()))[0]["weight_mb"]
-    print(f"\n{name}: {WORKLOADS[name].steps} steps, {weights:.2f} MB of weights\n\n{table(header, rows)}", flush=True)
+    print(f"\n{name}: {steps} steps, {weights:.2f} MB of weights\n\n{table(header, rows)}", flush=True)
     if {"Shortcut", "Shortcut, compiled"} <= set(runs):
         eager, compiled = (
             median(run["seconds"] - run["recording_seconds"] for run in runs[method])
@@ -59,14 +59,16 @@ def main() -> None:
     parser.add_argument("--data", default="data/mnist", help="the folder of the MNIST files")
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=["mlp", "cnn", "transformer"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--steps", type=int, help="in place of each workload's own")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
     for name in options.workloads:
+        steps = options.steps or WORKLOADS[name].steps
         runs: Runs = defaultdict(list)
         for method in options.methods * options.repeats:  # interleaved, so that a slow minute slows them all
-            runs[method].append(in_a_new_process(measure, method, name, options.data, options.threads))
-        _report(name, runs)
+            runs[method].append(in_a_new_process(measure, method, name, steps, options.data, options.threads))
+        _report(name, steps, runs)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ import torch
 
 from benchmarks import ours, rivals
 from benchmarks.workloads import WORKLOADS, Workload
-from lightning_drmad import Exact, Shortcut
+from lightning_drmad import Exact, Implicit, Shortcut
 
 RIVALS: dict[str, Callable[..., Any]] = {
     "higher": rivals.higher_unrolled,
@@ -41,6 +41,8 @@ METHODS: dict[str, Callable[..., dict[str, Any]]] = {
     "Shortcut, light": partial(ours.hypergradient, Shortcut(waypoints=8, reverse_steps=150)),
     "Shortcut, compiled": partial(ours.hypergradient, Shortcut(compile=True)),
     "Exact": partial(ours.hypergradient, Exact()),
+    "Implicit": partial(ours.hypergradient, Implicit()),
+    "Online": ours.online_fit,
     **{name: partial(_rival, function) for name, function in RIVALS.items()},
 }
 
@@ -59,10 +61,10 @@ def prepare(threads: int) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.ERROR)
 
 
-def measure(method: str, name: str, root: str, threads: int) -> dict[str, Any]:
+def measure(method: str, name: str, steps: int, root: str, threads: int) -> dict[str, Any]:
     """Seconds and resident memory for one call, after a short one has loaded whatever the method loads once."""
     prepare(threads)
-    workload = WORKLOADS[name]
+    workload = replace(WORKLOADS[name], steps=steps)
     data, net = workload.data(root), workload.net()
     # Compiling starts only where BatchNorm's running statistics have faded.
     METHODS[method](replace(workload, steps=250 if "compiled" in method else 3), workload.net(), data)

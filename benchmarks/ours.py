@@ -12,7 +12,7 @@ from lightning_drmad.recipes.digits import Digits
 from torch import Tensor, nn
 
 from benchmarks.workloads import Workload, penalty
-from lightning_drmad import L2, DrMAD
+from lightning_drmad import L2, DrMAD, Online
 
 
 def trainer(workload: Workload, *callbacks: Callback) -> Trainer:
@@ -36,6 +36,12 @@ class _Penalised(Classifier):
 
 def lightning_fit(workload: Workload, net: nn.Module, data: Digits) -> dict[str, Any]:
     trainer(workload).fit(_Penalised(workload, net), data)
+    return {}
+
+
+def online_fit(workload: Workload, net: nn.Module, data: Digits) -> dict[str, Any]:
+    online = Online({"l2": L2(per=workload.per, init=workload.strength)}, monitor="val/loss")
+    trainer(workload, online).fit(Classifier(net, 10, workload.optimizer()), data)
     return {}
 
 

@@ -9,10 +9,10 @@ from __future__ import annotations
 import argparse
 import copy
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,10 +22,10 @@ from torch import nn
 from torch.utils.data import Subset
 
 from benchmarks import ours
+from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import RIVALS, in_a_new_process, prepare
-from benchmarks.tables import mean_and_deviation, table
 from benchmarks.workloads import WORKLOADS, part
-from lightning_drmad import MetaAdam, MetaTrainer, Shortcut
+from lightning_drmad import L2, Implicit, MetaAdam, MetaTrainer, Online, Shortcut
 from lightning_drmad.replay.validation_data import held_out_mask
 from lightning_drmad.reporting.figures import panels, save
 
@@ -53,11 +53,20 @@ def _measured(net: nn.Module, data: Digits, started: float, score_on: torch.Tens
         )
 
 
-def _drmad(data: Digits, seed: int) -> list[Fit]:
-    tuner = MetaTrainer(lambda: ours.trainer(WORKLOAD), ours.callback(WORKLOAD, Shortcut()), progress=False)
+def _drmad(reverse: Any, data: Digits, seed: int) -> list[Fit]:
+    tuner = MetaTrainer(lambda: ours.trainer(WORKLOAD), ours.callback(WORKLOAD, reverse), progress=False)
     history = tuner.fit(Classifier(WORKLOAD.net(seed), 10, WORKLOAD.optimizer()), data).history
     times = np.cumsum([entry["seconds"] for entry in history])
     return [Fit(t, e["held_out_loss"], e["test_loss"], e["test_error"]) for t, e in zip(times, history)]
+
+
+def _online(data: Digits, seed: int) -> Iterator[Fit]:
+    """Two fits. It holds nothing out, so the later one is always the pick."""
+    online, started = Online({"l2": L2(init=WORKLOAD.strength)}, monitor="val/loss"), time.perf_counter()
+    for number in range(2):
+        net = WORKLOAD.net(seed)
+        ours.trainer(WORKLOAD, online).fit(Classifier(net, 10, WORKLOAD.optimizer()), data)
+        yield _measured(net, data, started, slice(None))._replace(score=-number)
 
 
 def _by_gradient(name: str, data: Digits, seed: int) -> Iterator[Fit]:
@@ -105,7 +114,9 @@ def _optuna(data: Digits, seed: int) -> Iterator[Fit]:
         yield fit
 
 
-OTHERS: dict[str, Callable[[Digits, int], Iterator[Fit]]] = {
+OTHERS: dict[str, Callable[[Digits, int], Iterable[Fit]]] = {
+    "DrMAD, Implicit": partial(_drmad, Implicit()),
+    "Online": _online,
     "best single strength": _single_strength,
     "Optuna TPE, layer strengths": _optuna,
     **{name: partial(_by_gradient, name) for name in RIVALS},
@@ -117,7 +128,7 @@ def run(method: str, seed: int, seconds: float, threads: int) -> list[Fit]:
     prepare(threads)
     data, picked = WORKLOAD.data(None, seed), []
     best = None
-    for fit in _drmad(data, seed) if method == "DrMAD" else OTHERS[method](data, seed):
+    for fit in _drmad(Shortcut(), data, seed) if method == "DrMAD" else OTHERS[method](data, seed):
         best = fit if best is None or fit.score < best.score else best
         picked.append(best._replace(seconds=fit.seconds))
         if fit.seconds >= seconds:

@@ -18,8 +18,8 @@ from lightning_drmad.recipes.classifiers import Classifier
 from torch import nn
 
 from benchmarks import ours
+from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import prepare
-from benchmarks.tables import mean_and_deviation, table
 from benchmarks.workloads import WORKLOADS, Workload, part
 from lightning_drmad import Shortcut, compare_to_exact
 

@@ -13,8 +13,8 @@ from statistics import median
 from lightning_drmad.recipes.classifiers import Classifier
 
 from benchmarks import ours
+from benchmarks.markdown import median_and_range
 from benchmarks.measure import prepare
-from benchmarks.tables import median_and_range
 from benchmarks.workloads import WORKLOADS
 from lightning_drmad import HyperparameterServer, Shortcut
 

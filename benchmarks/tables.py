@@ -1,19 +1,69 @@
-"""Markdown tables of repeated measurements."""
+"""Test loss on eight real tables, over that of the best single L2 strength.
+
+Finished runs are kept in the output folder and not repeated.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from statistics import mean, median, stdev
+import argparse
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import fmean, geometric_mean
+
+from benchmarks.markdown import table
+from benchmarks.measure import prepare
+from benchmarks.table_data import TABLES, split
+from benchmarks.table_searches import BEST_SINGLE, Row, grids, optuna_search
+from benchmarks.table_task import Task
+from benchmarks.table_tuners import meta_trainer, online
+from lightning_drmad.files import write_atomically
+
+METHODS: dict[str, Callable[[Task], dict[str, Row]]] = {
+    "grids": grids,
+    "optuna": partial(optuna_search, pruning=False),
+    "optuna_pruned": partial(optuna_search, pruning=True),
+    "online": partial(online, fits=2),
+    "online_low": partial(online, fits=1, init=1e-5, note=", from 1e-5"),
+    "online_high": partial(online, fits=1, init=1e-1, note=", from 0.1"),
+    "meta": meta_trainer,
+}
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows))
+def _rows(method: str, name: str, seed: int, output: Path) -> dict[str, Row]:
+    path = output / method / f"{name}-{seed}.json"
+    if not path.exists():
+        write_atomically(path, json.dumps(METHODS[method](Task(split(name, seed), seed))))
+    return {label: Row(*row) for label, row in json.loads(path.read_text()).items()}
 
 
-def median_and_range(values: Sequence[float], style: str = ".2f") -> str:
-    spread = f" ({min(values):{style}}–{max(values):{style}})" if len(values) > 1 else ""
-    return f"{median(values):{style}}{spread}"
+def _line(label: str, by_table: dict[str, list[Row]]) -> list[str]:
+    scores = [geometric_mean(row.test_loss for row in rows) for rows in by_table.values()]
+    every = [row for rows in by_table.values() for row in rows]
+    costs = f"{fmean(row.fits for row in every):.0f}", f"{fmean(row.seconds for row in every):.1f}"
+    return [label, *costs, f"{geometric_mean(scores):.3f}", f"{max(scores):.3f}", *(f"{score:.2f}" for score in scores)]
 
 
-def mean_and_deviation(values: Sequence[float], style: str = ".3f") -> str:
-    return f"{mean(values):{style}}" + (f" ± {stdev(values):{style}}" if len(values) > 1 else "")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--output", type=Path, default=Path("outputs/tables"))
+    options = parser.parse_args()
+    prepare(threads=1)
+    relative: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for name in options.tables:
+        for seed in options.seeds:
+            unit = _rows("grids", name, seed, options.output)[BEST_SINGLE].test_loss
+            for method in options.methods:
+                for label, row in _rows(method, name, seed, options.output).items():
+                    relative[label][name].append(row._replace(test_loss=row.test_loss / unit))
+    header = ["Method", "Fits", "Seconds", "Score", "Worst table", *options.tables]
+    print(table(header, [_line(label, by_table) for label, by_table in relative.items()]))
+
+
+if __name__ == "__main__":
+    main()

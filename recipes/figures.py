@@ -11,8 +11,14 @@ from torchmetrics.functional.classification import binary_f1_score
 
 from lightning_drmad.reporting.figures import draw_image, draw_series, panels, plain_text, save, series
 from lightning_drmad.reporting.maps import input_map
+from lightning_drmad.reporting.summary import label_of
 
 Runs = Mapping[str, Any]  # each with a result, a model and data
+
+
+def _progress(result: Any) -> str:
+    """One fit is tested only at its end."""
+    return "val_loss" if result.online else "test_error"
 
 
 def _main(runs: Runs) -> Any:
@@ -32,8 +38,8 @@ def penalties(runs: Runs, path: Path) -> None:
     if noisy:
         draw_image(axes[0], (data.images[0] + data.mean_image).view(28, 28), "A training image", cmap="gray")
         draw_image(axes[1], data.is_noisy.view(28, 28), "The noisy pixels (light)", cmap="magma", vmax=1.05)
-        draw_series(axes[3], result, "test_error")
-        axes[3].set_title("Test error", fontsize="medium")
+        draw_series(axes[3], result, _progress(result))
+        axes[3].set_title(label_of(_progress(result)).capitalize(), fontsize="medium")
     save(figure, path)
 
 
@@ -91,7 +97,7 @@ def cleaning(runs: Runs, path: Path) -> dict[str, float]:
     draw_image(middle, tiles, "Lowest weights, with their given labels", cmap="gray")
     for place, index in enumerate(suspects):
         middle.text(place % 5 * 28, place // 5 * 28 + 6, str(int(data.labels[index])), color="orange")
-    draw_series(right, result, "test_error")
-    right.set_ylabel("test error")
+    draw_series(right, result, _progress(result))
+    right.set_ylabel(label_of(_progress(result)))
     save(figure, path)
     return {"clean_label_f1": float(binary_f1_score(weights > 0.5, clean))}

@@ -59,10 +59,10 @@ def test_the_reference_has_every_public_name_and_argument():
 
 
 def test_the_reference_has_every_config_key():
-    keys = [field.name for field in dataclasses.fields(schema.Config) if field.name not in ("meta", "server")]
+    keys = [field.name for field in dataclasses.fields(schema.Config) if field.name not in ("meta", "online", "server")]
     keys += [
         f"{part.__name__.lower()}.{field.name}"
-        for part in (schema.Meta, schema.Server)
+        for part in (schema.Meta, schema.Online, schema.Server)
         for field in dataclasses.fields(part)
     ]
     for path in (*ROOT.glob("conf/data/*.yaml"), *ROOT.glob("conf/model/*.yaml")):

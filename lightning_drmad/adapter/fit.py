@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -61,7 +62,17 @@ class Fit:
         self._epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = progress.global_step
 
     def planned_steps(self) -> float:
-        return self.trainer.estimated_stepping_batches
+        """Infinite if unknown."""
+        planned = self.trainer.estimated_stepping_batches
+        return planned if planned >= 0 else math.inf
+
+    def may_stop_early(self) -> bool:
+        return any(is_a(callback, "callbacks.EarlyStopping", "callbacks.Timer") for callback in self.callbacks)
+
+    @property
+    def skips_backward(self) -> bool:
+        """As in the epoch that stochastic weight averaging adds for the running statistics."""
+        return self.trainer.fit_loop._skip_backward
 
     def training_loaders(self) -> list[Any]:
         combined = self.trainer.fit_loop._combined_loader

@@ -35,6 +35,27 @@ def around_gradient_hooks(fit: Fit, before: Callable[[], None], after: Callable[
     _around(fit, fit.trainer.precision_plugin, "_after_closure", wrapper)
 
 
+def after_optimizer_step(fit: Fit, after: Callable[[], None]) -> None:
+    """Unlike torch's own hook, it works for wrappers such as Lookahead, which skip `Optimizer.__init__`."""
+
+    def wrapper(step: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        output = step(*arguments, **options)
+        after()
+        return output
+
+    _around(fit, fit.trainer.precision_plugin, "optimizer_step", wrapper)
+
+
+def add_to_closure(fit: Fit, term: Callable[[], Any]) -> None:
+    """The loss that the optimizer's closure returns gains `term()`, for a line search to see."""
+
+    def wrapper(closure: Callable[..., Any], *arguments: Any) -> Any:
+        loss = closure(*arguments)
+        return loss if loss is None else loss + term()
+
+    _around(fit, fit.trainer.precision_plugin, "_wrap_closure", wrapper)
+
+
 def on_clipping(fit: Fit, note: Callable[[bool, float], None]) -> None:
     """`note(by_norm, limit)` is called whenever Lightning clips the gradient."""
 

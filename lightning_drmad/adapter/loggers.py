@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 from lightning_drmad.adapter.packages import Logger, Trainer, beside, is_a
 from lightning_drmad.patches import shadowed
 
-LogMetrics = Callable[[Mapping[str, float], int | None], None]
+LogMetrics = Callable[[Any, int | None], None]
 
 
 def wandb_run(logger: Logger | None, *, start: bool = True) -> Any:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import muted_loggers
-from lightning_drmad.adapter.packages import beside, classes, is_a
+from lightning_drmad.adapter.packages import beside, classes, is_a, overrides
 from lightning_drmad.patches import shadowed
 
 
@@ -68,6 +68,10 @@ class Steps:
                 if is_a(part, "LightningModule"):
                     undo.enter_context(shadowed(part, "log", log))
             yield
+
+    def has_validation_start_hooks(self) -> bool:
+        hooks = "on_validation_model_eval", "on_validation_start", "on_validation_epoch_start"
+        return any(overrides(self._module, hook) for hook in hooks)
 
     @contextmanager
     def validating(self, loaders: list[Any]) -> Iterator[None]:

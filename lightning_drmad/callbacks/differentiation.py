@@ -20,7 +20,6 @@ from lightning_drmad.record.recording import Probe, Recording
 from lightning_drmad.replay.objective import Evaluation, Objective
 from lightning_drmad.replay.sandbox import sandboxed
 from lightning_drmad.replay.steps import StepReplay
-from lightning_drmad.reverse.adjoint import run_reverse
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.rules import rule_for
 from lightning_drmad.reverse.run import Run
@@ -48,7 +47,7 @@ class Differentiation:
     @contextmanager
     def _replaying(self, recording: Recording) -> Iterator[tuple[StepReplay, Objective]]:
         with sandboxed(recording.fit, recording.weights) as sandbox:
-            yield StepReplay(sandbox, recording), Objective(sandbox, self._monitor, self._held_out)
+            yield StepReplay(sandbox, recording), Objective(sandbox, self._monitor, held_out=self._held_out)
 
     def _run(self, recording: Recording, replay: StepReplay, *, bitwise: bool) -> Run:
         weights = recording.weights
@@ -93,8 +92,7 @@ class Differentiation:
             if self.wants_probe:
                 check_last_step(run, replay, objective)
             with torch.no_grad():
-                walk = recording.path.walk(run, final)
-            hypergradients, diagnostics = run_reverse(walk, final.weights, evaluation.gradient)
+                hypergradients, diagnostics = recording.path.reverse(run, final, evaluation.gradient)
         doubts = self._doubts_about(evaluation, fit) if recorder.validated else []
         diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *doubts))
         seconds = time.perf_counter() - started

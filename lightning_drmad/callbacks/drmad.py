@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.packages import LightningModule, Trainer
-from lightning_drmad.adapter.trainers import spawns
 from lightning_drmad.callbacks.differentiation import Differentiation, Outcome, no_steps
-from lightning_drmad.callbacks.frozen import Frozen
-from lightning_drmad.callbacks.spawned_result import SpawnedResult
-from lightning_drmad.checks.refusals import refuse_to_differentiate, refuse_to_reverse, refuse_used
+from lightning_drmad.callbacks.tuning import Tuning
+from lightning_drmad.checks.refusals import refuse_to_reverse, refuse_used
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
@@ -28,14 +26,14 @@ from lightning_drmad.reverse.shortcut import Shortcut
 from lightning_drmad.training.feed import Feed
 
 
-class DrMAD(Frozen):
+class DrMAD(Tuning):
     """Applies the hyperparameters during a fit, then differentiates the validation loss by them.
 
     It changes no value itself: `MetaTrainer` does that, or your own loop through `values`.
 
     Args:
         hyperparameters: What to tune, by name. A `DrMADMixin` model's own declarations are added.
-        reverse: How to differentiate training: `Shortcut()`, the default, or `Exact()`.
+        reverse: How to differentiate training: `Shortcut()`, the default, `Exact()` or `Implicit()`.
         monitor: The name under which `validation_step` logs or returns the objective.
         values: Values to start from, by key, in place of the declarations' `init`.
         self_check: Check after two steps, and along the way back, that the steps replay and differentiate rightly.
@@ -52,15 +50,13 @@ class DrMAD(Frozen):
         self_check: bool = True,
         store_batches: bool = False,
     ) -> None:
-        super().__init__(hyperparameters, values=values)
+        super().__init__(hyperparameters, monitor, values)
         if not isinstance(reverse, Reverse | None):
             raise DrMADError(f"reverse must be an object such as Shortcut() or Exact(); got {reverse!r}.")
-        self.reverse, self.monitor = reverse or Shortcut(), monitor
+        self.reverse = reverse or Shortcut()
         self._self_check, self._store_batches = self_check, store_batches
         self._differentiation: Differentiation | None = None
-        self._outcome: Outcome | None = None
         self._failure: Exception | None = None
-        self._spawned = SpawnedResult()
 
     @property
     def hypergradients(self) -> dict[str, Tensor]:
@@ -77,31 +73,14 @@ class DrMAD(Frozen):
         """What the last reverse pass cost, and any reason not to trust it."""
         return self.outcome().diagnostics
 
-    @property
-    def values(self) -> dict[str, Tensor]:
-        """The values by key, complete once a fit has begun. The next fit uses whatever this dict then holds."""
-        self._collect()
-        return self._values
-
-    @values.setter
-    def values(self, values: Mapping[str, Tensor]) -> None:
-        self._collect()
-        self._values = dict(values)
-
     def outcome(self) -> Outcome:
         """For this library's outer loops: all that the last fit found."""
-        self._collect()
-        if self._outcome is None:
+        if (findings := self._receive()) is None:
             raise DrMADError("There is no hypergradient yet. Give this callback to a Trainer and let its fit finish.")
-        return self._outcome
-
-    def _collect(self) -> None:
-        if (sent := self._spawned.receive()) is not None:
-            self._values, outcome = sent
-            self._outcome = Outcome(**outcome | {"diagnostics": Diagnostics(**outcome["diagnostics"])})
+        return replace(Outcome(**findings), diagnostics=Diagnostics(**findings["diagnostics"]))
 
     def _new_feed(self, fit: Fit, declared: dict[str, Hyperparameter]) -> Feed:
-        self._outcome = self._failure = None
+        self._failure = None
         refuse_used(fit.trainer)
         self._differentiation = Differentiation(self.monitor, self._plan, checked=self._self_check)
         indexed = not self._store_batches or bool(of_kind(declared, ExampleWeights))
@@ -113,14 +92,12 @@ class DrMAD(Frozen):
         return Recorder(feed, path, self._differentiation, resumed, store_batches=self._store_batches)
 
     def _recorder(self, trainer: Trainer) -> Recorder | None:
-        """None outside a fit, and before its first batch."""
-        observer = self._injection.observer if self._injection and trainer.state.fn == "fit" else None
+        observer = self._observer(trainer)
         return observer if isinstance(observer, Recorder) else None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._feed is not None
         super().on_fit_start(trainer, pl_module)
-        refuse_to_differentiate(self._feed.fit)
         refuse_to_reverse(self._feed.fit, self.declarations(pl_module), self._plan.reverse or self.reverse)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -138,27 +115,19 @@ class DrMAD(Frozen):
         if (recorder := self._recorder(trainer)) is None:
             return
         try:
-            self._outcome = self._differentiation.finish(recorder)
+            outcome = self._differentiation.finish(recorder)
         except Exception as failure:
             if trainer.world_size > 1 and not isinstance(failure, DrMADError):
                 raise  # it may be this rank's alone, and the others are waiting
             self._failure = failure  # raised later, so that checkpoint callbacks still save the trained weights
             return
+        self._findings = vars(outcome) | {"diagnostics": asdict(outcome.diagnostics)}
         if trainer.is_global_zero:
-            for warning in self._outcome.diagnostics.warnings:
+            for warning in outcome.diagnostics.warnings:
                 warnings.warn(warning, DrMADWarning, stacklevel=1)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_fit_end(trainer, pl_module)
         failure, self._failure = self._failure, None
-        if failure is not None or self._outcome is None:
+        if failure is not None or self._findings is None:
             raise failure or no_steps()
-
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        super().teardown(trainer, pl_module, stage)
-        if stage == "fit" and spawns(trainer) and trainer.is_global_zero and self._outcome is not None:
-            self._spawned.send((self._values, asdict(self._outcome)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._collect()
-        return super().__getstate__()

@@ -17,7 +17,7 @@ from lightning_drmad.adapter.interception import on_optimizers
 from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer
 from lightning_drmad.adapter.trainers import callbacks_of
 from lightning_drmad.callbacks.plan import FitPlan
-from lightning_drmad.checks.refusals import refuse_all_but_one_optimizer, refuse_to_train
+from lightning_drmad.checks.refusals import refuse_all_but_one_optimizer, refuse_line_search, refuse_to_train
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
@@ -27,7 +27,7 @@ from lightning_drmad.training.exposure import expose
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Injection, Observer
 
-_SAME_ON_EVERY_RANK = ("path", "unmapped")  # weights, unlike batches
+_SAME_ON_EVERY_RANK = ("path", "unmapped", "window")  # weights, unlike batches
 
 
 class Frozen(Callback):
@@ -99,7 +99,9 @@ class Frozen(Callback):
         expose(pl_module, declared, self.values)
         if stage == "fit":
             if sum(isinstance(callback, Frozen) for callback in callbacks_of(trainer)) > 1:
-                raise DrMADError("A Trainer takes one DrMAD or Frozen callback. Put all the declarations in one.")
+                raise DrMADError(
+                    "A Trainer takes one Online, DrMAD or Frozen callback. Put all the declarations in one."
+                )
             refuse_to_train(trainer, pl_module)
             self._remove_patches()
             self._injection = self._to_resume = None
@@ -110,6 +112,7 @@ class Frozen(Callback):
         assert self._feed is not None
         feed, declared = self._feed, self.declarations(pl_module)
         expose(pl_module, declared, self.values)  # again, now that the model is on its device
+        refuse_line_search(feed.fit, declared)
         resumed = self._take_resumed(feed.fit)
         self._injection = Injection(feed, declared, self.values, partial(self._new_observer, feed), resumed)
         skip_idle_hooks(feed.fit, self)

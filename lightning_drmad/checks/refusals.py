@@ -13,8 +13,11 @@ from lightning_drmad.adapter.packages import LightningModule, Trainer, is_a, ove
 from lightning_drmad.adapter.steps import takes
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
+from lightning_drmad.hyperparameters.exposed import ExampleWeights, Free
+from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.hyperparameters.schedule import LearningRate
 from lightning_drmad.hyperparameters.values import of_kind
+from lightning_drmad.hyperparameters.weight_maps import WeightMap
 from lightning_drmad.record.tape import plain_settings
 from lightning_drmad.reverse.method import Reverse
 from lightning_drmad.reverse.rules import rule_for
@@ -49,8 +52,12 @@ def refuse_all_but_one_optimizer(optimizers: list[Optimizer]) -> None:
             "Exactly one optimizer is needed; several optimizers, or none, are not supported. Return one from "
             "configure_optimizers, with parameter groups if layers need different settings."
         )
-    if isinstance(optimizers[0], torch.optim.LBFGS):
-        raise DrMADError("LBFGS is not supported: its line search cannot be reversed. Use SGD or Adam.")
+
+
+def refuse_line_search(fit: Fit, declared: Mapping[str, Hyperparameter]) -> None:
+    rescaled = any(isinstance(kind, WeightMap | LearningRate) for kind in declared.values())
+    if rescaled and isinstance(fit.optimizer, torch.optim.LBFGS):
+        raise DrMADError("LBFGS is not supported with Scale, Sharing or LearningRate. Use SGD or Adam.")
 
 
 def refuse_to_differentiate(fit: Fit) -> None:
@@ -78,8 +85,10 @@ def refuse_to_reverse(fit: Fit, declared: Mapping[str, Hyperparameter], reverse:
         if is_a(callback, *_CHANGE_WEIGHTS):
             raise DrMADError(
                 f"{type(callback).__name__} is not supported: weight averaging and pruning change the weights outside "
-                "the optimizer. Tune without it, then use it in a final fit with Frozen."
+                "the optimizer. Use Online, or tune without it and add it to a final fit with Frozen."
             )
+    if isinstance(fit.optimizer, torch.optim.LBFGS):
+        raise DrMADError("LBFGS is not supported: its line search cannot be reversed. Use Online, or SGD or Adam.")
     rule = rule_for(fit.optimizer)
     if of_kind(declared, LearningRate):
         if not reverse.tunes_learning_rate:
@@ -88,6 +97,15 @@ def refuse_to_reverse(fit: Fit, declared: Mapping[str, Hyperparameter], reverse:
             raise DrMADError(f"LearningRate needs {type(rule).__name__}.proportional_to_rate. Set it if it holds.")
     for group in fit.optimizer.param_groups:
         reverse.check(rule, plain_settings(group))
+
+
+def refuse_to_tune_online(declared: Mapping[str, Hyperparameter]) -> None:
+    for name, kind in declared.items():
+        if not isinstance(kind, Penalty | Free | ExampleWeights):
+            raise DrMADError(
+                f"Online cannot tune {name!r}, a {type(kind).__name__}: it acts through the whole course of training. "
+                "Online takes L2, L1, Free and ExampleWeights. Use MetaTrainer with DrMAD for this one."
+            )
 
 
 def refuse_used(trainer: Trainer) -> None:

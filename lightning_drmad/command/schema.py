@@ -19,6 +19,11 @@ class Meta:
 
 
 @dataclass
+class Online:
+    fits: int = 1
+
+
+@dataclass
 class Server:
     clients: int = 0
     client_size: int | None = None
@@ -31,6 +36,7 @@ class Config:
     seed: int = 0
     threads: int | None = None
     label: str = "tuned"
+    tuner: str = "meta"
     monitor: str = "val_loss"
     self_check: bool = True
     store_batches: bool = False
@@ -41,6 +47,7 @@ class Config:
     reverse: Any = MISSING
     logger: Any = None
     meta: Meta = field(default_factory=Meta)
+    online: Online = field(default_factory=Online)
     server: Server = field(default_factory=Server)
     comparisons: dict[str, Any] = field(default_factory=dict)
     figures: dict[str, Any] = field(default_factory=dict)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch.utils.data import DataLoader, Subset
 
-from lightning_drmad import DrMAD, DrMADError, HyperparameterServer, MetaTrainer, Result
+from lightning_drmad import DrMAD, DrMADError, HyperparameterServer, MetaTrainer, Online, Result
 from lightning_drmad.adapter.packages import (
     LightningDataModule,
     LightningModule,
@@ -22,11 +23,13 @@ from lightning_drmad.adapter.packages import (
     retargeted,
 )
 from lightning_drmad.adapter.trainers import seed_everything
+from lightning_drmad.command.online import tune_online
 from lightning_drmad.command.targets import build
 
 _STEPS_IF_UNSET = 1000
 # These may change when a job resumes; everything else is part of what the saved state belongs to.
 _CHANGEABLE = ("logger", "figures", "comparisons", "label", "threads", "meta.steps", "meta.patience", "reverse.")
+_OTHER_TUNER = ("tuner", "online.")
 _PLACEMENT = ("server.processes", "server.nodes", "trainer.devices", "trainer.num_nodes", "data.root", "data.mirror")
 
 
@@ -42,14 +45,17 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
     if not is_a(data, "LightningDataModule"):
         raise DrMADError(f"data._target_ must build a LightningDataModule, not a {type(data).__name__}.")
     refuse_mixture(model=model, DataModule=data)
-    trainer = retargeted(settings["trainer"], package_of(model))
+    factory = partial(_trainer, retargeted(settings["trainer"], package_of(model)), folder)
     declared = {name: build(node) for name, node in (settings["hyperparameters"] or {}).items() if node}
+    if _is_online(settings):
+        online = Online(declared or None, monitor=settings["monitor"])
+        return Tuned(tune_online(factory, online, model, data, settings["online"]["fits"], logger), model, data)
     options = {name: settings[name] for name in ("monitor", "self_check", "store_batches")}
     drmad = DrMAD(declared or None, reverse=build(settings["reverse"]), **options)
 
     meta, server = settings["meta"], settings["server"]
     tuner = (HyperparameterServer if server["clients"] else MetaTrainer)(
-        lambda: _trainer(trainer, folder),
+        factory,
         drmad,
         meta["steps"],
         optimizer=build(meta["optimizer"], _partial_=True),
@@ -65,6 +71,18 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
     if meta["resplit"]:
         raise DrMADError("meta.resplit cannot be combined with server.clients. Turn one off.")
     return Tuned(_serve(tuner, model, data, server, settings["seed"]), model, data)
+
+
+def _is_online(settings: dict[str, Any]) -> bool:
+    if settings["tuner"] not in ("meta", "online"):
+        raise DrMADError(f"tuner must be meta or online; got {settings['tuner']!r}.")
+    if settings["tuner"] == "meta":
+        return False
+    if settings["meta"]["resplit"] or settings["meta"]["optimizer"] or settings["server"]["clients"]:
+        raise DrMADError("meta.resplit, meta.optimizer and server.clients need tuner=meta. Drop them, or tuner=online.")
+    if settings["online"]["fits"] < 1:
+        raise DrMADError(f"online.fits must be at least 1; got {settings['online']['fits']}.")
+    return True
 
 
 def _trainer(node: dict[str, Any], folder: Path) -> Trainer:
@@ -83,7 +101,7 @@ def _identity(settings: dict[str, Any], folder: Path) -> dict[str, str]:
     return {
         key: str(value).replace(str(folder), "<run folder>")
         for key, value in flattened(settings, "").items()
-        if not key.startswith(_CHANGEABLE + _PLACEMENT)
+        if not key.startswith(_CHANGEABLE + _OTHER_TUNER + _PLACEMENT)
     }
 
 

@@ -89,6 +89,24 @@ class Effects:
             weights[site.index] = site.kind.apply(site.coefficient, trained[site.index])
         return weights
 
+    def to_trained(self, by_weights: Sequence[Tensor]) -> list[Tensor]:
+        """`Aᵀ y`, likewise."""
+        by_trained = list(by_weights)
+        for site in self.maps:
+            by_trained[site.index] = site.kind.transpose(site.coefficient, by_weights[site.index])
+        return by_trained
+
+    def refresh(self) -> None:
+        """Take up penalties' values that were changed in place."""
+        for site in self._all_sites():
+            value = self.values[site.key]
+            site.coefficient = site.kind.coefficient(value, self._module, site.parameter).to(site.coefficient)
+
+    def penalty(self, trained: Sequence[Tensor]) -> Tensor | float:
+        """What the penalties add to the loss."""
+        sites = (site for sites in self.penalties for site in sites)
+        return sum((site.coefficient * site.kind.cost(trained[site.index].detach())).sum() for site in sites)
+
     def complete_gradient(self, gradients: list[Tensor | None], trained: Sequence[Tensor], share: float) -> None:
         """Turn the loss's gradient by w into the penalised gradient by z, in place.
 
@@ -142,11 +160,9 @@ class Effects:
 
     def pull_back_weights(self, by_weights: Sequence[Tensor], trained: Sequence[Tensor], sums: Sums) -> list[Tensor]:
         """Carry a derivative by w back through `w = A z`: to z, which is returned, and to A."""
-        by_trained = list(by_weights)
         for site, total in zip(self.maps, sums.maps):
             total += site.kind.outer(site.coefficient, by_weights[site.index], trained[site.index])
-            by_trained[site.index] = site.kind.transpose(site.coefficient, by_weights[site.index])
-        return by_trained
+        return self.to_trained(by_weights)
 
     def pull_back_transpose(self, gradients: Sequence[Tensor | None], direction: Sequence[Tensor], sums: Sums) -> None:
         """Carry `direction` back through `Aᵀ · gradient` to A."""
@@ -176,6 +192,13 @@ class Effects:
         for site, total in zip(self._all_sites(), sums.tensors()):
             totals[site.key] += _through_coefficient(site, self.values[site.key], total, self._module)
         return totals
+
+    def masses(self, sums: Sums) -> dict[str, Tensor]:
+        """As `hypergradients`, but with every weight's term taken as positive. It uses up `sums`."""
+        sums.values = {name: total.abs() for name, total in sums.values.items()}
+        for total in sums.tensors():
+            total.abs_()
+        return self.hypergradients(sums)
 
 
 @torch.enable_grad()

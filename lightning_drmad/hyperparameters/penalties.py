@@ -35,6 +35,10 @@ class Penalty(Grouped):
         super().__init__(per=per, init=init, params=params, bounds=bounds)
 
     @abstractmethod
+    def cost(self, weight: Tensor) -> Tensor:
+        """`f(w)`."""
+
+    @abstractmethod
     def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
         """`f'(w)` for each tensor."""
 
@@ -46,6 +50,9 @@ class Penalty(Grouped):
 class L2(Penalty):
     """Adds `½ Σ exp(θ_g) · w²` to the training loss. The usual choice; see `Penalty` for the arguments."""
 
+    def cost(self, weight: Tensor) -> Tensor:
+        return weight.square() / 2
+
     def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
         return weights
 
@@ -55,6 +62,9 @@ class L2(Penalty):
 
 class L1(Penalty):
     """Adds `Σ exp(θ_g) · |w|` to the training loss. The derivative ignores the kink at zero, as autograd does."""
+
+    def cost(self, weight: Tensor) -> Tensor:
+        return weight.abs()
 
     def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
         return torch._foreach_sign(weights)

@@ -34,24 +34,30 @@ def owner_of(key: str) -> str:
     return key.partition("/")[0]
 
 
-def bounds_of(declared: Mapping[str, Hyperparameter], key: str) -> Bounds:
-    return declared[owner_of(key)].bounds
+def within_bounds(value: Tensor, bounds: Bounds) -> Tensor:
+    return value if bounds == (None, None) else value.clamp(*bounds)
 
 
 def starting_values(
-    declared: Mapping[str, Hyperparameter], layout: Layout, given: Mapping[str, Tensor]
+    declared: Mapping[str, Hyperparameter], layout: Layout, given: Mapping[str, Tensor], *, extend: bool = False
 ) -> dict[str, Tensor]:
-    """Each declaration's values: the `given` ones if it has any there, otherwise its initial ones."""
+    """Each declaration's values: the `given` ones if it has any there, otherwise its initial ones.
+
+    Values for a frozen parameter wait for it to thaw. With `extend`, a parameter that has none gets initial ones.
+    """
+    frozen = {name for name, parameter in layout.module.named_parameters() if not parameter.requires_grad}
     values: dict[str, Tensor] = {}
     for name, kind in declared.items():
         initial = kind.initial_values(name, layout)
         stored = {key: value for key, value in given.items() if owner_of(key) == name}
-        if stored and _shapes(stored) != _shapes(initial):
+        waiting = {key: stored.pop(key) for key in list(stored) if key.partition("/")[2] in frozen}
+        stored = initial | stored if extend or not stored else stored
+        if _shapes(stored) != _shapes(initial):
             raise DrMADError(
                 f"The values given for {name!r} belong to another model or declaration: they are {_shapes(stored)}, "
                 f"and this one needs {_shapes(initial)}. Use the model and declaration they were tuned with."
             )
-        values |= {key: layout.like_model((stored or initial)[key]) for key in initial}
+        values |= {key: layout.like_model(value) for key, value in (initial | stored | waiting).items()}
     return values
 
 

@@ -17,6 +17,7 @@ from lightning_drmad.callbacks.differentiation import Outcome
 from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.callbacks.frozen import Frozen
 from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.callbacks.tuning import Tuning
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.replay.module_state import ModuleState
 from lightning_drmad.reverse.method import Reverse
@@ -75,7 +76,7 @@ def weights_of(model: nn.Module) -> dict[str, Tensor]:
 class Fits:
     """Each fit starts from the same weights, buffers, attributes and random state, so only the values differ."""
 
-    def __init__(self, factory: TrainerFactory, drmad: DrMAD, model: LightningModule, generators: list[Any]) -> None:
+    def __init__(self, factory: TrainerFactory, drmad: Tuning, model: LightningModule, generators: list[Any]) -> None:
         if not callable(factory):
             raise DrMADError("Pass a function that builds a new Trainer, such as lambda: Trainer(max_steps=2000).")
         self._factory, self._drmad, self.model, self._generators = factory, drmad, model, generators
@@ -141,6 +142,7 @@ class Fits:
         held_out: float,
         reverse: Reverse | None = None,
     ) -> Outcome:
+        assert isinstance(self._drmad, DrMAD)
         self._drmad.values = {key: value.clone() for key, value in values.items()}
         plan = FitPlan(held_out=held_out, reverse=reverse, replays_bitwise=self._replays_bitwise)
         self.train(trainer, self._drmad, data, plan)

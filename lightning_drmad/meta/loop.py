@@ -19,12 +19,12 @@ from lightning_drmad.errors import DivergenceError, DrMADError, DrMADWarning
 from lightning_drmad.meta.fits import Fits, Start, TrainerFactory
 from lightning_drmad.meta.quiet import cheap_collections
 from lightning_drmad.meta.state import TuningState, differences
-from lightning_drmad.meta.trial import Trial, history_entry
+from lightning_drmad.meta.trial import Trial
 from lightning_drmad.meta.updates import OptimizerFactory, advance, retreat
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.progress import Progress
-from lightning_drmad.reporting.result import Result, score
+from lightning_drmad.reporting.result import Result, history_entry, kinds_of, score
 from lightning_drmad.training.exposure import expose
 
 #: Runs one meta-step at the given values. It raises `DivergenceError` on every rank or on none.
@@ -98,8 +98,7 @@ class OuterLoop:
             )
         self.drmad.values = {key: value.clone() for key, value in state.best_values.items()}
         expose(fits.model, declared, self.drmad.values)
-        kinds = {name: type(kind).__name__ for name, kind in declared.items()}
-        result = Result(state.best_values, state.history, state.best_step, kinds)
+        result = Result(state.best_values, state.history, state.best_step, kinds_of(declared))
         logs.job_done(result)
         return result
 

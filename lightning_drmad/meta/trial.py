@@ -1,9 +1,7 @@
-"""What one meta-step found, and its entry in the history."""
+"""What one meta-step found."""
 
 from __future__ import annotations
 
-import math
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from statistics import fmean
@@ -13,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.callbacks.differentiation import Outcome
+from lightning_drmad.reporting.result import on_cpu
 
 
 @dataclass
@@ -27,7 +26,7 @@ class Trial:
         measures: dict[str, Any] = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
         measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
         return cls(
-            _on_cpu(values), _on_cpu(outcome.hypergradients), measures | {"reverse_seconds": outcome.reverse_seconds}
+            on_cpu(values), on_cpu(outcome.hypergradients), measures | {"reverse_seconds": outcome.reverse_seconds}
         )
 
     @classmethod
@@ -46,26 +45,3 @@ class Trial:
         keys = trials[0].hypergradients
         hypergradients = {key: torch.stack([trial.hypergradients[key] for trial in trials]).mean(0) for key in keys}
         return cls(trials[0].values, hypergradients, measures)
-
-
-def history_entry(
-    step: int, values: Mapping[str, Tensor], measures: Mapping[str, Any], seconds: float
-) -> dict[str, Any]:
-    """Plain data that JSON can hold: a number that is not finite becomes None."""
-    everything = torch.cat([value.reshape(-1).double() for value in values.values()])
-    entry = {"step": step, "val_loss": None, "held_out_loss": None, "diverged": False, "warnings": [], **measures}
-    entry |= {"value_mean": float(everything.mean()), "value_std": float(everything.std(correction=0))}
-    entry |= {"seconds": seconds, "peak_memory_mb": _peak_memory_mb()}
-    return {name: None if isinstance(x, float) and not math.isfinite(x) else x for name, x in entry.items()}
-
-
-def _on_cpu(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {key: tensor.detach().to("cpu", copy=True) for key, tensor in tensors.items()}
-
-
-def _peak_memory_mb() -> float | None:
-    if sys.platform == "win32":
-        return None
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

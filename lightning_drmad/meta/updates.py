@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
-from lightning_drmad.hyperparameters.values import bounds_of, owner_of
+from lightning_drmad.hyperparameters.values import owner_of, within_bounds
 from lightning_drmad.meta.state import TuningState
 from lightning_drmad.update.optimizers import MetaAdam
 
@@ -37,7 +37,7 @@ def advance(
     state.optimizer = {"class": type(optimizer).__name__, "state": optimizer.state_dict()}
     state.last_good_values = state.values
     state.values = {
-        key: _within(torch.lerp(start, moving[key].detach(), state.step_scale), *bounds_of(declared, key))
+        key: within_bounds(torch.lerp(start, moving[key].detach(), state.step_scale), declared[owner_of(key)].bounds)
         for key, start in state.values.items()
     }
 
@@ -50,7 +50,3 @@ def retreat(state: TuningState) -> None:
 
 def _default(values: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter]) -> torch.optim.Optimizer:
     return MetaAdam([{"params": [value], **declared[owner_of(key)].pace._asdict()} for key, value in values.items()])
-
-
-def _within(value: Tensor, lower: float | None, upper: float | None) -> Tensor:
-    return value if lower is None and upper is None else value.clamp(lower, upper)

@@ -39,6 +39,8 @@ class EarlyChecks(Protocol):
 class Recorder(Observer):
     """Writes each step onto the tape, and shows the reverse method's path the weights that it asks for."""
 
+    follows_new_parameters = False
+
     def __init__(
         self, feed: Feed, path: Path, checks: EarlyChecks, resumed: dict[str, Any], *, store_batches: bool
     ) -> None:

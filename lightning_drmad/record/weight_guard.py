@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -26,10 +27,7 @@ class WeightGuard:
         """The trained weights must now be as at the last look, if no step came between."""
         now = _checksums(self._trained)
         if self._expected is not None and now != self._expected:
-            raise DrMADError(
-                "The weights changed between optimizer steps, as in weight averaging, pruning or loading a "
-                "checkpoint from a hook. That cannot be reversed. Tune without it, then use it in a fit with Frozen."
-            )
+            raise _changed()
         self._expected = now
 
     def before_step(self) -> None:
@@ -44,6 +42,21 @@ class WeightGuard:
                     f"{name} was frozen or outside the optimizer at the start, but has changed: weight averaging "
                     "(an EMA copy) or unfreezing during training is not supported. Keep it fixed while tuning."
                 )
+
+
+@contextmanager
+def unchanged(trained: list[Tensor]) -> Iterator[None]:
+    before = _checksums(trained)
+    yield
+    if _checksums(trained) != before:
+        raise _changed()
+
+
+def _changed() -> DrMADError:
+    return DrMADError(
+        "The weights changed between optimizer steps, as in weight averaging, pruning or loading a checkpoint from a "
+        "hook. That cannot be reversed. Use Online, or tune without it and add it to a final fit with Frozen."
+    )
 
 
 @torch.no_grad()

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.record.tape import copy_of_batch
-from lightning_drmad.record.weight_guard import WeightGuard
+from lightning_drmad.record.weight_guard import unchanged
 from lightning_drmad.replay.module_state import ModuleState
 from lightning_drmad.replay.monitoring import Monitor, Reading
 from lightning_drmad.replay.sandbox import Sandbox
-from lightning_drmad.replay.validation_data import ValidationBatch, validation_batches, validation_loaders
-from lightning_drmad.reverse.adjoint import ObjectiveGradient
+from lightning_drmad.replay.validation_data import Sample, ValidationBatch, validation_batches, validation_loaders
 from lightning_drmad.reverse.derivatives import naming_autograd_failures
+from lightning_drmad.reverse.method import ObjectiveGradient
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.vectors import accumulate, copy_of, zeros_for_none
 from lightning_drmad.training.loaders import generators_of
@@ -35,8 +35,12 @@ class Evaluation(NamedTuple):
 
 
 class Objective:
-    def __init__(self, sandbox: Sandbox, monitor: str, held_out: float) -> None:
-        self._sandbox, self._held_out = sandbox, held_out
+    """With `accepts_swapped_weights`, start hooks may swap in averaged weights; the gradient is taken there."""
+
+    def __init__(
+        self, sandbox: Sandbox, monitor: str, *, held_out: float = 0.0, accepts_swapped_weights: bool = False
+    ) -> None:
+        self._sandbox, self._held_out, self._accepts_swapped_weights = sandbox, held_out, accepts_swapped_weights
         self._fit, self._module, self._ranks = sandbox.fit, sandbox.module, sandbox.fit.ranks
         with preserved_randomness(self._fit.device):
             self._loaders = validation_loaders(self._fit)
@@ -45,18 +49,20 @@ class Objective:
     @contextmanager
     def _validating(self) -> Iterator[ModuleState]:
         """As inside Lightning's validation loop. What it yields trims the model back to the start of that loop."""
-        guard = WeightGuard(self._module, self._sandbox.weights.parameters)
+        steps = self._sandbox.steps
+        may_swap = steps.has_validation_start_hooks()
         with ExitStack() as undo:
-            undo.callback(ModuleState(self._module).restore)
+            kept = self._module.parameters() if may_swap and self._accepts_swapped_weights else ()
+            undo.callback(ModuleState(self._module, kept).restore)
             undo.enter_context(preserved_randomness(self._fit.device, generators_of(self._loaders)))
-            guard.look()
-            undo.enter_context(self._sandbox.steps.validating(self._loaders))
-            guard.look()
+            guarded = may_swap and not self._accepts_swapped_weights
+            with unchanged(self._sandbox.weights.parameters if guarded else []):
+                undo.enter_context(steps.validating(self._loaders))
             yield ModuleState(self._module)
 
-    def _batches(self, loader: int) -> Iterator[ValidationBatch]:
+    def _batches(self, loader: int, sample: Sample | None = None) -> Iterator[ValidationBatch]:
         limit = self._fit.trainer.limit_val_batches
-        batches = validation_batches(self._loaders[loader], limit, self._held_out, self._ranks)
+        batches = validation_batches(self._loaders[loader], limit, self._held_out, self._ranks, sample)
         return (batch for batch in batches if batch.content is not None)
 
     def _read(self, batch: ValidationBatch, loader: int) -> Reading | None:
@@ -93,12 +99,21 @@ class Objective:
                 raise self._monitor.missing()
             return then(reading.value)
 
-    def evaluate(self) -> Evaluation:
+    def value(self) -> float:
+        """The objective alone."""
+        totals, _, _ = self._sum_over_batches([], RunningStatistics(self._module), None)
+        self._ranks.average_([totals])
+        total, count, _, _, summed = totals.tolist()
+        if not count:
+            raise self._monitor.missing()
+        return total * self._ranks.size if summed else total / count
+
+    def evaluate(self, sample: Sample | None = None) -> Evaluation:
         """The objective and its derivatives, at the weights that the model holds."""
         weights, statistics = self._sandbox.weights, RunningStatistics(self._module)
         parameters, names = weights.parameters, weights.effects.exposed
         inputs = [*parameters, *(weights.effects.values[name] for name in names)]
-        totals, gradient, is_random = self._sum_over_batches(inputs, statistics)
+        totals, gradient, is_random = self._sum_over_batches(inputs, statistics, sample)
 
         reached = [any(flags) for flags in zip(*self._ranks.gather([part is not None for part in gradient]))]
         derivatives = copy_of(zeros_for_none(gradient, inputs))
@@ -127,17 +142,17 @@ class Objective:
         )
 
     def _sum_over_batches(
-        self, inputs: list[Tensor], statistics: RunningStatistics
+        self, inputs: list[Tensor], statistics: RunningStatistics, sample: Sample | None
     ) -> tuple[Tensor, list[Tensor | None], bool]:
         """This rank's sum and count for each part and its count of summed batches; the gradient; any random draw."""
-        totals = inputs[0].new_zeros(5)
+        totals = self._sandbox.weights.parameters[0].new_zeros(5)
         gradient: list[Tensor | None] = [None] * len(inputs)
         loaders = list(self._first_batches) if len(self._loaders) > 1 else [0]
         random = None
         with self._validating() as state, naming_autograd_failures():
-            for loader, batch in ((index, each) for index in loaders for each in self._batches(index)):
+            for loader, batch in ((index, each) for index in loaders for each in self._batches(index, sample)):
                 random = random or RandomState.now(self._fit.device)
-                differentiate = batch.counts and not batch.held_out
+                differentiate = bool(inputs) and batch.counts and not batch.held_out
                 with torch.set_grad_enabled(differentiate), statistics if statistics.matter() else nullcontext():
                     reading = self._read(batch, loader)
                 if reading is not None and batch.counts:

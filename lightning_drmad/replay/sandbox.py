@@ -52,9 +52,9 @@ class Sandbox:
 
 
 @contextmanager
-def sandboxed(fit: Fit, weights: TrainedWeights) -> Iterator[Sandbox]:
+def sandboxed(fit: Fit, weights: TrainedWeights, *, overwrites_weights: bool = True) -> Iterator[Sandbox]:
     """Inside, steps log nothing and see values that carry gradients. Afterwards everything is as it was."""
-    sandbox = Sandbox(fit, weights, ModuleState(fit.module, weights.parameters))
+    sandbox = Sandbox(fit, weights, ModuleState(fit.module, weights.parameters if overwrites_weights else ()))
     with ExitStack() as undo:
         undo.callback(sandbox.state.restore)
         undo.callback(sandbox.kernels.choose, False)

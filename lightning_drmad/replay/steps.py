@@ -72,6 +72,9 @@ class StepReplay:
             raise _unrepeatable("A replayed training step gave no loss, although it gave one in training.")
         return loss
 
+    def batches_per_epoch(self) -> int:
+        return len(self._fit.training_loaders()[0])
+
     def buffers(self) -> list[Tensor | None]:
         return self._recording.buffers.copies()
 

@@ -23,6 +23,13 @@ class ValidationBatch(NamedTuple):
     counts: bool = True  # False for the repeats that keep ranks in step
 
 
+class Sample(NamedTuple):
+    """The `number`-th part, of about `size` examples, of an endless shuffled round of the validation set."""
+
+    number: int
+    size: int
+
+
 def validation_loaders(fit: Fit) -> list[Any]:
     loaders = fit.validation_loaders()
     if any(isinstance(loader, Iterator) for loader in loaders):
@@ -36,8 +43,13 @@ def held_out_mask(count: int, fraction: float) -> list[bool]:
     return (order < min(round(fraction * count), count - 1)).tolist()
 
 
-def validation_batches(loader: Any, limit: float, held_out: float, ranks: Ranks) -> Iterator[ValidationBatch]:
-    """This rank's batches. `limit` is the Trainer's limit_val_batches; at 0, which only silences its loop, all."""
+def validation_batches(
+    loader: Any, limit: float, held_out: float, ranks: Ranks, sample: Sample | None = None
+) -> Iterator[ValidationBatch]:
+    """This rank's batches. `limit` is the Trainer's limit_val_batches; at 0, which only silences its loop, all.
+
+    Only a loader with the usual batch sampler can be sampled; any other is read whole.
+    """
     if isinstance(loader, DataLoader):
         loader = altered(loader, persistent_workers=False)  # starting the user's own would shift their seeds
     if not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
@@ -61,10 +73,23 @@ def validation_batches(loader: Any, limit: float, held_out: float, ranks: Ranks)
         # A step that asks for whole batches only may need them, but must not be left with none.
         whole_only = loader.batch_sampler.drop_last and len(parts[False]) >= size
         draws = [(draw, held) for held, part in parts.items() for draw in BatchSampler(part, size, whole_only)]
+    elif sample is not None:
+        draws = [(draw, False) for draw in _sampled([draw for draw, _ in draws], size, sample)]
     mine = draws[ranks.rank % sharers :: sharers]
     padded = mine + draws[:1] * (math.ceil(len(draws) / sharers) - len(mine))
     for index, content in enumerate(with_indices(loader, [draw for draw, _ in padded])):
         yield ValidationBatch(content, index, padded[index][1], index < len(mine))
+
+
+def _sampled(draws: list[list[Any]], batch_size: int, sample: Sample) -> list[list[Any]]:
+    """Whole batches of examples from all over the set, which may be sorted by class or time."""
+    examples, batches = [example for draw in draws for example in draw], math.ceil(sample.size / batch_size)
+    if batches * batch_size >= len(examples):
+        return draws
+    order = torch.randperm(len(examples), generator=torch.Generator().manual_seed(0))
+    first = sample.number * batches * batch_size
+    places = order[(first + torch.arange(batches * batch_size)) % len(examples)]
+    return [[examples[place] for place in batch] for batch in places.view(batches, batch_size).tolist()]
 
 
 def _batch_limit(batches: Any, limit: float, sharers: int) -> int | None:

@@ -18,7 +18,7 @@ from lightning_drmad.files import write_atomically
 from lightning_drmad.reporting.result import Result
 from lightning_drmad.reporting.summary import label_of, measures
 
-_MOST_LAYERS = 40
+_MOST_LAYERS, _MOST_LEVELS = 40, 10
 
 
 def plain_text() -> Any:
@@ -45,9 +45,13 @@ def series(result: Result, name: str) -> np.ndarray:
     return np.array([None if entry["diverged"] else entry.get(name) for entry in result.history], dtype=float)
 
 
+def places(result: Result) -> list[int]:
+    return [entry["training_steps" if result.online else "step"] for entry in result.history]
+
+
 def draw_series(axes: Axes, result: Result, name: str, label: str | None = None, **style: Any) -> Any:
-    (line,) = axes.plot(series(result, name), marker=".", label=label or label_of(name), **style)
-    axes.set_xlabel("meta-step")
+    (line,) = axes.plot(places(result), series(result, name), marker=".", label=label or label_of(name), **style)
+    axes.set_xlabel("training step" if result.online else "meta-step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name == "test_error":
         axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -75,6 +79,23 @@ def curves(result: Result) -> Figure:
     return figure
 
 
+def course(result: Result) -> Figure:
+    """How the loss and each tensor's level moved within one fit."""
+    figure, (left, right) = panels(2, width=5)
+    draw_series(left, result, "val_loss")
+    left.set_ylabel("tuning loss")
+    for key in list(result.hyperparameters)[:_MOST_LEVELS]:
+        levels = [entry["levels"].get(key, np.nan) for entry in result.history]
+        right.plot(places(result), levels, drawstyle="steps-post", label=_shortened(key))
+    right.set(xlabel="training step", ylabel="level: the mean of θ")
+    right.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _shortened(key: str) -> str:
+    return key if len(key) <= 48 else f"…{key[-47:]}"
+
+
 def spread(values: Mapping[str, Tensor]) -> Figure:
     keys = list(values)[:_MOST_LAYERS]
     figure, (axes,) = panels(1, width=8, height=1 + 0.35 * len(keys))
@@ -83,7 +104,7 @@ def spread(values: Mapping[str, Tensor]) -> Figure:
         axes.plot([low, high], [row, row], color="C0", linewidth=1)
         axes.plot([first, third], [row, row], color="C0", linewidth=8, solid_capstyle="butt")
         axes.plot(median, row, "o", color="C1")
-    axes.set_yticks(range(len(keys)), [key if len(key) <= 48 else f"…{key[-47:]}" for key in keys])
+    axes.set_yticks(range(len(keys)), [_shortened(key) for key in keys])
     axes.set_ylim(len(keys) - 0.5, -0.5)
     axes.set_xlabel("value θ: range, middle half and median")
     return figure

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -50,9 +50,14 @@ class Logs:
         return sum(entry.get("training_steps", 0) for entry in self._history)
 
     def step_done(
-        self, entry: Mapping[str, Any], values: Mapping[str, Tensor], hypergradients: Mapping[str, Tensor]
+        self,
+        entry: Mapping[str, Any],
+        values: Mapping[str, Tensor],
+        hypergradients: Mapping[str, Tensor],
+        at: int | None = None,
     ) -> None:
-        logger = self._logger
+        """`at` is the training step of an update within a fit."""
+        logger, at = self._logger, entry["step"] if at is None else at
         if logger is None:
             return
         scalars = {f"meta/{name}": x + 0 for name, x in entry.items() if isinstance(x, int | float)}
@@ -65,15 +70,35 @@ class Logs:
         if (run := wandb_run(logger)) is not None:
             run.log(scalars | _wandb_media(arrays, _map_image(values)))
             return
-        logger.log_metrics(scalars, entry["step"])
+        logger.log_metrics(scalars, at)
         if (writer := tensorboard_writer(logger)) is not None:
             for name, array in arrays.items():
-                writer.add_histogram(name, array, entry["step"])
+                writer.add_histogram(name, array, at)
             if (image := _map_image(values)) is not None:
-                writer.add_image("meta/input_map", image, entry["step"], dataformats="HWC")
+                writer.add_image("meta/input_map", image, at, dataformats="HWC")
         logger.save()
 
+    def kept_open(self) -> AbstractContextManager[None]:
+        """For a fit whose rows need no shifting."""
+        return nullcontext() if self._logger is None else kept_open(self._logger, self._logger.log_metrics)
+
+    def online_job_done(self, result: Result, *, whole_history: bool) -> None:
+        """What the fit could not log itself: the test metrics, or everything if it ran in other processes."""
+        last = result.history[-1]
+        tested = {name: x for name, x in last.items() if name.startswith("test_") or name == "step"}
+        for entry in result.history if whole_history else [tested]:
+            self.step_done(entry, {}, {}, at=entry.get("training_steps", last["training_steps"]))
+        if whole_history:
+            self.keep_values(result)
+        if self._logger is not None:
+            self._logger.finalize("success")
+
     def job_done(self, result: Result) -> None:
+        self.keep_values(result)
+        if self._logger is not None:
+            self._logger.finalize("success")
+
+    def keep_values(self, result: Result) -> None:
         if (run := wandb_run(self._logger)) is not None:
             import wandb
 
@@ -83,8 +108,6 @@ class Logs:
                 save_values(result.hyperparameters, Path(folder, "values.pt"))
                 artifact.add_file(str(Path(folder, "values.pt")))
                 run.log_artifact(artifact)
-        if self._logger is not None:
-            self._logger.finalize("success")
 
 
 def _map_image(values: Mapping[str, Tensor]) -> np.ndarray | None:

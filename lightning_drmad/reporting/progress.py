@@ -1,11 +1,15 @@
-"""One progress bar over the meta-steps."""
+"""Progress bars: over the meta-steps, or over the steps of one fit."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
+
+from lightning_drmad.adapter.packages import Callback, Trainer
+from lightning_drmad.adapter.trainers import callbacks_of, spawns
 
 _SHOWN = {"val_loss": "val", "held_out_loss": "held out", "test_error": "test error"}
 
@@ -32,3 +36,25 @@ class Progress:
         shown = [f"{label} {entry[name]:.4g}" for name, label in _SHOWN.items() if entry.get(name) is not None]
         self._bar.set_postfix_str(", ".join([*(shown or ["diverged"]), f"best step {best_step}"]), refresh=False)
         self._bar.update()
+
+
+class _Counter(Callback):
+    def __init__(self, bar: tqdm) -> None:
+        self._bar = bar
+
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
+        planned = trainer.estimated_stepping_batches
+        self._bar.reset(int(planned) if 0 < planned < float("inf") else None)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        self._bar.update(trainer.global_step - self._bar.n)
+
+
+@contextmanager
+def training_bar(trainer: Trainer, title: str) -> Iterator[None]:
+    """One bar for the whole fit, where Lightning's would start again at each epoch."""
+    visible = trainer.is_global_zero and not spawns(trainer)
+    with tqdm(desc=title, unit="step", dynamic_ncols=True, disable=not visible) as bar:
+        if visible:
+            callbacks_of(trainer).append(_Counter(bar))
+        yield

@@ -25,6 +25,15 @@ _COSTS = {
     "peak_memory_mb": "peak memory (MB)",
 }
 
+_ONLINE_COLUMNS = {
+    "training_steps": "training step",
+    "val_loss": "tuning loss",
+    "value_mean": "mean θ",
+    "seconds": "seconds",
+    "reverse_seconds": "of which tuning",
+    "peak_memory_mb": "peak memory (MB)",
+}
+
 
 def write_report(
     result: Result,
@@ -46,7 +55,8 @@ def write_report(
         result=result,
         headline=summary.headline(result),
         measures=columns,
-        columns=columns | _COSTS,
+        compared=summary.compared(result),
+        columns=_ONLINE_COLUMNS if result.online else columns | _COSTS,
         shown=summary.shown,
         warnings=summary.warnings_by_step(result),
         pictures=_pictures(result, with_map=input_names is None),
@@ -61,7 +71,10 @@ def _pictures(result: Result, *, with_map: bool) -> dict[str, str]:
     from lightning_drmad.reporting import figures
 
     with figures.plain_text():
-        drawn = {"curves": figures.curves(result), "spread": figures.spread(result.hyperparameters)}
+        drawn = {
+            "curves": figures.course(result) if result.online else figures.curves(result),
+            "spread": figures.spread(result.hyperparameters),
+        }
         if with_map and (found := input_map(result.hyperparameters)) is not None:
             drawn["map"] = figures.image_of(*found)
         return {name: base64.b64encode(figures.as_png(figure)).decode() for name, figure in drawn.items()}

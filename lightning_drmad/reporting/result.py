@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import math
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of `MetaTrainer.fit`.
+    """The outcome of `MetaTrainer.fit`, or of a fit with `Online`.
 
     Attributes:
         hyperparameters: The best step's values by key, on the CPU.
         history: One dict for each meta-step, from step 0 (untuned).
         best_step: The step with the lowest held-out loss. 0 means that tuning did not help.
         kinds: For each declared name, the class name of its kind, such as "L2".
+        online: The history is that of one fit: its start, each update and its end, which is `best_step`.
     """
 
     hyperparameters: dict[str, Tensor]
     history: list[dict[str, Any]]
     best_step: int
     kinds: dict[str, str]
+    online: bool = False
 
     @property
     def n_hyperparameters(self) -> int:
@@ -31,6 +37,33 @@ class Result:
 
 def score(entry: dict[str, Any]) -> float:
     """What steps are ranked by: the held-out loss, or the validation loss where nothing is held out."""
-    if entry["diverged"]:
+    if entry["diverged"] or entry["val_loss"] is None:
         return float("inf")
     return entry["val_loss"] if entry.get("held_out_loss") is None else entry["held_out_loss"]
+
+
+def kinds_of(declared: Mapping[str, object]) -> dict[str, str]:
+    return {name: type(kind).__name__ for name, kind in declared.items()}
+
+
+def history_entry(
+    step: int, values: Mapping[str, Tensor], measures: Mapping[str, Any], seconds: float
+) -> dict[str, Any]:
+    """Plain data that JSON can hold: a number that is not finite becomes None."""
+    everything = torch.cat([value.reshape(-1).double() for value in values.values()])
+    entry = {"step": step, "val_loss": None, "held_out_loss": None, "diverged": False, "warnings": [], **measures}
+    entry |= {"value_mean": float(everything.mean()), "value_std": float(everything.std(correction=0))}
+    entry |= {"seconds": seconds, "peak_memory_mb": _peak_memory_mb()}
+    return {name: None if isinstance(x, float) and not math.isfinite(x) else x for name, x in entry.items()}
+
+
+def on_cpu(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {key: tensor.detach().to("cpu", copy=True) for key, tensor in tensors.items()}
+
+
+def _peak_memory_mb() -> float | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

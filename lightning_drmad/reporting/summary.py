@@ -9,7 +9,7 @@ from lightning_drmad.reporting.result import Result
 
 def measures(result: Result) -> list[str]:
     """The names of the losses and test metrics in the history."""
-    first = result.history[0]
+    first = result.history[-1 if result.online else 0]
     names = ["val_loss", "held_out_loss", *(name for name in first if name.startswith("test_"))]
     return [name for name in names if first.get(name) is not None]
 
@@ -21,10 +21,24 @@ def label_of(name: str) -> str:
 def shown(name: str, value: Any) -> str:
     if value is None:
         return "–"
+    if isinstance(value, int):
+        return f"{value:,}"
     return f"{value:.1%}" if name == "test_error" else f"{value:.4g}"
 
 
+def compared(result: Result) -> dict[str, dict[str, Any]]:
+    """The history entries to set side by side. Within one fit, the first is merely untrained."""
+    best = result.history[result.best_step]
+    return {"final": best} if result.online else {"untuned": result.history[0], "best": best}
+
+
 def headline(result: Result) -> str:
+    if result.online:
+        updates = sum(not entry["diverged"] for entry in result.history[1:-1])
+        steps = result.history[-1]["training_steps"]
+        return (
+            f"Tuned {result.n_hyperparameters:,} hyperparameters in {updates} updates, within {steps:,} training steps."
+        )
     chosen = f"step {result.best_step} is best" if result.best_step else "none beat the untuned step 0"
     return f"Tuned {result.n_hyperparameters:,} hyperparameters for {len(result.history) - 1} meta-steps; {chosen}."
 
@@ -38,9 +52,10 @@ def warnings_by_step(result: Result) -> dict[str, list[int]]:
 
 
 def summary(result: Result) -> str:
-    first, best = result.history[0], result.history[result.best_step]
-    lines = [headline(result), f"  {'':<16}{'untuned':>10}{'best':>10}"]
-    lines += [f"  {label_of(n):<16}{shown(n, first[n]):>10}{shown(n, best.get(n)):>10}" for n in measures(result)]
+    entries = compared(result)
+    lines = [headline(result), " " * 18 + "".join(f"{title:>10}" for title in entries)]
+    for name in measures(result):
+        lines.append(f"  {label_of(name):<16}" + "".join(f"{shown(name, e.get(name)):>10}" for e in entries.values()))
     if warned := sum(bool(entry["warnings"]) for entry in result.history):
         lines.append(f"  {warned} of {len(result.history)} steps gave warnings; the report lists them.")
     return "\n".join(lines)

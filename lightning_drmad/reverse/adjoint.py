@@ -7,29 +7,18 @@ For a step `w' = update(w, clip(g(w, θ)))` and `a = ∂objective/∂w'`, with `
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.hyperparameters.effects import Sums
 from lightning_drmad.reverse.derivatives import naming_autograd_failures, step_gradient, step_products, writable
 from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthWatch
 from lightning_drmad.reverse.losses import LossAudit
-from lightning_drmad.reverse.method import Adjoint, Point, Walk
-from lightning_drmad.reverse.normalisation import RunningStatistics
+from lightning_drmad.reverse.method import Adjoint, ObjectiveGradient, Point, Walk
 from lightning_drmad.reverse.run import Run
 
 _AUDIT_INTERVAL = 128
-
-
-@dataclass
-class ObjectiveGradient:
-    """The objective's derivatives at the end of training, the same on every rank. The reverse pass consumes them."""
-
-    by_parameters: list[Tensor]
-    by_values: dict[str, Tensor]  # of the values that the validation step itself reads
-    statistics: RunningStatistics
 
 
 @torch.no_grad()
@@ -57,17 +46,21 @@ def run_reverse(
             if not walk.goes_on(point, by_weights):
                 break
     audit.settle()
+    hypergradients = finished_hypergradients(run, sums, adjoint.used, every_step_seen=walk.exact)
+    return hypergradients, growth.diagnostics(walk.doubts())
 
-    hypergradients = effects.hypergradients(sums)
+
+def finished_hypergradients(run: Run, sums: Sums, used: set[str], *, every_step_seen: bool) -> dict[str, Tensor]:
+    hypergradients = run.effects.hypergradients(sums)
     # Each rank summed its own batches' part; what was common to all is unchanged by the mean.
     run.ranks.average_(list(hypergradients.values()))
-    _refuse_unused(run, adjoint.used, walk.exact)
+    _refuse_unused(run, used, every_step_seen)
     if not all(tensor.isfinite().all() for tensor in hypergradients.values()):
         raise DivergenceError(
             "The hypergradient is not finite: this training run is chaotic, or its loss has an infinite second "
             "derivative. Lower the learning rate or shorten the run."
         )
-    return hypergradients, growth.diagnostics(walk)
+    return hypergradients
 
 
 def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_drmad.reverse.method import Walk
 from lightning_drmad.reverse.run import Run
 from lightning_drmad.reverse.vectors import norm
 
@@ -50,10 +49,10 @@ class GrowthWatch:
     def _sample(self) -> None:
         self._growth = torch.fmax(self._growth, norm(self._by_weights) / self._first)
 
-    def diagnostics(self, walk: Walk) -> Diagnostics:
+    def diagnostics(self, doubts: list[str]) -> Diagnostics:
         self._sample()
         growth = float(self._growth)
-        warnings = walk.doubts()
+        warnings = list(doubts)
         if growth > _EXPLOSIVE_GROWTH:
             warnings.append(
                 f"The derivative grew {growth:.3g}-fold on the way back: training is so sensitive to small changes "

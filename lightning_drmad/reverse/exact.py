@@ -13,9 +13,11 @@ from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.effects import Sums
+from lightning_drmad.reverse.adjoint import run_reverse
 from lightning_drmad.reverse.derivatives import step_gradient
+from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.losses import LossAudit
-from lightning_drmad.reverse.method import Path, Point, Reverse, TakeSnapshot, Walk
+from lightning_drmad.reverse.method import ObjectiveGradient, Path, Point, Reverse, TakeSnapshot, Walk
 from lightning_drmad.reverse.rules.base import GroupStep, State
 from lightning_drmad.reverse.run import Run, Snapshot, copy_state
 from lightning_drmad.reverse.store import Kept, Store
@@ -70,8 +72,8 @@ class _Checkpoints(Path):
         if index % self.interval == 0 and index not in self.kept:
             self.kept[index] = self.store.put(take_snapshot(state=True))
 
-    def walk(self, run: Run, final: Snapshot) -> Walk:
-        return _Replayed(run, self, final)
+    def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
+        return run_reverse(_Replayed(run, self, final), final.weights, objective)
 
     def saved(self) -> dict[str, Any]:
         # The other checkpoints can be replayed from the first, which keeps Lightning's files small.

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from lightning_drmad.hyperparameters.effects import Sums
+from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
@@ -30,6 +31,15 @@ class Point:
     span: int = 1
     gradient: list[Tensor] | None = None  # before clipping, where it is known already
     on_path: bool = False  # these are the very weights of that step, so its loss must come out as recorded
+
+
+@dataclass
+class ObjectiveGradient:
+    """The objective's derivatives at the end of training, the same on every rank. The reverse pass consumes them."""
+
+    by_parameters: list[Tensor]
+    by_values: dict[str, Tensor]  # of the values that the validation step itself reads
+    statistics: RunningStatistics
 
 
 @dataclass
@@ -99,7 +109,8 @@ class Path(ABC):
         """Called before each watched step."""
 
     @abstractmethod
-    def walk(self, run: Run, final: Snapshot) -> Walk: ...
+    def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
+        """The hypergradients. It may leave the model at other weights."""
 
     @abstractmethod
     def saved(self) -> dict[str, Any]:

@@ -59,6 +59,9 @@ class Replay(Protocol):
     def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
         """The loss on the batch last returned."""
 
+    def batches_per_epoch(self) -> int:
+        """Asked only where there is one training loader, with a length."""
+
     def buffers(self) -> list[Tensor | None]:
         """Copies of the model's buffers."""
 

@@ -6,7 +6,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from lightning_drmad.reverse.method import Path, TakeSnapshot, Walk
+from torch import Tensor
+
+from lightning_drmad.reverse.adjoint import run_reverse
+from lightning_drmad.reverse.diagnostics import Diagnostics
+from lightning_drmad.reverse.method import ObjectiveGradient, Path, TakeSnapshot, Walk
 from lightning_drmad.reverse.run import Run, Snapshot
 
 _EVERY_STEP_UNTIL = 128  # later the candidates thin out, so that their number grows with the logarithm of the steps
@@ -36,8 +40,8 @@ class Waypoints(Path):
         self._kept[index] = take_snapshot(state=False)
         self.first = self._kept[0]
 
-    def walk(self, run: Run, final: Snapshot) -> Walk:
-        return self._new_walk(run, {**self._kept, len(run.steps): final})
+    def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
+        return run_reverse(self._new_walk(run, {**self._kept, len(run.steps): final}), final.weights, objective)
 
     def saved(self) -> dict[str, Any]:
         return {"kept": {index: tuple(snapshot) for index, snapshot in self._kept.items()}}

@@ -6,8 +6,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim import LBFGS
 
-from lightning_drmad.adapter.interception import around_gradient_hooks, around_training_step
+from lightning_drmad.adapter.interception import (
+    add_to_closure,
+    after_optimizer_step,
+    around_gradient_hooks,
+    around_training_step,
+)
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
@@ -23,13 +29,19 @@ from lightning_drmad.training.weights import TrainedWeights
 class Observer:
     """Watches a fit from its first batch on. This one does nothing."""
 
+    #: Whether parameters may be frozen, thawed or added during the fit.
+    follows_new_parameters = True
+
     def on_weights(self, weights: TrainedWeights) -> None:
-        """Before the first batch; for lazy modules, after its forward pass."""
+        """Before the first batch; for lazy modules, after its forward pass. Again whenever the parameters change."""
 
     def before_loss(self, batch: Any, draws: Draws | None, opens_window: bool) -> None:
         """`opens_window` marks the first batch of those that are accumulated for one step."""
 
     def after_loss(self, loss: Tensor) -> None: ...
+
+    def on_gradient(self) -> None:
+        """The penalised gradient is there, and no hook or clipping has changed it yet."""
 
     def before_update(self, step: int) -> None:
         """The gradient is complete and clipped, and the parameters hold z."""
@@ -62,10 +74,14 @@ class Injection:
         self._weights: TrainedWeights | None = None
         self._steps_taken: int = resumed.get("steps_taken", 0)
         self._losses_in_window = 0
+        self._draws: Draws | None = None
+        self._in_step = False  # an optimizer such as LBFGS may ask for the same batch's loss again
         self._own_rates: list[Any] = []
         around_training_step(fit, self._on_training_step)
         around_gradient_hooks(fit, self._complete_gradient, self._before_update)
-        fit.patches.callback(fit.optimizer.register_step_post_hook(self._after_update).remove)
+        after_optimizer_step(fit, self._after_update)
+        if isinstance(fit.optimizer, LBFGS):
+            add_to_closure(fit, self._penalty)
 
     def _start(self) -> Observer:
         self.observer = self._new_observer(self._resumed)
@@ -79,7 +95,7 @@ class Injection:
     def _attach(self, observer: Observer) -> None:
         declared, values = self._declared, self._values
         on_weights = {name: kind for name, kind in declared.items() if not isinstance(kind, Free | ExampleWeights)}
-        values.update(starting_values(on_weights, self._layout, values))
+        values.update(starting_values(on_weights, self._layout, values, extend=self._weights is not None))
         unmapped, self._resumed = self._resumed.get("unmapped", {}), {}
         self._weights = TrainedWeights(self._fit.optimizer, declared, values, self._layout, unmapped)
         observer.on_weights(self._weights)
@@ -89,8 +105,8 @@ class Injection:
         opens_window = fit.batch_index % fit.trainer.accumulate_grad_batches == 0
         if opens_window:
             self._losses_in_window = 0
-        draws = self._feed.take_draws()
-        observer.before_loss(arguments[0], draws, opens_window)
+        draws = self._draws = self._draws if self._in_step else self._feed.take_draws()
+        observer.before_loss(arguments[0], draws, opens_window and not self._in_step)
         expose_example_weights(fit.module, self._example_weights, self._values, draws)
         output = step(*arguments)
         for name in self._example_weights:
@@ -103,13 +119,25 @@ class Injection:
         return output
 
     def _complete_gradient(self) -> None:
-        assert self._weights is not None
+        assert self._weights is not None and self.observer is not None
         if not self._weights.are_current():
-            raise DrMADError(
-                "Parameters were frozen or added to the optimizer during training, which is not supported. "
-                "Fit each stage on its own, with the trained parameters fixed within it."
-            )
-        self._weights.prepare_update(self._losses_in_window / self._fit.trainer.accumulate_grad_batches)
+            if self._weights.unmapped or not self.observer.follows_new_parameters:
+                raise DrMADError(
+                    "Parameters were thawed, frozen or added to the optimizer during training, which DrMAD, Scale and "
+                    "Sharing cannot follow. Use Online, or fit each stage on its own."
+                )
+            self._attach(self.observer)
+        self._weights.prepare_update(self._share())
+        self._in_step = True
+        self.observer.on_gradient()
+
+    def _share(self) -> float:
+        """How often a penalty in the loss would have counted in this step."""
+        return 0 if self._fit.skips_backward else self._losses_in_window / self._fit.trainer.accumulate_grad_batches
+
+    def _penalty(self) -> Tensor | float:
+        assert self._weights is not None
+        return self._weights.effects.penalty(self._weights.parameters) / self._fit.trainer.accumulate_grad_batches
 
     def _before_update(self) -> None:
         assert self._weights is not None and self.observer is not None
@@ -120,12 +148,13 @@ class Injection:
             for group in groups:
                 group["lr"] = group["lr"] * self._weights.effects.rate_factor(self._steps_taken)
 
-    def _after_update(self, optimizer: Any, *_: Any) -> None:
+    def _after_update(self) -> None:
         assert self._weights is not None and self.observer is not None
-        for group, rate in zip(optimizer.param_groups, self._own_rates):
+        for group, rate in zip(self._weights.optimizer.param_groups, self._own_rates):
             group["lr"] = rate
         self._weights.finish_update()
         self._steps_taken += 1
+        self._in_step = False
         self._losses_in_window = 0
         self.observer.after_update(self._steps_taken)
 

@@ -26,6 +26,7 @@ class TrainedWeights:
         unmapped: Mapping[int, Tensor],
     ) -> None:
         self.optimizer = optimizer
+        self._trainable = self._find_trainable()
         self.parameters: list[Tensor] = []
         self.groups: list[list[int]] = []
         for group in optimizer.param_groups:
@@ -43,7 +44,10 @@ class TrainedWeights:
 
     def are_current(self) -> bool:
         """Whether these are still the parameters that the optimizer trains."""
-        return len(self.optimizer.param_groups) == len(self.groups) and all(p.requires_grad for p in self.parameters)
+        return self._trainable == self._find_trainable()
+
+    def _find_trainable(self) -> list[list[int]]:
+        return [[id(p) for p in group["params"] if p.requires_grad] for group in self.optimizer.param_groups]
 
     def trained(self) -> list[Tensor]:
         """The tensors that the optimizer trains, between steps."""

@@ -22,6 +22,7 @@ PRIVATE_NAMES = {
     "fit.py": [
         "fit_loop._combined_loader.flattened",
         "fit_loop._combined_loader._spec",
+        "fit_loop._skip_backward",
         "fit_loop.epoch_progress.current.completed",
         "fit_loop.epoch_loop.batch_progress.current.ready",
         "fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed",
@@ -87,10 +88,11 @@ def test_the_patches_fire_in_order_around_the_users_hooks(support):
         interception.around_gradient_hooks(fit, lambda: events.append("before"), lambda: events.append("after"))
         interception.on_clipping(fit, lambda *how: events.append(how))
         interception.around_loading(fit, lambda prepare, x: events.append(fit.trainer.training) or prepare(x))
-        fit.optimizer.register_step_post_hook(lambda *_: events.append("stepped"))
+        interception.after_optimizer_step(fit, lambda: events.append("stepped"))
+        interception.add_to_closure(fit, lambda: events.append("closure") or 0)
 
     fit_with(support, patch, Hooked(), max_steps=1, accumulate_grad_batches=2, gradient_clip_val=0.5)
-    expected = [True, False, (0,), (1,), "before", "user's hook", (True, 0.5), "after", "stepped"]
+    expected = [True, False, (0,), (1,), "before", "user's hook", (True, 0.5), "after", "closure", "stepped"]
     assert events == expected, "adapter/interception.py no longer sees training as it assumes"
 
 

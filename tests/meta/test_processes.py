@@ -26,6 +26,8 @@ def test_two_ranks_at_batch_b_equal_one_process_at_batch_2b(float64):
     torch.testing.assert_close(found(1)["hypergradients"], found()["hypergradients"], rtol=0, atol=0)
     torch.testing.assert_close(found(1)["tuned"], found()["tuned"], rtol=0, atol=0)
     torch.testing.assert_close(found()["tuned"], jobs.tuned(1), rtol=1e-7, atol=1e-10)
+    torch.testing.assert_close(found(1)["online"], found()["online"], rtol=0, atol=0)
+    torch.testing.assert_close(found()["online"], jobs.online(1), rtol=1e-6, atol=1e-9)
     torch.testing.assert_close(*found()["batch norm"], rtol=1e-6, atol=0)
     assert found()["rolled back"] == found(1)["rolled back"] == [False, True, False]
     torch.testing.assert_close(*found()["resumed"], rtol=1e-9, atol=0)
@@ -38,6 +40,7 @@ def test_ddp_spawn_returns_its_results(float64):
     assert relative_error(found()["hypergradients"], drmad.hypergradients) < 1e-9
     first, second = found()["tuned"]["val_loss"]
     assert second < first
+    assert found()["online"]["l2/net.0.weight"].std() > 0.1
 
 
 def test_the_server_gives_one_result_on_one_process_on_two_and_on_two_nodes(float64):

@@ -16,7 +16,9 @@ from lightning_drmad import (
     Exact,
     ExampleWeights,
     HyperparameterServer,
+    Implicit,
     MetaTrainer,
+    Online,
     Scale,
     Shortcut,
     SignDescent,
@@ -53,7 +55,7 @@ def rank():
 def hypergradients(ranks):
     found = {}
     for name, (model, options) in SET_UPS.items():
-        for reverse in (Exact, Shortcut):
+        for reverse in (Exact, Shortcut, Implicit):
             seed()
             more = {"x": ExampleWeights(), "s": Scale(init=1.2)} if model is Weighted else {}
             drmad = DrMAD({"l2": L2(init=0.05)} | more, reverse=reverse())
@@ -117,10 +119,19 @@ def rolled_back():
     return [entry["diverged"] for entry in tuner.fit(OneRankDiverges(), *sharded(2, rank())).history]
 
 
+def online(ranks, strategy="ddp"):
+    seed()
+    callback, model = Online({"l2": L2(init=0.05), "x": ExampleWeights()}), Weighted()
+    data = sharded(ranks, rank()) if strategy == "ddp" else (DataLoader(examples(24, 1), 3), val_loader(13))
+    trainer(callback, max_steps=40, **on(ranks, strategy)).fit(model, *data)
+    return callback.values | model.state_dict() | {"val_loss": torch.tensor(callback.result.history[-1]["val_loss"])}
+
+
 def two_ranks():
     return {
         "hypergradients": hypergradients(2),
         "tuned": tuned(2),
+        "online": online(2),
         "batch norm": batch_norm_slopes(),
         "rolled back": rolled_back(),
         "resumed": resumed_from_a_checkpoint(),
@@ -131,7 +142,11 @@ def spawned():
     seed()
     drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
     trainer(drmad, **on(2, "ddp_spawn")).fit(Net(), DataLoader(examples(24, 1), 12), val_loader(13))
-    return {"hypergradients": drmad.hypergradients, "tuned": tuned(2, strategy="ddp_spawn", steps=1)}
+    return {
+        "hypergradients": drmad.hypergradients,
+        "tuned": tuned(2, strategy="ddp_spawn", steps=1),
+        "online": online(2, "ddp_spawn"),
+    }
 
 
 class Client(KeepsBooks, Tested):

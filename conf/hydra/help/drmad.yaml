@@ -5,6 +5,7 @@ template: |
   ${hydra.help.header}
 
     drmad                                     934 penalties on noisy digits; needs no network
+    drmad tuner=online                        the same within one fit
     drmad experiment=NAME data.root=DIR       one of the experiments below
     drmad --config-dir conf experiment=NAME   your own model, from conf/experiment/NAME.yaml
     drmad resume=RUN_FOLDER                   carry on a job that was stopped

@@ -76,7 +76,7 @@ class OptimizerRule(ABC):
 
     def flow(self, settings: Settings) -> Flow:
         """The steady motion under these settings."""
-        raise DrMADError(f"Shortcut needs {type(self).__name__}.flow. Define it, or pass reverse=Exact().")
+        raise DrMADError(f"Shortcut and Implicit need {type(self).__name__}.flow. Define it, or pass reverse=Exact().")
 
     def preconditioner(self, state: State, settings: Settings) -> Tensor | None:
         """An adaptive optimizer's factor for each entry of the gradient, from the state that training ended with."""

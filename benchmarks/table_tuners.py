@@ -1,0 +1,23 @@
+"""This library's methods on the table benchmark, with their defaults."""
+
+from __future__ import annotations
+
+import time
+
+from benchmarks.table_searches import Row
+from benchmarks.table_task import Task
+from lightning_drmad import L2, DrMAD, MetaTrainer, Online
+
+
+def online(task: Task, *, fits: int, init: float = 1e-3, note: str = "") -> dict[str, Row]:
+    callback, rows, started = Online({"l2": L2(init=init)}), {}, time.perf_counter()
+    for count in range(1, fits + 1):
+        loss = task.fit(task.model(), callback).test
+        rows[f"`Online`, {count} fit{'s' * (count > 1)}{note}"] = Row(loss, count, time.perf_counter() - started)
+    return rows
+
+
+def meta_trainer(task: Task) -> dict[str, Row]:
+    model, started = task.model(), time.perf_counter()
+    result = MetaTrainer(task.trainer, DrMAD({"l2": L2()}), progress=False).fit(model, *task.loaders())
+    return {"`MetaTrainer`": Row(task.losses(model).test, len(result.history), time.perf_counter() - started)}

@@ -1,0 +1,3 @@
+_target_: lightning_drmad.Implicit
+iterations: 10
+batches: 4

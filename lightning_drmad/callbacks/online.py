@@ -1,0 +1,61 @@
+"""The callback that tunes within one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.adapter.packages import LightningModule, Trainer
+from lightning_drmad.callbacks.tuning import Tuning
+from lightning_drmad.checks.refusals import refuse_to_tune_online
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.base import Hyperparameter
+from lightning_drmad.online.tuner import Tuner
+from lightning_drmad.replay.monitoring import DEFAULT_MONITOR
+from lightning_drmad.reporting.result import Result
+from lightning_drmad.training.feed import Feed
+
+
+class Online(Tuning):
+    """Tunes the values during an ordinary fit, from about two dozen hypergradients taken along the way.
+
+    Choose it when you can pay for one fit, or two. It keeps no record of training, so it works with any optimizer.
+    `MetaTrainer` with `DrMAD` takes about twenty fits and gains more.
+
+    Args:
+        hyperparameters: What to tune, by name: `L2`, `L1`, `Free` or `ExampleWeights`. A `DrMADMixin` model's own
+            declarations are added.
+        monitor: The name under which `validation_step` logs or returns the objective.
+        values: Earlier values to carry on from, by key. They move at half the pace, as in a second fit.
+    """
+
+    def __init__(
+        self,
+        hyperparameters: Mapping[str, Hyperparameter] | None = None,
+        *,
+        monitor: str = DEFAULT_MONITOR,
+        values: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        super().__init__(hyperparameters, monitor, values)
+        refuse_to_tune_online(self.hyperparameters or {})
+
+    @property
+    def result(self) -> Result:
+        """The last fit's values and the history of its updates, for `write_report`."""
+        if (findings := self._receive()) is None:
+            raise DrMADError("There is no result yet. Give this callback to a Trainer and let its fit finish.")
+        return Result(**findings)
+
+    def declarations(self, module: LightningModule) -> dict[str, Hyperparameter]:
+        declared = super().declarations(module)
+        refuse_to_tune_online(declared)
+        return declared
+
+    def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Tuner:
+        return Tuner(feed, self.declarations(feed.fit.module), self.monitor, resumed)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(tuner := self._observer(trainer), Tuner) and (result := tuner.finish()):
+            self._findings = vars(result)

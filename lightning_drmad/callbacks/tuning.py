@@ -1,0 +1,67 @@
+"""What the callbacks that take hypergradients share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.adapter.packages import LightningModule, Trainer
+from lightning_drmad.adapter.trainers import spawns
+from lightning_drmad.callbacks.frozen import Frozen
+from lightning_drmad.callbacks.spawned_result import SpawnedResult
+from lightning_drmad.checks.refusals import refuse_to_differentiate
+from lightning_drmad.hyperparameters.base import Hyperparameter
+from lightning_drmad.training.injection import Observer
+
+
+class Tuning(Frozen):
+    """It has an objective, and findings that reach the caller even when the fit ran in spawned processes."""
+
+    def __init__(
+        self, hyperparameters: Mapping[str, Hyperparameter] | None, monitor: str, values: Mapping[str, Tensor] | None
+    ) -> None:
+        super().__init__(hyperparameters, values=values)
+        self.monitor = monitor
+        self._findings: dict[str, Any] | None = None  # tensors and plain data
+        self._spawned = SpawnedResult()
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """The values by key, complete once a fit has begun. The next fit uses whatever this dict then holds."""
+        self._receive()
+        return self._values
+
+    @values.setter
+    def values(self, values: Mapping[str, Tensor]) -> None:
+        self._receive()
+        self._values = dict(values)
+
+    def _receive(self) -> dict[str, Any] | None:
+        if (sent := self._spawned.receive()) is not None:
+            self._values, self._findings = sent
+        return self._findings
+
+    def _observer(self, trainer: Trainer) -> Observer | None:
+        """None outside a fit, and before its first batch."""
+        return self._injection.observer if self._injection and trainer.state.fn == "fit" else None
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if stage == "fit":
+            self._findings = None
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._feed is not None
+        super().on_fit_start(trainer, pl_module)
+        refuse_to_differentiate(self._feed.fit)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().teardown(trainer, pl_module, stage)
+        if stage == "fit" and spawns(trainer) and trainer.is_global_zero and self._findings is not None:
+            self._spawned.send((self._values, self._findings))
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._receive()
+        return super().__getstate__()

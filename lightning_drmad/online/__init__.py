@@ -1,0 +1,1 @@
+"""Tunes the values during one fit."""

@@ -1,0 +1,44 @@
+from pathlib import Path
+
+import pytest
+
+from lightning_drmad import load_values
+from tests.command.test_wandb import logged
+from tests.support.command import results, run
+from tests.support.project import MINE, write_project
+from tests.support.wandb_files import offline_runs
+
+
+def test_one_fit_finds_the_noisy_pixels():
+    output = run("tuner=online", "hydra.run.dir=run")
+    (result,) = results()
+    assert result["history"][-1]["test_error"] < 0.19
+    assert "934 hyperparameters in 24 updates" in output
+    assert load_values("run/values.pt")["l2/net.0.weight"].shape == (784,)
+    assert Path("run/penalties.png").exists()
+
+
+def test_a_sweep_logs_one_run_for_each_job():
+    write_project()
+    logged(*MINE, "tuner=online", "trainer.max_steps=20", "--multirun", "online.fits=1,2", "hydra.sweep.dir=sweep")
+    jobs, found = offline_runs(Path("sweep")), results("sweep")
+    for job, result in zip(jobs, found, strict=True):
+        assert job.exit_code == 0
+        assert job.column("meta/val_loss") == [entry["val_loss"] for entry in result["history"]]
+        assert job.column("meta/test_loss") == [result["history"][-1]["test_loss"]]
+        assert job.column("train_loss") and len(job.of("artifact")) == 1
+    assert found[1]["history"][0]["levels"] == found[0]["history"][-1]["levels"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ("tuner=fast", "meta or online"),
+        ("tuner=online online.fits=0", "at least 1"),
+        ("tuner=online server.clients=2", "need tuner=meta"),
+        ("tuner=online hyperparameters=scale", "a Scale"),
+    ],
+)
+def test_bad_settings_are_named(settings, cause):
+    write_project()
+    assert cause in run(*MINE, *settings.split(), status=1)

@@ -1,0 +1,143 @@
+"""`Online` trains exactly as a plain fit would with the same changing penalty written into its loss."""
+
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import BaseFinetuning, StochasticWeightAveraging
+from torch import nn, optim
+
+from lightning_drmad import L2, Frozen, Online
+from tests.integration.test_any_model import traces
+from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient, with_methods
+from tests.support.cases import CASES, network, optimizing
+from tests.support.models import Case, Net, flat, l2_by_hand, mlp
+from tests.support.packages import needs, needs_compiled_modules, old_cases
+
+
+class Lion(optim.Optimizer):
+    def __init__(self, parameters):
+        super().__init__(parameters, {"lr": 0.01})
+
+    def step(self, closure):
+        loss = closure()
+        for weight in self.param_groups[0]["params"]:
+            mean = self.state[weight].setdefault("mean", torch.zeros_like(weight))
+            weight.data -= 0.01 * mean.lerp(weight.grad, 0.1).sign()
+            mean.lerp_(weight.grad, 0.01)
+        return loss
+
+
+class Wrapper(optim.Optimizer):
+    """As Lookahead is usually written, with no call to `Optimizer.__init__`."""
+
+    def __init__(self, parameters):
+        self.inner = optim.SGD(parameters, lr=0.1)
+        self.param_groups, self.state, self.defaults = self.inner.param_groups, self.inner.state, self.inner.defaults
+
+    def step(self, closure):
+        return self.inner.step(closure)
+
+    def zero_grad(self):
+        self.inner.zero_grad()
+
+
+class Thaws(BaseFinetuning):
+    def freeze_before_training(self, pl_module):
+        self.freeze(pl_module.net[0])
+
+    def finetune_function(self, pl_module, epoch, optimizer):
+        if epoch == 1:
+            self.unfreeze_and_add_param_group(pl_module.net[0], optimizer, initial_denom_lr=1)
+
+
+class Flickers(Callback):
+    def on_train_epoch_start(self, trainer, pl_module):
+        pl_module.net[0].requires_grad_(trainer.current_epoch % 2 == 1)
+
+
+class SwapsInAnAverage(Net):
+    def __init__(self):
+        super().__init__()
+        self.average = nn.Parameter(self.net[0].weight.detach().clone(), requires_grad=False)
+
+    def on_train_batch_end(self, *_):
+        self.average.data.lerp_(self.net[0].weight.data, 0.3)
+
+    def on_validation_start(self):
+        held = self.average.data.clone()
+        self.average.data.copy_(self.net[0].weight.data)
+        self.net[0].weight.data.copy_(held)
+
+    on_validation_end = on_validation_start
+
+
+def trainable_only(parameters):
+    return optim.SGD([p for p in parameters if p.requires_grad], lr=0.05)
+
+
+LONGER = {"max_steps": 20}
+ONLY_ONLINE = {
+    "lion": optimizing(Lion),
+    "wrapped optimizer": optimizing(Wrapper),
+    "adadelta": optimizing(optim.Adadelta),
+    "lbfgs": optimizing(partial(optim.LBFGS, max_iter=3, line_search_fn="strong_wolfe")),
+    "hook on gradients": with_methods(on_before_optimizer_step=lambda self, _: scale_gradient(self)),
+    "hook on weights": with_methods(on_train_batch_end=clamp_weights),
+    "state between steps": with_methods(training_step=moving_average),
+    "spectral norm": network(lambda: mlp(nn.utils.spectral_norm(nn.Linear(6, 6)))),
+    "teacher": Case(Teacher),
+    "average swapped in by the model": Case(SwapsInAnAverage),
+    "ema": Case(callbacks=lambda: [needs("EMAWeightAveraging")(decay=0.8)]),
+    "swa": network(
+        lambda: mlp(nn.BatchNorm1d(6)),
+        options={"max_steps": -1, "max_epochs": 4},
+        callbacks=lambda: [StochasticWeightAveraging(0.02, 2)],
+    ),
+    "staged unfreezing": optimizing(trainable_only, options=LONGER, callbacks=lambda: [Thaws()]),
+    "frozen now and then": Case(options=LONGER, callbacks=lambda: [Flickers()]),
+}
+TOO_SHORT = ("one step", "early stopping")
+EVERY = CASES | ONLY_ONLINE | {"pytorch_lightning": old_cases.CASES["metrics and lists"]}
+
+
+def tuned_fit(case):
+    online, by_step = Online({"l2": L2(per="weight", init=0.05)}), {}
+
+    class Notes(Callback):
+        def on_before_optimizer_step(self, trainer, *_):
+            by_step[trainer.global_step] = {key: value.clone() for key, value in online.values.items()}
+
+    return online, by_step, case.fit(online, Notes())
+
+
+def trainable(values, model):
+    return {key: value for key, value in values.items() if model.get_parameter(key.partition("/")[2]).requires_grad}
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.parametrize("name", EVERY)
+def test_its_own_evaluations_leave_no_trace(name, float64):
+    if name == "compiled model":
+        needs_compiled_modules()
+    online, by_step, fitted = tuned_fit(EVERY[name])
+    state, rest = traces(*fitted)
+    plain = EVERY[name].plain_fit(lambda m: l2_by_hand(trainable(by_step.get(m.global_step, {}), m))(m))
+    expected_state, expected_rest = traces(*plain)
+    torch.testing.assert_close(state, expected_state, rtol=1e-7, atol=1e-9)
+    assert rest == expected_rest
+    assert not any(entry["diverged"] for entry in online.result.history)
+    assert name in TOO_SHORT or flat(online.values).std() > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+def test_a_thawed_layer_is_tuned_and_its_values_serve_a_later_fit():
+    case = replace(ONLY_ONLINE["staged unfreezing"], options={"max_steps": 40})
+    online = Online({"l2": L2(init=0.05)})
+    case.fit(online)
+    assert online.values["l2/net.0.weight"].std() > 0.05
+    found, _ = case.fit(Frozen({"l2": L2()}, values=online.values))
+    expected, _ = case.plain_fit(lambda model: l2_by_hand(trainable(online.values, model))(model))
+    torch.testing.assert_close(found.state_dict(), expected.state_dict())

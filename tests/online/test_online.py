@@ -1,0 +1,247 @@
+import csv
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.loggers import CSVLogger
+from torch.utils.data import DataLoader, TensorDataset
+
+from lightning_drmad import (
+    L1,
+    L2,
+    DrMADError,
+    DrMADWarning,
+    ExampleWeights,
+    Free,
+    LearningRate,
+    Online,
+    Scale,
+    Sharing,
+    load_values,
+    write_report,
+)
+from tests.hyperparameters.test_kinds import Weighted
+from tests.integration.test_checkpoints import KeepsRandomness
+from tests.integration.test_refusals import REFUSED, Counts
+from tests.meta.test_meta_trainer import Shrunk, column
+from tests.reporting.test_report import Page
+from tests.support import ridge
+from tests.support.cases import CASES, Stream, optimizing
+from tests.support.models import WITHOUT_CODE, Case, Net, examples, flat, relative_error, train_loader
+
+pytestmark = pytest.mark.filterwarnings("ignore:The level of")
+
+
+def lasting(steps, model=Net, data=None, **options):
+    data = data or (lambda: (train_loader(48), DataLoader(examples(200, 2), 50)))
+    return Case(model, data, {"max_steps": steps, "limit_val_batches": 0} | options)
+
+
+def tuned(case, declared=None, *callbacks, **settings):
+    online = Online(declared or {"l2": L2()}, **settings)
+    case.fit(online, *callbacks)
+    return online
+
+
+def logged_rows(logger):
+    return list(csv.DictReader(Path(logger.log_dir, "metrics.csv").read_text().splitlines()))
+
+
+def test_the_first_hypergradient_is_the_closed_form_and_is_logged(float64):
+    class Notes(Callback):
+        def on_train_batch_start(self, trainer, pl_module, *_):
+            path.append(pl_module.net.weight[0].detach().clone())
+
+    path, logger, case = [], CSVLogger("."), ridge.ridge(3, 200, rate=0.05)
+    tuned(replace(case, options=case.options | {"logger": logger}), {"l2": L2(per="global", init=0.1)}, Notes())
+    row = next(row for row in logged_rows(logger) if row["meta/step"] == "1")
+    step = int(row["step"])
+    system = ridge.hessian(3) + (0.1 + 1 / (0.05 * step)) * torch.eye(3)
+    solved = torch.linalg.solve(system, torch.func.grad(ridge.validation_loss)(path[step]))
+    assert float(row["meta/hypergradients/l2/mean"]) == pytest.approx(float(-0.1 * solved @ path[0]), rel=1e-8)
+    assert float(row["meta/val_loss"]) == pytest.approx(float(ridge.validation_loss(path[step])), rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", [L2, L1])
+def test_useless_columns_get_the_highest_penalties_and_test_loss_falls(kind):
+    case, online = lasting(400), Online({"p": kind()})
+    model, _ = case.fit(online)
+    strengths, unseen = online.values["p/net.0.weight"], examples(1000, 7).tensors
+    assert strengths[:2].max() < strengths[2:].min()
+    assert model.loss(unseen) < 0.8 * case.fit()[0].loss(unseen)
+
+
+def test_a_free_value_reaches_its_known_optimum():
+    online = Online()
+    model, _ = lasting(400, Shrunk).fit(online)
+    assert float(online.values["x"]) == pytest.approx(1, abs=0.05)
+    assert model.hyper["x"] == online.values["x"]
+
+
+def mislabelled():
+    x, y = examples(120, 1).tensors
+    return DataLoader(TensorDataset(x, torch.cat([-3 * y[:30], y[30:]])), 12, shuffle=True), DataLoader(
+        examples(200, 2), 50
+    )
+
+
+def test_example_weights_find_the_wrong_labels():
+    weights = tuned(lasting(300, Weighted, mislabelled), {"x": ExampleWeights()}).values["x"].sigmoid()
+    assert weights[:30].mean() < 0.2 < 0.5 < weights[30:].mean()
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+@pytest.mark.parametrize("epoch", [2, 6])  # at an update, and inside the window before one
+@pytest.mark.parametrize("name", ["adam", "batch norm", "example weights"])
+def test_a_resumed_fit_reaches_the_unbroken_result(name, epoch, float64):
+    model, more = (Weighted, {"x": ExampleWeights()}) if name == "example weights" else (CASES[name].model, {})
+    case = lasting(86, model, lambda: (train_loader(shuffle=False), DataLoader(examples(400, 2), 50)))
+    case.options |= {"enable_checkpointing": True, "limit_val_batches": 1.0}
+    unbroken, resumed = Online({"l2": L2()} | more), Online({"l2": L2()} | more)
+    expected, _ = case.fit(unbroken, KeepsRandomness())
+    found, _ = case.fit(resumed, KeepsRandomness(), ckpt_path=f"epoch={epoch}.ckpt", **WITHOUT_CODE)
+    assert relative_error(resumed.values, unbroken.values) == 0
+    assert relative_error(found.state_dict(), expected.state_dict()) == 0
+    assert column(resumed.result, "val_loss") == column(unbroken.result, "val_loss")
+    assert relative_error(load_values("epoch=20.ckpt"), unbroken.values) == 0
+
+
+def first_move(online):
+    first, second = (entry["levels"]["l2/net.2.weight"] for entry in online.result.history[:2])
+    return first, abs(second - first)
+
+
+def test_earlier_values_carry_on_at_half_the_pace():
+    case = lasting(100)
+    fresh = tuned(case, {"l2": L2(init=0.5)})
+    start = {key: torch.full_like(value, math.log(0.5)) for key, value in fresh.values.items()}
+    level, move = first_move(fresh)
+    assert first_move(tuned(case, values=start)) == pytest.approx((level, move / 2), rel=1e-4)
+    ended = float(fresh.values["l2/net.2.weight"].mean())
+    case.fit(fresh)
+    assert first_move(fresh)[0] == ended
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        replace(
+            lasting(-1, max_epochs=1000, limit_val_batches=1), callbacks=lambda: [EarlyStopping("val_loss", 9, 30)]
+        ),
+        lasting(-1, data=lambda: (DataLoader(Stream(48, 1, 0), 6), DataLoader(Stream(60, 2, 0), 20)), max_epochs=31),
+    ],
+    ids=["early stopping", "unknown length"],
+)
+def test_a_fit_with_no_known_end_is_tuned_from_early_on(case):
+    steps = column(tuned(case).result, "training_steps")
+    assert (steps[:3], steps[-1]) == ([0, 16, 32], 248)
+    assert len(steps) == 15
+
+
+def test_updates_are_spread_over_the_planned_steps():
+    assert column(tuned(lasting(-1, max_epochs=25)).result, "training_steps") == [*range(0, 170, 7), 200]
+
+
+def test_a_level_that_is_still_moving_asks_for_another_fit(recwarn):
+    with pytest.warns(DrMADWarning, match="still moving.*Another fit"):
+        online = tuned(lasting(400), {"l2": L2(init=1e-12)})
+    assert "still moving" in online.result.history[-1]["warnings"][0]
+    assert tuned(lasting(400), {"l2": L2(init=0.01)}).result.history[-1]["warnings"] == []
+
+
+def test_a_penalty_never_grows_until_descent_diverges():
+    class Notes(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            strongest.append(float(flat(trainer.callbacks[0].values).exp().max()))
+
+    strongest = []
+
+    def noise():
+        return tuple(
+            DataLoader(TensorDataset(*(t.flip(0) if i else t for i, t in enumerate(examples(n, n).tensors))), 24)
+            for n in (24, 400)
+        )
+
+    case = lasting(400, optimizing(lambda weights: torch.optim.SGD(weights, lr=0.3)).model, noise)
+    online = tuned(case, {"l2": L2(init=0.5)}, Notes())
+    assert max(strongest) == pytest.approx(0.5 / 0.3)
+    assert online.result.history[-1]["val_loss"] < 0.7
+
+
+def test_values_stay_within_their_bounds():
+    strengths = flat(tuned(lasting(100), {"l2": L2(init=0.05, bounds=(0.04, 0.06))}).values).exp()
+    assert (strengths.min(), strengths.max()) == pytest.approx((0.04, 0.06))
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (lambda loss: loss * math.nan, "not finite"),
+        (lambda loss: loss + (0 * loss).sqrt(), "not finite"),
+        (int, "graph"),
+    ],
+)
+def test_a_bad_hypergradient_is_skipped_and_the_fit_goes_on(fault, cause):
+    class Faulty(Net):
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", fault(self.loss(batch)) if self.global_step == 8 else self.loss(batch))
+
+    with pytest.warns(DrMADWarning, match=f"skipped.*{cause}"):
+        result = tuned(lasting(100, Faulty)).result
+    assert [entry["training_steps"] for entry in result.history if entry["diverged"]] == [8]
+    assert result.history[2]["levels"] == result.history[1]["levels"] != result.history[3]["levels"]
+
+
+def test_a_fit_too_short_to_tune_and_an_unused_value_are_flagged():
+    with pytest.warns(DrMADWarning, match="only 1 updates"):
+        tuned(lasting(3))
+    with pytest.warns(DrMADWarning, match="used 'x'"):
+        assert tuned(lasting(20), {"x": Free(0.3)}).values["x"] == 0.3
+
+
+@pytest.mark.parametrize("kind", [Scale, Sharing, LearningRate])
+def test_other_kinds_are_refused_by_name(kind):
+    with pytest.raises(DrMADError, match=f"cannot tune 'x', a {kind.__name__}"):
+        Online({"x": kind()})
+
+
+@pytest.mark.parametrize(
+    "cause",
+    ["Cube is once_differentiable", "use_reentrant=False", "no validation data", "neither logs nor returns.*'other'"],
+)
+def test_what_has_no_hypergradient_is_refused_before_the_first_step(cause):
+    counts = Counts()
+    with pytest.raises(DrMADError, match=cause):
+        REFUSED[cause].fit(Online({"l2": L2()}), counts)
+    assert counts.batches == 0
+
+
+def test_a_sorted_validation_set_is_sampled_from_end_to_end():
+    class Watches(Net):
+        def validation_step(self, batch, batch_idx):
+            seen.setdefault(self.global_step, []).extend(batch[0][:, 0].tolist())
+            super().validation_step(batch, batch_idx)
+
+    x, y = examples(1000, 2).tensors
+    seen, x[:, 0] = {}, torch.linspace(0, 1, 1000)
+    tuned(lasting(100, Watches, lambda: (train_loader(), DataLoader(TensorDataset(x, y), 100))))
+    samples = [seen[step] for step in (4, 8, 12, 16)]
+    assert all(len(sample) == 300 and abs(sum(sample) / 300 - 0.5) < 0.06 for sample in samples)
+    assert len({place for sample in samples for place in sample}) == len(seen[100]) == 1000
+
+
+def test_the_report_shows_one_fit():
+    online = Online({"l2": L2()})
+    with pytest.raises(DrMADError, match="no result yet"):
+        _ = online.result
+    case = lasting(100, limit_val_batches=1.0)
+    model, _ = case.fit(online)
+    assert online.result.history[-1]["val_loss"] == pytest.approx(case.validation_loss(model), rel=1e-5)
+    write_report(online.result, "report.html", input_names=list("abcdefgh"))
+    texts = Page("report.html").texts
+    assert any(text.startswith("Tuned 14 hyperparameters in 21 updates, within 100 training steps") for text in texts)
+    assert "untuned" not in texts
