@@ -42,15 +42,18 @@ class Steering:
     @torch.no_grad()
     def move(self, key: str, value: Tensor, gradient: Tensor, pace: float, mass: Tensor, limits: Limits | None) -> None:
         """Change `value` in place."""
-        kind, moved, pace = self._declared[owner_of(key)], value.detach().clone(), pace * self._paces[key]
+        kind, moved = self._declared[owner_of(key)], value.detach().clone()
         optimizer = TwoLevel([moved]) if isinstance(kind, Penalty) else MetaAdam([moved], *kind.pace)
         if key in self._optimizers:
             optimizer.load_state_dict(self._optimizers[key])
-        moved.grad = gradient
+        moved.grad, group = gradient, optimizer.param_groups[0]
+        # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
+        paces = {"lr": pace * self._paces[key], "deviation_lr": pace * self._paces[key], "shrinkage": pace}
+        group |= {name: factor * optimizer.defaults[name] for name, factor in paces.items() if name in group}
         optimizer.step(masses={moved: mass}) if isinstance(optimizer, TwoLevel) else optimizer.step()
         self._optimizers[key] = optimizer.state_dict()
 
-        change = pace * (moved - value)
+        change = moved - value
         if limits is not None:
             # Lowering a penalty that does nothing gains nothing, and the way back takes as many updates.
             if limits.pull < _NEGLIGIBLE:
@@ -58,7 +61,7 @@ class Steering:
             change = torch.minimum(change, (limits.ceiling - value).clamp(min=0))
         new = within_bounds(value + change, kind.bounds)
         if limits is not None:
-            drift = float((new - value).mean()) / (pace * optimizer.defaults["lr"])
+            drift = float((new - value).mean()) / group["lr"]
             self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
         value.copy_(new)
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 _BETAS = (0.5, 0.9)  # there are only tens of steps to remember
-_LONGEST = 2.0  # normalised step
+_VOTE = 0.4  # the power of its mass by which a value votes on the level
+_LONGEST = 1.5  # normalised step
 _WEAK_AGREEMENT = 0.05  # below this, a level's step shrinks with the evidence
 
 
@@ -25,7 +26,7 @@ class TwoLevel(torch.optim.Optimizer):
         shrinkage: The fraction of each deviation's change since the start that a step takes back.
     """
 
-    def __init__(self, params: ParamsT, lr: float = 0.9, deviation_lr: float = 0.3, shrinkage: float = 0.1) -> None:
+    def __init__(self, params: ParamsT, lr: float = 0.9, deviation_lr: float = 0.3, shrinkage: float = 0.12) -> None:
         super().__init__(params, {"lr": lr, "deviation_lr": deviation_lr, "shrinkage": shrinkage})
 
     @torch.no_grad()
@@ -45,9 +46,9 @@ class TwoLevel(torch.optim.Optimizer):
         state["count"] += 1
         first, second = (1 - beta ** state["count"] for beta in _BETAS)
 
-        # From −1 to 1. Votes by the root of the mass keep a few heavily penalised neurons from dragging the rest.
-        votes = mass.sqrt()
-        agreement = float((gradient / votes).nan_to_num(0, 0, 0).sum() / votes.sum())
+        # From −1 to 1. Flattened votes keep a few heavily penalised neurons from dragging the rest.
+        votes = mass**_VOTE
+        agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())
         state["level"] += (1 - _BETAS[0]) * (agreement - state["level"])
         state["level_square"] += (1 - _BETAS[1]) * (agreement**2 - state["level_square"])
         level = state["level"] / first / (math.sqrt(state["level_square"] / second) + _WEAK_AGREEMENT)
