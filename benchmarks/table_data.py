@@ -19,6 +19,7 @@ from torch import Tensor
 REGRESSION = ("puma32h", "communities", "electrical_grid_stability", "winequality_white")
 TABLES = (*REGRESSION, "splice", "satimage", "ada", "hypothyroid")
 _MOST_TRAINING_ROWS, _MOST_TEST_ROWS, _CLIP = 1536, 4000, 6.0
+_SCARCE_ROWS, _SCARCE_COLUMNS, _REAL_COLUMNS = 300, 50, 12
 
 Part = tuple[Tensor, Tensor]
 
@@ -73,6 +74,23 @@ def split(table: str, seed: int) -> Split:
     y = torch.tensor(_standardised(target, train), dtype=torch.float32) if regression else torch.tensor(target)
     parts = [(x[rows], y[rows]) for rows in (train, val, test[:_MOST_TEST_ROWS])]
     return Split(parts[0], parts[1], parts[2], 1 if regression else int(target.max()) + 1)
+
+
+def scarce(table: str, seed: int) -> Split:
+    """300 training and 150 validation rows of 50 columns: the table's 12 most telling at most, and noise."""
+    whole = split(table, seed)
+    x, y = (tensor[:_SCARCE_ROWS] for tensor in whole.train)
+    targets = y[:, None] if whole.outputs == 1 else torch.nn.functional.one_hot(y, whole.outputs).float()
+    telling = ((x - x.mean(0)).T @ (targets - targets.mean(0))).abs().amax(1).argsort(descending=True)[:_REAL_COLUMNS]
+    generator = torch.Generator().manual_seed(seed)
+
+    def diluted(part: Part, rows: int | None) -> Part:
+        real = part[0][:rows, telling]
+        noise = torch.randn(len(real), _SCARCE_COLUMNS - len(telling), generator=generator)
+        return torch.cat([real, noise], 1), part[1][:rows]
+
+    parts = diluted(whole.train, _SCARCE_ROWS), diluted(whole.val, _SCARCE_ROWS // 2), diluted(whole.test, None)
+    return Split(*parts, whole.outputs)
 
 
 def _standardised(columns: np.ndarray, train: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from statistics import fmean, geometric_mean
 
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
-from benchmarks.table_data import TABLES, split
+from benchmarks.table_data import TABLES, Split, scarce, split
 from benchmarks.table_searches import BEST_SINGLE, Row, grids, optuna_search
 from benchmarks.table_task import Task
 from benchmarks.table_tuners import meta_trainer, online
@@ -32,10 +32,10 @@ METHODS: dict[str, Callable[[Task], dict[str, Row]]] = {
 }
 
 
-def _rows(method: str, name: str, seed: int, output: Path) -> dict[str, Row]:
-    path = output / method / f"{name}-{seed}.json"
+def _rows(method: str, name: str, seed: int, deal: Callable[[str, int], Split], output: Path) -> dict[str, Row]:
+    path = output / deal.__name__ / method / f"{name}-{seed}.json"
     if not path.exists():
-        write_atomically(path, json.dumps(METHODS[method](Task(split(name, seed), seed))))
+        write_atomically(path, json.dumps(METHODS[method](Task(deal(name, seed), seed))))
     return {label: Row(*row) for label, row in json.loads(path.read_text()).items()}
 
 
@@ -52,14 +52,16 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--output", type=Path, default=Path("outputs/tables"))
+    parser.add_argument("--scarce", action="store_true", help="few rows, and columns that are mostly noise")
     options = parser.parse_args()
     prepare(threads=1)
+    deal = scarce if options.scarce else split
     relative: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for name in options.tables:
         for seed in options.seeds:
-            unit = _rows("grids", name, seed, options.output)[BEST_SINGLE].test_loss
+            unit = _rows("grids", name, seed, deal, options.output)[BEST_SINGLE].test_loss
             for method in options.methods:
-                for label, row in _rows(method, name, seed, options.output).items():
+                for label, row in _rows(method, name, seed, deal, options.output).items():
                     relative[label][name].append(row._replace(test_loss=row.test_loss / unit))
     header = ["Method", "Fits", "Seconds", "Score", "Worst table", *options.tables]
     print(table(header, [_line(label, by_table) for label, by_table in relative.items()]))
