@@ -1,4 +1,4 @@
-"""Test loss and error of `Online` on the digit tasks, beside the best single strength."""
+"""Test loss and error of the tuners on the digit tasks, beside the best single strength."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from benchmarks import ours
 from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import prepare
 from benchmarks.workloads import WORKLOADS, Workload, part
-from lightning_drmad import L2, Online
+from lightning_drmad import L2, DrMAD, MetaTrainer, Online
 
 TASKS = {name: WORKLOADS[name] for name in ("noisy", "mlp", "cnn", "transformer")}
 TASKS["mlp_adam"] = replace(WORKLOADS["mlp"], adam=True, lr=1e-3)
@@ -64,14 +65,23 @@ def _online(workload: Workload, data: Digits, seed: int) -> Iterator[tuple[str, 
         yield label, _scores(net, data)
 
 
-METHODS = {"baselines": _baselines, "online": _online}
+def _meta_trainer(workload: Workload, data: Digits, seed: int) -> Iterator[tuple[str, Scores]]:
+    with TemporaryDirectory() as folder:  # the refit resumes the finished tuning
+        for label, refit in (("`MetaTrainer`", False), ("`MetaTrainer`, `refit`", True)):
+            net, drmad = workload.net(seed), DrMAD({"l2": L2()}, monitor="val/loss")
+            tuner = MetaTrainer(lambda: ours.trainer(workload), drmad, state_path=f"{folder}/state.pt", progress=False)
+            tuner.fit(Classifier(net, 10, workload.optimizer()), data, refit=refit)
+            yield label, _scores(net, data)
+
+
+METHODS = {"baselines": _baselines, "online": _online, "meta": _meta_trainer}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="data/mnist", help="the folder of the MNIST files")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["baselines", "online"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
     prepare(threads=1)

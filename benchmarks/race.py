@@ -26,7 +26,7 @@ from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import RIVALS, in_a_new_process, prepare
 from benchmarks.workloads import WORKLOADS, part
 from lightning_drmad import L2, Implicit, MetaAdam, MetaTrainer, Online, Shortcut
-from lightning_drmad.replay.validation_data import held_out_mask
+from lightning_drmad.replay.validation_data import HeldOut
 from lightning_drmad.reporting.figures import panels, save
 
 WORKLOAD = WORKLOADS["noisy"]
@@ -57,7 +57,11 @@ def _drmad(reverse: Any, data: Digits, seed: int) -> list[Fit]:
     tuner = MetaTrainer(lambda: ours.trainer(WORKLOAD), ours.callback(WORKLOAD, reverse), progress=False)
     history = tuner.fit(Classifier(WORKLOAD.net(seed), 10, WORKLOAD.optimizer()), data).history
     times = np.cumsum([entry["seconds"] for entry in history])
-    return [Fit(t, e["held_out_loss"], e["test_loss"], e["test_error"]) for t, e in zip(times, history)]
+    # The whole validation set chooses the step.
+    return [
+        Fit(t, 0.8 * e["val_loss"] + 0.2 * e["held_out_loss"], e["test_loss"], e["test_error"])
+        for t, e in zip(times, history)
+    ]
 
 
 def _online(data: Digits, seed: int) -> Iterator[Fit]:
@@ -71,7 +75,7 @@ def _online(data: Digits, seed: int) -> Iterator[Fit]:
 
 def _by_gradient(name: str, data: Digits, seed: int) -> Iterator[Fit]:
     """With this library's meta-optimizer, so that only the hypergradient differs."""
-    held = torch.tensor(held_out_mask(len(data.val), 0.2))
+    held = torch.tensor(HeldOut(0.2).mask([1] * len(data.val)))
     data, rows = copy.deepcopy(data), range(len(data.train), len(data.train) + len(data.val))
     order, free = rows.start + held.int().argsort(stable=True), int((~held).sum())
     data.images[rows.start : rows.stop], data.labels[rows.start : rows.stop] = data.images[order], data.labels[order]

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import time
+from typing import Any
+
+from lightning.pytorch import Trainer
 
 from benchmarks.table_searches import Row
 from benchmarks.table_task import Task
@@ -17,7 +20,15 @@ def online(task: Task, *, fits: int, init: float = 1e-3, note: str = "") -> dict
     return rows
 
 
-def meta_trainer(task: Task) -> dict[str, Row]:
+def meta_trainer(task: Task, **options: Any) -> dict[str, Row]:
+    fits = 0
+
+    def counted() -> Trainer:
+        nonlocal fits
+        fits += 1
+        return task.trainer()
+
     model, started = task.model(), time.perf_counter()
-    result = MetaTrainer(task.trainer, DrMAD({"l2": L2()}), progress=False).fit(model, *task.loaders())
-    return {"`MetaTrainer`": Row(task.losses(model).test, len(result.history), time.perf_counter() - started)}
+    MetaTrainer(counted, DrMAD({"l2": L2()}), progress=False).fit(model, *task.loaders(), **options)
+    name = ", ".join(["`MetaTrainer`", *(f"`{option}`" for option in options)])
+    return {name: Row(task.losses(model).test, fits, time.perf_counter() - started)}

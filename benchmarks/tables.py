@@ -29,6 +29,7 @@ METHODS: dict[str, Callable[[Task], dict[str, Row]]] = {
     "online_low": partial(online, fits=1, init=1e-5, note=", from 1e-5"),
     "online_high": partial(online, fits=1, init=1e-1, note=", from 0.1"),
     "meta": meta_trainer,
+    "meta_refit": partial(meta_trainer, resplit=True, refit=True),
 }
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import glob
 import os
 import uuid
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,8 @@ class Versioned:
 
     name: str
     version: int
+    #: For an older version, what turns its content into the next version's.
+    migrations: Mapping[int, Callable[[dict[str, Any]], dict[str, Any]]] = field(default_factory=dict)
 
     def wrap(self, content: Mapping[str, Any]) -> dict[str, Any]:
         return {"format": self.name, "version": self.version, **content}
@@ -55,4 +57,7 @@ class Versioned:
                 f"{source} was written by a newer version of lightning-drmad (format {stored['version']}; this one "
                 f"reads up to {self.version}). Upgrade lightning-drmad."
             )
-        return {key: value for key, value in stored.items() if key not in ("format", "version")}
+        content = {key: value for key, value in stored.items() if key not in ("format", "version")}
+        for version in range(stored["version"], self.version):
+            content = self.migrations.get(version, dict)(content)
+        return content

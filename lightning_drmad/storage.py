@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 import zipfile
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -56,14 +57,28 @@ def _read(path: str | os.PathLike[str]) -> Any:
     return stored
 
 
-VALUES = Format("lightning-drmad values", 1)
+VALUES = Format("lightning-drmad values", 2)
 CALLBACK_STATE = Format("lightning-drmad callback state", 1)
 CALLBACK_KEY = "DrMAD"
 
 
+def with_first_weights(values: Mapping[str, Tensor], weights: Mapping[str, Tensor] | None) -> dict[str, Tensor]:
+    """Values that carry the weights they were tuned from, as a `state_dict` carries its metadata."""
+    if not weights:
+        return dict(values)
+    carrying = OrderedDict(values)
+    vars(carrying)["first_weights"] = dict(weights)
+    return carrying
+
+
+def first_weights_of(values: Mapping[str, Tensor] | None) -> dict[str, Tensor] | None:
+    return getattr(values, "first_weights", None)
+
+
 def save_values(values: Mapping[str, Tensor], path: str | os.PathLike[str]) -> None:
-    """Write hyperparameter values, such as `result.hyperparameters`, for `load_values` and `Frozen`."""
-    VALUES.save(path, {"values": {key: value.detach().cpu().clone() for key, value in values.items()}})
+    """Write values, such as `result.hyperparameters`, and any first weights they carry, for `load_values`."""
+    plain = {key: value.detach().cpu().clone() for key, value in values.items()}
+    VALUES.save(path, {"values": plain, "first_weights": first_weights_of(values)})
 
 
 def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:
@@ -71,4 +86,5 @@ def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:
     stored = _read(path)
     if isinstance(stored, dict) and CALLBACK_KEY in stored.get("callbacks", ()):
         return CALLBACK_STATE.unwrap(stored["callbacks"][CALLBACK_KEY], path)["values"]
-    return VALUES.unwrap(stored, path)["values"]
+    content = VALUES.unwrap(stored, path)
+    return with_first_weights(content["values"], content.get("first_weights"))

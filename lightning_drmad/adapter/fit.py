@@ -69,6 +69,13 @@ class Fit:
     def may_stop_early(self) -> bool:
         return any(is_a(callback, "callbacks.EarlyStopping", "callbacks.Timer") for callback in self.callbacks)
 
+    def maximiser_of(self, monitor: str) -> str | None:
+        """The class name of a callback or scheduler that watches this value for a maximum."""
+        watchers = [(callback, getattr(callback, "monitor", None)) for callback in self.callbacks]
+        watchers += [(config.scheduler, config.monitor) for config in self.trainer.lr_scheduler_configs]
+        found = (each for each, name in watchers if name == monitor and getattr(each, "mode", None) == "max")
+        return next((type(each).__name__ for each in found), None)
+
     @property
     def skips_backward(self) -> bool:
         """As in the epoch that stochastic weight averaging adds for the running statistics."""

@@ -40,6 +40,21 @@ def _muted(dummy: type) -> type:
             super().__init__()
             self._real = logger
 
+        @property  # type: ignore[misc]
+        def __class__(self) -> type:
+            return self._real.__class__  # users' hooks may ask which logger they have
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return muted, (self._real,)
+
+        @property
+        def name(self) -> str | None:
+            return self._real.name
+
+        @property
+        def version(self) -> int | str | None:
+            return self._real.version
+
         @property
         def save_dir(self) -> str | None:
             return self._real.save_dir
@@ -51,5 +66,9 @@ def _muted(dummy: type) -> type:
     return Muted
 
 
+def muted(logger: Logger) -> Logger:
+    return _muted(beside(logger, "loggers.logger.DummyLogger"))(logger)
+
+
 def muted_loggers(trainer: Trainer) -> list[Logger]:
-    return [_muted(beside(trainer, "loggers.logger.DummyLogger"))(logger) for logger in trainer.loggers]
+    return [muted(logger) for logger in trainer.loggers]

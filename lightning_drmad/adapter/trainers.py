@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import logging
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from lightning_drmad.adapter.fit import ranks_of
+from lightning_drmad.adapter.inner_fits import never_resume
 from lightning_drmad.adapter.loggers import muted_loggers
 from lightning_drmad.adapter.packages import (
     PACKAGES,
@@ -66,9 +67,11 @@ def remove_displays(trainer: Any) -> None:
     trainer.callbacks = [callback for callback in trainer.callbacks if not is_a(callback, *displays)]
 
 
-def put_first(trainer: Any, callback: Callback, *, in_place_of: Callback) -> None:
-    others = [other for other in trainer.callbacks if other is not callback and other is not in_place_of]
-    trainer.callbacks = [callback, *others]
+def put_first(trainer: Any, callback: Callback) -> None:
+    """Only the finders come earlier: they train for a while at `on_fit_start`, and must do so unwatched."""
+    others = [other for other in trainer.callbacks if other is not callback]
+    finders = [other for other in others if is_a(other, "callbacks.LearningRateFinder", "callbacks.BatchSizeFinder")]
+    trainer.callbacks = [*finders, callback, *(other for other in others if other not in finders)]
 
 
 def loaders_in(data: Any) -> list[Any]:
@@ -92,9 +95,9 @@ def run_fit(
 
 
 @contextmanager
-def replaced_loaders(datamodule: LightningDataModule, train: Any, val: Any) -> Iterator[None]:
-    """Inside, a DataModule's two loader hooks are these functions."""
-    with shadowed(datamodule, "train_dataloader", train), shadowed(datamodule, "val_dataloader", val):
+def replaced_loaders(owner: LightningDataModule | LightningModule, train: Any, val: Any) -> Iterator[None]:
+    """Inside, the two loader hooks are these functions."""
+    with shadowed(owner, "train_dataloader", train), shadowed(owner, "val_dataloader", val):
         yield
 
 
@@ -142,10 +145,16 @@ def measure_on_test_data(model: LightningModule, data: Any, like: Trainer) -> di
         enable_progress_bar=False,
         enable_model_summary=False,
     )
+    never_resume(trainer)
     source = {"datamodule" if is_a(data, "LightningDataModule") else "dataloaders": None if data is model else data}
     with alone():
         results = trainer.test(model, verbose=False, **source)
     if trainer.interrupted:
         raise KeyboardInterrupt
-    metrics = {name.replace("/", "_"): value for result in results for name, value in result.items()}
-    return {name if name.startswith("test_") else f"test_{name}": float(value) for name, value in metrics.items()}
+    return as_test_metrics({name: value for result in results for name, value in result.items()})
+
+
+def as_test_metrics(metrics: Mapping[str, Any]) -> dict[str, float]:
+    """Under their names in the history."""
+    named = {str(name).replace("/", "_"): float(value) for name, value in metrics.items()}
+    return {name if name.startswith("test_") else f"test_{name}": value for name, value in named.items()}

@@ -34,6 +34,7 @@ class Outcome:
     reverse_seconds: float
     replays_bitwise: bool | None
     first_lazy_values: dict[str, Tensor]
+    mode: str
 
 
 class Differentiation:
@@ -76,7 +77,7 @@ class Differentiation:
             self._bitwise = self_check(run, replay, objective, probe, after)
         recording.guard.check_others()
 
-    def finish(self, recorder: Recorder) -> Outcome:
+    def finish(self, recorder: Recorder, mode: str) -> Outcome:
         """Run the reverse pass. The model is as training left it afterwards, whatever happens."""
         started, recording = time.perf_counter(), recorder.finish()
         if recording is None:
@@ -97,7 +98,7 @@ class Differentiation:
         diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *doubts))
         seconds = time.perf_counter() - started
         return Outcome(
-            hypergradients, evaluation.value, evaluation.held_out_value, diagnostics, seconds, self._bitwise, lazy
+            hypergradients, evaluation.value, evaluation.held_out_value, diagnostics, seconds, self._bitwise, lazy, mode
         )
 
     def _doubts_about(self, evaluation: Evaluation, fit: Fit) -> list[str]:
@@ -107,7 +108,8 @@ class Differentiation:
         if logged is None or evaluation.whole_value is None or fit.ranks.size > 1 or fit.mixed_precision:
             return []
         # Holding out regroups the batches, which moves a loss that is not a plain mean over examples.
-        if math.isclose(float(logged), evaluation.whole_value, rel_tol=0.05 if self._held_out else 1e-3, abs_tol=1e-6):
+        tolerance = 0.05 if self._held_out.fraction else 1e-3
+        if math.isclose(float(logged), evaluation.whole_value, rel_tol=tolerance, abs_tol=1e-6):
             return []
         return [
             f"Lightning logged {self._monitor} = {float(logged):.6g}, but the hypergradient is that of a value of "

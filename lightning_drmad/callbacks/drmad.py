@@ -18,12 +18,14 @@ from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
 from lightning_drmad.hyperparameters.values import of_kind
+from lightning_drmad.online.tuner import Goal, Tuner
 from lightning_drmad.record.recorder import Recorder
 from lightning_drmad.replay.monitoring import DEFAULT_MONITOR
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.method import Reverse
 from lightning_drmad.reverse.shortcut import Shortcut
 from lightning_drmad.training.feed import Feed
+from lightning_drmad.training.injection import Observer
 
 
 class DrMAD(Tuning):
@@ -35,6 +37,7 @@ class DrMAD(Tuning):
         hyperparameters: What to tune, by name. A `DrMADMixin` model's own declarations are added.
         reverse: How to differentiate training: `Shortcut()`, the default, `Exact()` or `Implicit()`.
         monitor: The name under which `validation_step` logs or returns the objective.
+        mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Values to start from, by key, in place of the declarations' `init`.
         self_check: Check after two steps, and along the way back, that the steps replay and differentiate rightly.
         store_batches: Keep every batch in memory, for data that would come out differently if read again.
@@ -46,11 +49,12 @@ class DrMAD(Tuning):
         *,
         reverse: Reverse | None = None,
         monitor: str = DEFAULT_MONITOR,
+        mode: str | None = None,
         values: Mapping[str, Tensor] | None = None,
         self_check: bool = True,
         store_batches: bool = False,
     ) -> None:
-        super().__init__(hyperparameters, monitor, values)
+        super().__init__(hyperparameters, monitor, mode, values)
         if not isinstance(reverse, Reverse | None):
             raise DrMADError(f"reverse must be an object such as Shortcut() or Exact(); got {reverse!r}.")
         self.reverse = reverse or Shortcut()
@@ -82,11 +86,18 @@ class DrMAD(Tuning):
     def _new_feed(self, fit: Fit, declared: dict[str, Hyperparameter]) -> Feed:
         self._failure = None
         refuse_used(fit.trainer)
+        if self._plan.purpose != "reverse":
+            return super()._new_feed(fit, declared)
         self._differentiation = Differentiation(self.monitor, self._plan, checked=self._self_check)
         indexed = not self._store_batches or bool(of_kind(declared, ExampleWeights))
         return Feed(fit, indexed=indexed, watch_randomness=True)
 
-    def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Recorder:
+    def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
+        if self._plan.purpose == "scout":
+            goal = Goal(self.monitor, self._fit_mode, self._plan.held_out, reports=False)
+            return Tuner(feed, self.declarations(feed.fit.module), goal, resumed)
+        if self._plan.purpose != "reverse":
+            return Observer()
         assert self._differentiation is not None
         path = (self._plan.reverse or self.reverse).new_path()
         return Recorder(feed, path, self._differentiation, resumed, store_batches=self._store_batches)
@@ -111,11 +122,10 @@ class DrMAD(Tuning):
             recorder.recording.guard.look()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert self._differentiation is not None
-        if (recorder := self._recorder(trainer)) is None:
+        if (recorder := self._recorder(trainer)) is None or self._differentiation is None:
             return
         try:
-            outcome = self._differentiation.finish(recorder)
+            outcome = self._differentiation.finish(recorder, self._fit_mode)
         except Exception as failure:
             if trainer.world_size > 1 and not isinstance(failure, DrMADError):
                 raise  # it may be this rank's alone, and the others are waiting
@@ -129,5 +139,5 @@ class DrMAD(Tuning):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_fit_end(trainer, pl_module)
         failure, self._failure = self._failure, None
-        if failure is not None or self._findings is None:
+        if failure is not None or (self._findings is None and self._plan.purpose == "reverse"):
             raise failure or no_steps()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -13,16 +14,18 @@ from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.idle_hooks import skip_idle_hooks
+from lightning_drmad.adapter.inner_fits import start_from_scratch
 from lightning_drmad.adapter.interception import on_optimizers
 from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer
 from lightning_drmad.adapter.trainers import callbacks_of
 from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.checks.first_weights import check_first_weights
 from lightning_drmad.checks.refusals import refuse_all_but_one_optimizer, refuse_line_search, refuse_to_train
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
 from lightning_drmad.hyperparameters.values import checked_declarations, of_kind, owner_of
-from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE
+from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE, first_weights_of
 from lightning_drmad.training.exposure import expose
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Injection, Observer
@@ -37,11 +40,24 @@ class Frozen(Callback):
         hyperparameters: The declarations the values were tuned with. A `DrMADMixin` model's own are added.
         values: Values by key, such as `result.hyperparameters` or `load_values(path)`. A declaration that has none
             there starts from its `init`.
+        first_weights: True starts each fit from the weights that the values were tuned from, which they carry. False
+            keeps the model's own. By default it keeps them too, and warns if they are others.
     """
 
     def __init__(
-        self, hyperparameters: Mapping[str, Hyperparameter] | None = None, *, values: Mapping[str, Tensor] | None = None
+        self,
+        hyperparameters: Mapping[str, Hyperparameter] | None = None,
+        *,
+        values: Mapping[str, Tensor] | None = None,
+        first_weights: bool | None = None,
     ) -> None:
+        self._tuned_from = None if first_weights is False else first_weights_of(values)
+        self._loads_first_weights = bool(first_weights)
+        if first_weights and self._tuned_from is None:
+            raise DrMADError(
+                "These values carry no first weights. Pass a MetaTrainer's result.hyperparameters as it is, or what "
+                "load_values reads from its saved copy."
+            )
         self.hyperparameters = None if hyperparameters is None else checked_declarations(hyperparameters)
         self._values = {key: torch.as_tensor(value).detach().clone() for key, value in (values or {}).items()}
         self._plan = FitPlan()
@@ -107,6 +123,10 @@ class Frozen(Callback):
             self._injection = self._to_resume = None
             self._feed = self._new_feed(Fit(trainer, pl_module), declared)
             on_optimizers(self._feed.fit, refuse_all_but_one_optimizer)
+            if self._plan.repeats:
+                start_from_scratch(self._feed.fit)
+            if self._plan.watcher is not None:
+                self._plan.watcher.at_setup(self._feed.fit)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._feed is not None
@@ -114,6 +134,10 @@ class Frozen(Callback):
         expose(pl_module, declared, self.values)  # again, now that the model is on its device
         refuse_line_search(feed.fit, declared)
         resumed = self._take_resumed(feed.fit)
+        if self._plan.watcher is not None:
+            self._plan.watcher.at_start(feed.fit)
+        elif self._tuned_from is not None and not resumed and not self._plan.repeats:
+            check_first_weights(pl_module, self._tuned_from, self.values, load=self._loads_first_weights)
         self._injection = Injection(feed, declared, self.values, partial(self._new_observer, feed), resumed)
         skip_idle_hooks(feed.fit, self)
         if self._plan.random_at_start is not None:
@@ -150,6 +174,8 @@ class Frozen(Callback):
     def _saved_by_rank(self) -> list[dict[str, Any]]:
         if self._feed is None or self._injection is None:
             return []
+        if self._plan.repeats and self._plan.purpose != "train":  # such a fit is never resumed
+            return []
         trainer, saved = self._feed.fit.trainer, self._injection.saved()
         if trainer.world_size == 1 or not torch.distributed.is_initialized():
             return [saved]
@@ -164,6 +190,13 @@ class Frozen(Callback):
         self._values.clear()
         self._values.update(state["values"])
         self._to_resume = state["ranks"]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Frozen:
+        if self._plan.repeats:  # a package may copy its callbacks, but the outer loop waits for this one
+            return self
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_feed": None, "_injection": None}

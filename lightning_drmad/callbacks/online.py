@@ -12,7 +12,7 @@ from lightning_drmad.callbacks.tuning import Tuning
 from lightning_drmad.checks.refusals import refuse_to_tune_online
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
-from lightning_drmad.online.tuner import Tuner
+from lightning_drmad.online.tuner import Goal, Tuner
 from lightning_drmad.replay.monitoring import DEFAULT_MONITOR
 from lightning_drmad.reporting.result import Result
 from lightning_drmad.training.feed import Feed
@@ -28,6 +28,7 @@ class Online(Tuning):
         hyperparameters: What to tune, by name: `L2`, `L1`, `Free` or `ExampleWeights`. A `DrMADMixin` model's own
             declarations are added.
         monitor: The name under which `validation_step` logs or returns the objective.
+        mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Earlier values to carry on from, by key. They move at half the pace, as in a second fit.
     """
 
@@ -36,9 +37,10 @@ class Online(Tuning):
         hyperparameters: Mapping[str, Hyperparameter] | None = None,
         *,
         monitor: str = DEFAULT_MONITOR,
+        mode: str | None = None,
         values: Mapping[str, Tensor] | None = None,
     ) -> None:
-        super().__init__(hyperparameters, monitor, values)
+        super().__init__(hyperparameters, monitor, mode, values)
         refuse_to_tune_online(self.hyperparameters or {})
 
     @property
@@ -54,7 +56,9 @@ class Online(Tuning):
         return declared
 
     def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Tuner:
-        return Tuner(feed, self.declarations(feed.fit.module), self.monitor, resumed)
+        return Tuner(
+            feed, self.declarations(feed.fit.module), Goal(self.monitor, self._fit_mode, self._plan.held_out), resumed
+        )
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(tuner := self._observer(trainer), Tuner) and (result := tuner.finish()):

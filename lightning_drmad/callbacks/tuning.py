@@ -11,6 +11,8 @@ from lightning_drmad.adapter.packages import LightningModule, Trainer
 from lightning_drmad.adapter.trainers import spawns
 from lightning_drmad.callbacks.frozen import Frozen
 from lightning_drmad.callbacks.spawned_result import SpawnedResult
+from lightning_drmad.checks.direction import Mode, checked_mode, mode_of
+from lightning_drmad.checks.fingerprint import Fingerprint, take_fingerprint
 from lightning_drmad.checks.refusals import refuse_to_differentiate
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.training.injection import Observer
@@ -20,10 +22,16 @@ class Tuning(Frozen):
     """It has an objective, and findings that reach the caller even when the fit ran in spawned processes."""
 
     def __init__(
-        self, hyperparameters: Mapping[str, Hyperparameter] | None, monitor: str, values: Mapping[str, Tensor] | None
+        self,
+        hyperparameters: Mapping[str, Hyperparameter] | None,
+        monitor: str,
+        mode: str | None,
+        values: Mapping[str, Tensor] | None,
     ) -> None:
-        super().__init__(hyperparameters, values=values)
-        self.monitor = monitor
+        super().__init__(hyperparameters, values=values, first_weights=False)
+        self.monitor, self.mode = monitor, checked_mode(mode)
+        self._fit_mode: Mode = "min"
+        self._fingerprint: Fingerprint | None = None
         self._findings: dict[str, Any] | None = None  # tensors and plain data
         self._spawned = SpawnedResult()
 
@@ -40,8 +48,13 @@ class Tuning(Frozen):
 
     def _receive(self) -> dict[str, Any] | None:
         if (sent := self._spawned.receive()) is not None:
-            self._values, self._findings = sent
+            self._values, self._findings, self._fingerprint = sent
         return self._findings
+
+    def fingerprint(self) -> Fingerprint | None:
+        """For this library's outer loops: the last fit's, if its plan asked for one."""
+        self._receive()
+        return self._fingerprint
 
     def _observer(self, trainer: Trainer) -> Observer | None:
         """None outside a fit, and before its first batch."""
@@ -50,17 +63,22 @@ class Tuning(Frozen):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         if stage == "fit":
-            self._findings = None
+            self._fingerprint = None
+            if self._plan.purpose == "reverse":
+                self._findings = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._feed is not None
         super().on_fit_start(trainer, pl_module)
         refuse_to_differentiate(self._feed.fit)
+        self._fit_mode = mode_of(self._feed.fit, self.monitor, self.mode)
+        if self._plan.takes_fingerprint:
+            self._fingerprint = take_fingerprint(self._feed.fit, then_stop=self._plan.purpose == "probe")
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().teardown(trainer, pl_module, stage)
-        if stage == "fit" and spawns(trainer) and trainer.is_global_zero and self._findings is not None:
-            self._spawned.send((self._values, self._findings))
+        if stage == "fit" and spawns(trainer) and trainer.is_global_zero:
+            self._spawned.send((self._values, self._findings, self._fingerprint))
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive()

@@ -54,7 +54,7 @@ def run_job(settings: dict[str, Any], folder: Path, group: str | None = None) ->
         if leading:
             print(f"\nStopped. To carry on: drmad {shlex.quote(f'resume={folder}')}", file=sys.stderr)
         raise
-    return score(main.result.history[main.result.best_step])
+    return score(main.result.history[main.result.best_step], main.result.mode)
 
 
 def _logger_node(settings: dict[str, Any]) -> Any:
@@ -80,6 +80,7 @@ def _write_run(run: Tuned, settings: dict[str, Any], folder: Path) -> None:
 
 def _write_result(result: Result, folder: Path, measures: dict[str, Any]) -> None:
     content = {"n_hyperparameters": result.n_hyperparameters, "best_step": result.best_step, "measures": measures}
+    content |= {"mode": result.mode, "refit": result.refit}
     write_atomically(folder / "result.json", json.dumps(RESULT.wrap(content | {"history": result.history}), indent=2))
 
 

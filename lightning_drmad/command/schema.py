@@ -11,10 +11,11 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 @dataclass
 class Meta:
-    steps: int = 30
+    steps: int | None = None
     held_out: float = 0.2
     patience: int | None = 10
     resplit: bool = False
+    refit: bool = False
     optimizer: Any = None
 
 
@@ -38,6 +39,7 @@ class Config:
     label: str = "tuned"
     tuner: str = "meta"
     monitor: str = "val_loss"
+    mode: str | None = None
     self_check: bool = True
     store_batches: bool = False
     model: Any = MISSING

@@ -29,7 +29,7 @@ from lightning_drmad.command.targets import build
 _STEPS_IF_UNSET = 1000
 # These may change when a job resumes; everything else is part of what the saved state belongs to.
 _CHANGEABLE = ("logger", "figures", "comparisons", "label", "threads", "meta.steps", "meta.patience", "reverse.")
-_OTHER_TUNER = ("tuner", "online.")
+_CHECKED_ELSEWHERE = ("tuner", "online.", "meta.refit")
 _PLACEMENT = ("server.processes", "server.nodes", "trainer.devices", "trainer.num_nodes", "data.root", "data.mirror")
 
 
@@ -48,9 +48,9 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
     factory = partial(_trainer, retargeted(settings["trainer"], package_of(model)), folder)
     declared = {name: build(node) for name, node in (settings["hyperparameters"] or {}).items() if node}
     if _is_online(settings):
-        online = Online(declared or None, monitor=settings["monitor"])
+        online = Online(declared or None, monitor=settings["monitor"], mode=settings["mode"])
         return Tuned(tune_online(factory, online, model, data, settings["online"]["fits"], logger), model, data)
-    options = {name: settings[name] for name in ("monitor", "self_check", "store_batches")}
+    options = {name: settings[name] for name in ("monitor", "mode", "self_check", "store_batches")}
     drmad = DrMAD(declared or None, reverse=build(settings["reverse"]), **options)
 
     meta, server = settings["meta"], settings["server"]
@@ -67,9 +67,9 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
         identity=_identity(settings, folder),
     )
     if isinstance(tuner, MetaTrainer):
-        return Tuned(tuner.fit(model, datamodule=data, resplit=meta["resplit"]), model, data)
-    if meta["resplit"]:
-        raise DrMADError("meta.resplit cannot be combined with server.clients. Turn one off.")
+        return Tuned(tuner.fit(model, datamodule=data, resplit=meta["resplit"], refit=meta["refit"]), model, data)
+    if meta["resplit"] or meta["refit"]:
+        raise DrMADError("meta.resplit and meta.refit cannot be combined with server.clients. Turn one off.")
     return Tuned(_serve(tuner, model, data, server, settings["seed"]), model, data)
 
 
@@ -78,8 +78,8 @@ def _is_online(settings: dict[str, Any]) -> bool:
         raise DrMADError(f"tuner must be meta or online; got {settings['tuner']!r}.")
     if settings["tuner"] == "meta":
         return False
-    if settings["meta"]["resplit"] or settings["meta"]["optimizer"] or settings["server"]["clients"]:
-        raise DrMADError("meta.resplit, meta.optimizer and server.clients need tuner=meta. Drop them, or tuner=online.")
+    if any(settings["meta"][key] for key in ("resplit", "refit", "optimizer")) or settings["server"]["clients"]:
+        raise DrMADError("meta.resplit, meta.refit, meta.optimizer and server.clients need tuner=meta.")
     if settings["online"]["fits"] < 1:
         raise DrMADError(f"online.fits must be at least 1; got {settings['online']['fits']}.")
     return True
@@ -101,7 +101,7 @@ def _identity(settings: dict[str, Any], folder: Path) -> dict[str, str]:
     return {
         key: str(value).replace(str(folder), "<run folder>")
         for key, value in flattened(settings, "").items()
-        if not key.startswith(_CHANGEABLE + _OTHER_TUNER + _PLACEMENT)
+        if not key.startswith(_CHANGEABLE + _CHECKED_ELSEWHERE + _PLACEMENT) and key != "mode"
     }
 
 

@@ -5,11 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, lightning_module
 from lightning_drmad.callbacks.drmad import DrMAD
-from lightning_drmad.meta.fits import Data, Fits, TrainerFactory
+from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.meta.data import Data
+from lightning_drmad.meta.fits import Fits, TrainerFactory
 from lightning_drmad.meta.quiet import quiet
 from lightning_drmad.reverse.exact import Exact
+from lightning_drmad.reverse.method import Reverse
 from lightning_drmad.reverse.vectors import dot, norm
 
 
@@ -33,11 +38,18 @@ def compare_to_exact(
     """Fit twice from the same start, with `Exact()` and with the callback's own method. The model keeps its weights."""
     data = Data.of(train_dataloaders, val_dataloaders, None, datamodule)
     with quiet():
-        fits, values = Fits(trainer_factory, drmad, lightning_module(model), data.generators()), dict(drmad.values)
+        fits, values = Fits(trainer_factory, drmad, lightning_module(model), data), dict(drmad.values)
+
+        def hypergradients(reverse: Reverse, replays_bitwise: bool | None) -> dict[str, Tensor]:
+            drmad.values = {key: value.clone() for key, value in values.items()}
+            fits.train(fits.new_trainer(), data, FitPlan(reverse=reverse, replays_bitwise=replays_bitwise))
+            fits.start.weights.update(drmad.outcome().first_lazy_values)
+            return drmad.hypergradients
+
         try:
-            exact = fits.differentiate(fits.new_trainer(), data, values, 0.0, reverse=Exact()).hypergradients
-            own = fits.differentiate(fits.new_trainer(), data, values, 0.0).hypergradients
+            exact = hypergradients(Exact(), None)
+            own = hypergradients(drmad.reverse, drmad.outcome().replays_bitwise)
         finally:
-            fits.rewind()
+            fits.rewind_model()
     first, second = ([found[key].double() for key in exact] for found in (own, exact))
     return Comparison(float(dot(first, second) / (norm(first) * norm(second))), float(norm(first) / norm(second)))

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
-
-from torch import Tensor
 
 from lightning_drmad.adapter.packages import LightningModule, Trainer, lightning_module
 from lightning_drmad.adapter.trainers import measure_on_test_data, move_to, start_processes, starts_processes
-from lightning_drmad.callbacks.frozen import Frozen
+from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
 from lightning_drmad.hyperparameters.values import of_kind
-from lightning_drmad.meta.fits import Data, Fits, weights_of
+from lightning_drmad.meta.data import Data
+from lightning_drmad.meta.fits import Fits
+from lightning_drmad.meta.job import FactoryJob, Request
 from lightning_drmad.meta.loop import OuterLoop
 from lightning_drmad.meta.quiet import quiet
+from lightning_drmad.meta.start import weights_of
 from lightning_drmad.meta.trial import Trial
 from lightning_drmad.ranks import Ranks, alone
-from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import Result
 
 
@@ -52,41 +53,54 @@ class HyperparameterServer(OuterLoop):
         if of_kind(self.drmad.declarations(model), ExampleWeights):
             raise DrMADError("ExampleWeights cannot be shared by clients with different examples. Use MetaTrainer.")
         everything = Data([*client_dataloaders, pooled_dataloader], val_dataloaders, test_dataloaders)
-        test_data = everything.test_source(model)
-        clients = len(client_dataloaders)
-        reported = 0 if pooled_dataloader is None else clients
         with quiet():
-            fits = Fits(self.trainer_factory, self.drmad, model, everything.generators())
+            fits = Fits(self.trainer_factory, self.drmad, model, everything)
             ranks = _join(fits.first_trainer, processes, nodes)
+            return self._tune(_Clients(self.drmad, ranks, fits, everything, silent=self.logger is not None))
 
-            def run_job(job: int, values: dict[str, Tensor]) -> dict[str, Any]:
-                trainer = fits.new_trainer()
-                if ranks.size > 1:
-                    move_to(trainer, ranks.device)
-                if self.logger is not None or ranks.rank > 0:
-                    trainer.loggers = []
-                data, found = Data(everything.train[job], val_dataloaders), {}
-                if job < clients:
-                    outcome = fits.differentiate(trainer, data, values, self.held_out)
-                    found["trial"] = vars(Trial.of(self.drmad.values, outcome))
-                else:
-                    fits.train(trainer, Frozen(self.drmad.hyperparameters, values=values), data)
-                if job == reported:
-                    found["weights"] = weights_of(model)
-                    found["test"] = {} if test_data is None else measure_on_test_data(model, test_data, trainer)
-                return found
 
-            def attempt(step: int, values: dict[str, Tensor], logs: Logs) -> Trial:
-                jobs = range(ranks.rank, max(clients, reported + 1), ranks.size)
-                with ranks.together(), alone():
-                    mine = {job: run_job(job, values) for job in jobs}
-                found = {job: part for parts in ranks.gather(mine) for job, part in parts.items()}
-                trial = Trial.mean([Trial(**found[job]["trial"]) for job in range(clients)])
-                trial.weights = found[reported]["weights"]
-                trial.measures |= found[reported]["test"]
-                return trial
+class _Clients(FactoryJob):
+    """`data.train` is the clients' loaders and then the pooled one, or None. Each is the number of one fit."""
 
-            return self._tune(fits, ranks, attempt, own_randomness=False, clients=clients)
+    own_randomness = can_scout = False
+
+    def __init__(self, drmad: DrMAD, ranks: Ranks, fits: Fits, data: Data, *, silent: bool) -> None:
+        super().__init__(drmad, ranks, fits)
+        self._data, self._test_data, self._silent = data, data.test_source(fits.model), silent or ranks.rank > 0
+        self._clients = len(data.train) - 1
+        self._reported = 0 if data.train[-1] is None else self._clients
+
+    def identity(self) -> dict[str, Any]:
+        return self.fits.identity() | {"clients": self._clients}
+
+    def _fit(self, number: int, request: Request) -> Trial:
+        trainer, plan = self.fits.new_trainer(), self._planned(request)
+        if self.ranks.size > 1:
+            move_to(trainer, self.ranks.device)
+        if self._silent:
+            trainer.loggers = []
+        is_step = plan.purpose == "reverse"
+        plan = replace(plan, purpose="train") if is_step and number == self._clients else plan
+        data = Data(self._data.train[number], self._data.val)
+        self.fits.train(trainer, data, plan, keeps_files=bool(request.closes) and self.ranks.rank == 0)
+        trial = self._found(plan)
+        if number == self._reported:
+            trial.weights = weights_of(self.model)
+            if is_step and self._test_data is not None:
+                trial.measures |= measure_on_test_data(self.model, self._test_data, trainer)
+        return trial
+
+    def run(self, request: Request) -> Trial:
+        everyone = range(self.ranks.rank, max(self._clients, self._reported + 1), self.ranks.size)
+        with self.ranks.together(), alone():
+            mine = {n: vars(self._fit(n, request)) for n in ([self._reported] if request.closes else everyone)}
+        found = {n: Trial(**part) for parts in reversed(self.ranks.gather(mine)) for n, part in parts.items()}
+        if request.closes:
+            return found[self._reported]
+        trial, reported = Trial.mean([found[number] for number in range(self._clients)]), found[self._reported]
+        trial.weights = reported.weights
+        trial.measures |= {name: x for name, x in reported.measures.items() if name.startswith("test_")}
+        return trial
 
 
 def _join(client_trainer: Trainer, processes: int, nodes: int) -> Ranks:

@@ -9,10 +9,18 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_drmad.checks.fingerprint import Fingerprint, differences
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.storage import Format
 
-STATE = Format("lightning-drmad tuning state", 1)
+_NEW_IN_VERSION_2: dict[str, Any] = {
+    "mode": "min",
+    "two_level": False,
+    "scouted": False,
+    "fingerprints": [],
+    "first_values": {},
+}
+STATE = Format("lightning-drmad tuning state", 2, {1: lambda old: old | _NEW_IN_VERSION_2 | {"first_version": 1}})
 
 
 @dataclass
@@ -28,6 +36,13 @@ class TuningState:
     best_step: int = 0
     best_values: dict[str, Tensor] = field(default_factory=dict)
     best_weights: dict[str, Tensor] = field(default_factory=dict)
+    first_version: int = 2  # a run keeps the update, the held-out examples and the length that it began with
+    # Step 0 settles the rest.
+    mode: str = "min"
+    two_level: bool = False
+    scouted: bool = False
+    fingerprints: list[Fingerprint] = field(default_factory=list)
+    first_values: dict[str, Tensor] = field(default_factory=dict)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         STATE.save(path, vars(self))
@@ -38,14 +53,12 @@ class TuningState:
         if set(stored) != {entry.name for entry in fields(cls)}:
             raise DrMADError(f"{path} is corrupt: parts are missing. Restore it, or move it away to start afresh.")
         if changes := differences(stored["identity"], identity):
-            raise DrMADError(
-                f"{path} was saved for another model or set-up ({changes}). It was left as it is. Resume with the "
-                "original set-up, or use another path."
-            )
+            raise another_set_up(path, changes)
         return cls(**stored)
 
 
-def differences(first: Mapping[str, str], second: Mapping[str, str], most: int = 3) -> str:
-    names = [name for name in {**first, **second} if first.get(name) != second.get(name)]
-    listed = [f"{name}: {first.get(name, 'absent')} against {second.get(name, 'absent')}" for name in names[:most]]
-    return "; ".join(listed) + (f"; and {len(names) - most} more" if len(names) > most else "")
+def another_set_up(path: object, changes: str) -> DrMADError:
+    return DrMADError(
+        f"{path} was saved for another model or set-up ({changes}). It was left as it is. Resume with the original "
+        "set-up, or use another path."
+    )

@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import nn
 
-from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, lightning_module
+from lightning_drmad.adapter.inner_fits import stop_after
+from lightning_drmad.adapter.loggers import muted
+from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, Logger, lightning_module
 from lightning_drmad.adapter.trainers import join_processes, measure_on_test_data, spawns
+from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
 from lightning_drmad.hyperparameters.values import of_kind
-from lightning_drmad.meta.fits import Data, Fits, weights_of
+from lightning_drmad.meta import dealing
+from lightning_drmad.meta.data import Data, Deal
+from lightning_drmad.meta.fits import Fits
+from lightning_drmad.meta.function import FunctionJob
+from lightning_drmad.meta.job import FactoryJob, Request
 from lightning_drmad.meta.loop import OuterLoop
 from lightning_drmad.meta.quiet import quiet
-from lightning_drmad.meta.resplit import dealt_anew
+from lightning_drmad.meta.start import weights_of
 from lightning_drmad.meta.trial import Trial
-from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import Result
 
 
@@ -26,51 +35,78 @@ class MetaTrainer(OuterLoop):
 
     def fit(
         self,
-        model: LightningModule,
+        model: LightningModule | Callable[[DrMAD], Any],
         train_dataloaders: Any = None,
         val_dataloaders: Any = None,
         test_dataloaders: Any = None,
         *,
         datamodule: LightningDataModule | None = None,
         resplit: bool = False,
+        refit: bool = False,
     ) -> Result:
-        """Tune, and leave `model` with the best step's weights and the callback with its values.
+        """Tune, and end with a fit at the chosen step's values, which leaves the model and the Trainer's files.
 
         Data is given as to `Trainer.fit`. Test data is reported in the history and steers nothing. With `resplit`,
-        each step deals the training examples and the validation examples that are not held out anew.
+        each step deals the training examples and the validation examples that are not held out anew. With `refit`,
+        the closing fit trains on the validation examples too.
+
+        In place of a model and its data, pass a function that runs one fit with the callback that it is handed. It
+        may return a dict of test metrics.
         """
-        model = lightning_module(model)
         data = Data.of(train_dataloaders, val_dataloaders, test_dataloaders, datamodule)
-        test_data = data.test_source(model)
         with quiet():
-            fits = Fits(self.trainer_factory, self.drmad, model, data.generators())
-            ranks = join_processes(fits.first_trainer)
-            if resplit:
-                self._refuse_to_resplit(fits)
+            if callable(model) and not isinstance(model, nn.Module):
+                if resplit or refit or any(part is not None for part in vars(data).values()):
+                    raise DrMADError("A function as the fit has its own data: it takes no loaders, resplit or refit.")
+                return self._tune(FunctionJob(self.drmad, model))
+            if not isinstance(model, nn.Module):
+                raise DrMADError(
+                    f"A {type(model).__name__} is not a LightningModule. If it builds its own Trainer, pass a function "
+                    "that runs one fit: MetaTrainer(None, drmad).fit(lambda callback: ...)."
+                )
+            fits = Fits(self.trainer_factory, self.drmad, lightning_module(model), data)
+            return self._tune(_OneModel(self.drmad, fits, data, self.logger, resplit=resplit, refit=refit))
 
-            def attempt(step: int, values: dict[str, Tensor], logs: Logs) -> Trial:
-                trainer = fits.new_trainer()
-                if self.logger is not None:
-                    # A logger's files or run cannot be shared with spawned processes.
-                    trainer.loggers = [] if spawns(trainer) else [self.logger]
-                with (
-                    nullcontext() if spawns(trainer) else logs.inner_fit(step),
-                    dealt_anew(data, step, self.held_out) if resplit else nullcontext(data) as dealt,
-                ):
-                    outcome = fits.differentiate(trainer, dealt, values, self.held_out)
-                trial = Trial.of(self.drmad.values, outcome)
-                trial.weights = weights_of(model)
-                if test_data is not None:
-                    fits.reseed()  # so that a DataModule's setup deals the same split as for training
-                    metrics = measure_on_test_data(model, test_data, trainer) if ranks.rank == 0 else None
-                    trial.measures |= ranks.from_first(metrics)
-                return trial
 
-            return self._tune(fits, ranks, attempt, own_randomness=True, resplit=resplit)
-
-    def _refuse_to_resplit(self, fits: Fits) -> None:
-        if of_kind(self.drmad.declarations(fits.model), ExampleWeights):
-            raise DrMADError("ExampleWeights belong to fixed training examples. Turn resplit off.")
+class _OneModel(FactoryJob):
+    def __init__(
+        self, drmad: DrMAD, fits: Fits, data: Data, logger: Logger | None, *, resplit: bool, refit: bool
+    ) -> None:
+        self._data, self._test_data, self._logger = data, data.test_source(fits.model), logger
+        super().__init__(drmad, join_processes(fits.first_trainer), fits)
+        self.fixed_split, self.refits = not resplit, refit
+        if (resplit or refit) and of_kind(drmad.declarations(fits.model), ExampleWeights):
+            raise DrMADError("ExampleWeights belong to fixed training examples. Turn resplit and refit off.")
         limit = fits.first_trainer.limit_val_batches
-        if limit != 0 and not (isinstance(limit, float) and limit == 1):
+        if resplit and limit != 0 and not (isinstance(limit, float) and limit == 1):
             raise DrMADError("With limit_val_batches, resplit could not keep the held-out examples apart. Drop one.")
+
+    def identity(self) -> dict[str, Any]:
+        return self.fits.identity() | {"resplit": not self.fixed_split}
+
+    def _deal(self, request: Request) -> Deal | None:
+        if request.closes and self.refits:
+            return dealing.pooled
+        if not self.fixed_split:
+            return partial(dealing.resplit, request.step, request.plan.held_out)
+        return partial(dealing.unchanged, "refit") if self.refits and request.step == 0 else None
+
+    def run(self, request: Request) -> Trial:
+        fits, plan, trainer = self.fits, self._planned(request), self.fits.new_trainer()
+        is_step = plan.purpose == "reverse"
+        logged = is_step and not spawns(trainer)  # a logger's files or run cannot be shared with spawned processes
+        if self._logger is not None:
+            trainer.loggers = [self._logger] if logged else [] if spawns(trainer) else [muted(self._logger)]
+        elif not is_step and not request.closes:
+            trainer.loggers = [muted(logger) for logger in trainer.loggers]
+        if request.closes and self.refits:
+            stop_after(trainer, request.closes["training_steps"])
+        with request.logs.inner_fit(request.step) if logged else nullcontext():
+            fits.train(trainer, replace(self._data, deal=self._deal(request)), plan, keeps_files=bool(request.closes))
+        trial = self._found(plan)
+        trial.weights = weights_of(fits.model)
+        if self._test_data is not None and (is_step or request.closes):
+            fits.reseed()  # so that a DataModule's setup deals the same split as for training
+            metrics = measure_on_test_data(fits.model, self._test_data, trainer) if self.ranks.rank == 0 else None
+            trial.measures |= self.ranks.from_first(metrics)
+        return trial

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.callbacks.differentiation import Outcome
+from lightning_drmad.checks.fingerprint import Fingerprint
 from lightning_drmad.reporting.result import on_cpu
 
 
@@ -20,18 +21,25 @@ class Trial:
     hypergradients: dict[str, Tensor]
     measures: dict[str, Any]
     weights: dict[str, Tensor] = field(default_factory=dict)
+    mode: str = "min"
+    fingerprints: list[Fingerprint] = field(default_factory=list)
 
     @classmethod
-    def of(cls, values: Mapping[str, Tensor], outcome: Outcome) -> Trial:
-        measures: dict[str, Any] = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
-        measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
-        return cls(
-            on_cpu(values), on_cpu(outcome.hypergradients), measures | {"reverse_seconds": outcome.reverse_seconds}
-        )
+    def of(cls, values: Mapping[str, Tensor], outcome: Outcome | None, fingerprint: Fingerprint | None) -> Trial:
+        trial = cls(on_cpu(values), {}, {}, fingerprints=[fingerprint] if fingerprint else [])
+        if outcome is not None:
+            trial.hypergradients, trial.mode = on_cpu(outcome.hypergradients), outcome.mode
+            trial.measures = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
+            trial.measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
+            trial.measures["reverse_seconds"] = outcome.reverse_seconds
+        return trial
 
     @classmethod
     def mean(cls, trials: Sequence[Trial]) -> Trial:
         """Summed in the order given, so that the result does not depend on where each was computed."""
+        fingerprints = [fingerprint for trial in trials for fingerprint in trial.fingerprints]
+        if not trials[0].measures:
+            return cls(trials[0].values, {}, {}, fingerprints=fingerprints)
 
         def each(name: str) -> list[Any]:
             return [trial.measures[name] for trial in trials]
@@ -44,4 +52,4 @@ class Trial:
         } | {name: sum(each(name)) for name in ("training_steps", "reverse_steps", "reverse_seconds")}
         keys = trials[0].hypergradients
         hypergradients = {key: torch.stack([trial.hypergradients[key] for trial in trials]).mean(0) for key in keys}
-        return cls(trials[0].values, hypergradients, measures)
+        return cls(trials[0].values, hypergradients, measures, mode=trials[0].mode, fingerprints=fingerprints)

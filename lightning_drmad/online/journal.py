@@ -17,8 +17,8 @@ from lightning_drmad.reporting.result import Result, history_entry, kinds_of, on
 
 
 class Journal:
-    def __init__(self, fit: Fit, history: list[dict[str, Any]] | None) -> None:
-        self._trainer, self._leading = fit.trainer, fit.ranks.rank == 0
+    def __init__(self, fit: Fit, history: list[dict[str, Any]] | None, *, reports: bool) -> None:
+        self._trainer, self._leading = fit.trainer, reports and fit.ranks.rank == 0
         self.history = list(history or ())
         self._logs = [Logs(logger, self.history) for logger in fit.trainer.loggers if self._leading]
         self._noted_at = time.perf_counter()
@@ -40,9 +40,9 @@ class Journal:
             if self._leading and warning not in said:
                 warnings.warn(warning, DrMADWarning, stacklevel=1)
 
-    def result(self, values: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter]) -> Result:
+    def result(self, values: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter], mode: str) -> Result:
         history = self.history
-        result = Result(on_cpu(values), list(history), len(history) - 1, kinds_of(declared), online=True)
+        result = Result(on_cpu(values), list(history), len(history) - 1, kinds_of(declared), online=True, mode=mode)
         for logs in self._logs:
             logs.keep_values(result)
         return result

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.hyperparameters.base import Hyperparameter
-from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.hyperparameters.values import owner_of, within_bounds
-from lightning_drmad.update.optimizers import MetaAdam
-from lightning_drmad.update.two_level import TwoLevel
+from lightning_drmad.update.by_kind import step_by_kind
 
 _CARRYING_ON = 0.5  # the pace for values that were tuned before
+_TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
 _NEGLIGIBLE = 0.01
 _RECENT_UPDATES, _STILL_MOVING = 8, 0.6
 
@@ -42,17 +41,12 @@ class Steering:
     @torch.no_grad()
     def move(self, key: str, value: Tensor, gradient: Tensor, pace: float, mass: Tensor, limits: Limits | None) -> None:
         """Change `value` in place."""
-        kind, moved = self._declared[owner_of(key)], value.detach().clone()
-        optimizer = TwoLevel([moved]) if isinstance(kind, Penalty) else MetaAdam([moved], *kind.pace)
-        if key in self._optimizers:
-            optimizer.load_state_dict(self._optimizers[key])
-        moved.grad, group = gradient, optimizer.param_groups[0]
+        kind, rate = self._declared[owner_of(key)], pace * self._paces[key]
         # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
-        paces = {"lr": pace * self._paces[key], "deviation_lr": pace * self._paces[key], "shrinkage": pace}
-        group |= {name: factor * optimizer.defaults[name] for name, factor in paces.items() if name in group}
-        optimizer.step(masses={moved: mass}) if isinstance(optimizer, TwoLevel) else optimizer.step()
-        self._optimizers[key] = optimizer.state_dict()
-
+        settings = {"lr": 0.9 * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
+        moved, self._optimizers[key] = step_by_kind(
+            kind, value, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass
+        )
         change = moved - value
         if limits is not None:
             # Lowering a penalty that does nothing gains nothing, and the way back takes as many updates.
@@ -61,7 +55,7 @@ class Steering:
             change = torch.minimum(change, (limits.ceiling - value).clamp(min=0))
         new = within_bounds(value + change, kind.bounds)
         if limits is not None:
-            drift = float((new - value).mean()) / group["lr"]
+            drift = float((new - value).mean()) / settings["lr"]
             self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
         value.copy_(new)
 

@@ -6,11 +6,12 @@ import time
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from lightning_drmad.adapter.steps import Steps
+from lightning_drmad.checks.direction import sign_of
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.files import Versioned
 from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
@@ -22,7 +23,7 @@ from lightning_drmad.online.steering import Steering
 from lightning_drmad.online.timetable import Timetable
 from lightning_drmad.replay.objective import Objective
 from lightning_drmad.replay.sandbox import Sandbox, sandboxed
-from lightning_drmad.replay.validation_data import Sample
+from lightning_drmad.replay.validation_data import HeldOut, Sample
 from lightning_drmad.reporting.result import Result
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
@@ -35,18 +36,24 @@ _FEWEST_EXAMPLES, _FEWEST_BATCHES, _SHARE_OF_GAP = 256, 8, 0.05
 _FEWEST_UPDATES = 4
 
 
+class Goal(NamedTuple):
+    monitor: str
+    mode: str
+    held_out: HeldOut
+    #: Whether to log and warn. An outer loop's scouting fit does neither.
+    reports: bool = True
+
+
 class Tuner(Observer):
-    def __init__(
-        self, feed: Feed, declared: Mapping[str, Hyperparameter], monitor: str, resumed: dict[str, Any]
-    ) -> None:
+    def __init__(self, feed: Feed, declared: Mapping[str, Hyperparameter], goal: Goal, resumed: dict[str, Any]) -> None:
         self._fit = fit = feed.fit
-        self._declared, self._monitor = declared, monitor
+        self._declared, self._goal = declared, goal
         self._layout = Layout(fit.module, feed.example_count)
         saved = ONLINE_STATE.unwrap(resumed["online"], "The checkpoint") if "online" in resumed else {}
         self._timetable = Timetable(fit.planned_steps(), fit.may_stop_early())
         self._steering, self._journal = (
             Steering(declared, saved.get("steering", {})),
-            Journal(fit, saved.get("history")),
+            Journal(fit, saved.get("history"), reports=goal.reports),
         )
         self._weights: TrainedWeights | None = None
         self._names: list[str] = []
@@ -93,7 +100,10 @@ class Tuner(Observer):
     @contextmanager
     def _evaluating(self, weights: TrainedWeights) -> Iterator[tuple[Sandbox, Objective]]:
         with sandboxed(self._fit, weights, overwrites_weights=False) as sandbox:
-            yield sandbox, Objective(sandbox, self._monitor, accepts_swapped_weights=True)
+            yield (
+                sandbox,
+                Objective(sandbox, self._goal.monitor, held_out=self._goal.held_out, accepts_swapped_weights=True),
+            )
 
     def _next_sample(self, batch: Any) -> Sample:
         per_step = Steps(self._fit).batch_size(batch) * self._fit.trainer.accumulate_grad_batches
@@ -143,7 +153,8 @@ class Tuner(Observer):
         self._used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
         for key, value in weights.effects.values.items() if pace > 0 else ():
             if key in limits or key in self._used:
-                self._steering.move(key, value, found.hypergradients[key], pace, found.masses[key], limits.get(key))
+                descent = sign_of(self._goal.mode) * found.hypergradients[key]
+                self._steering.move(key, value, descent, pace, found.masses[key], limits.get(key))
         weights.effects.refresh()
 
     def _skip(self, weights: TrainedWeights, error: Exception, started: float) -> None:
@@ -163,7 +174,7 @@ class Tuner(Observer):
         except DrMADError as error:
             doubts.append(f"The final validation loss is missing. {error}")
         self._journal.note(weights.effects.values, {}, {"val_loss": val_loss, "warnings": doubts}, started)
-        return self._journal.result(weights.effects.values, self._declared)
+        return self._journal.result(weights.effects.values, self._declared, self._goal.mode)
 
     def _doubts(self, weights: TrainedWeights) -> list[str]:
         made = sum(not entry["diverged"] for entry in self._journal.history[1:])

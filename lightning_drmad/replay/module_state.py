@@ -78,11 +78,11 @@ class ModuleState:
         """Undo appends. Cheap enough to follow every replayed step, so that lists of outputs hold no graphs."""
         for container, saved in self._growable:
             if len(container) != len(saved):
-                _refill(container, saved)
+                refill(container, saved)
 
     def restore(self) -> None:
         for container, saved in self._containers:
-            _refill(container, saved)
+            refill(container, saved)
         with torch.no_grad():
             for tensor, saved in self._tensors:
                 # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
@@ -110,7 +110,7 @@ def _belongs_to_a_framework(item: object) -> bool:
     return package in _FRAMEWORKS
 
 
-def _refill(container: Any, saved: Any) -> None:
+def refill(container: Any, saved: Any) -> None:
     if isinstance(saved, dict):
         if len(container) == len(saved) and all(container.get(key, saved) is item for key, item in saved.items()):
             return

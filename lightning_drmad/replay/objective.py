@@ -17,7 +17,14 @@ from lightning_drmad.record.weight_guard import unchanged
 from lightning_drmad.replay.module_state import ModuleState
 from lightning_drmad.replay.monitoring import Monitor, Reading
 from lightning_drmad.replay.sandbox import Sandbox
-from lightning_drmad.replay.validation_data import Sample, ValidationBatch, validation_batches, validation_loaders
+from lightning_drmad.replay.validation_data import (
+    NONE_HELD_OUT,
+    HeldOut,
+    Sample,
+    ValidationBatch,
+    validation_batches,
+    validation_loaders,
+)
 from lightning_drmad.reverse.derivatives import naming_autograd_failures
 from lightning_drmad.reverse.method import ObjectiveGradient
 from lightning_drmad.reverse.normalisation import RunningStatistics
@@ -29,7 +36,7 @@ from lightning_drmad.training.randomness import RandomState, preserved_randomnes
 class Evaluation(NamedTuple):
     value: float
     held_out_value: float | None
-    #: Over both parts, as Lightning would log it; None if validation is random, so that the two cannot be compared.
+    #: Over both parts, as Lightning would log it; None if validation is random or has repeats, and cannot be compared.
     whole_value: float | None
     gradient: ObjectiveGradient
 
@@ -38,7 +45,12 @@ class Objective:
     """With `accepts_swapped_weights`, start hooks may swap in averaged weights; the gradient is taken there."""
 
     def __init__(
-        self, sandbox: Sandbox, monitor: str, *, held_out: float = 0.0, accepts_swapped_weights: bool = False
+        self,
+        sandbox: Sandbox,
+        monitor: str,
+        *,
+        held_out: HeldOut = NONE_HELD_OUT,
+        accepts_swapped_weights: bool = False,
     ) -> None:
         self._sandbox, self._held_out, self._accepts_swapped_weights = sandbox, held_out, accepts_swapped_weights
         self._fit, self._module, self._ranks = sandbox.fit, sandbox.module, sandbox.fit.ranks
@@ -113,7 +125,7 @@ class Objective:
         weights, statistics = self._sandbox.weights, RunningStatistics(self._module)
         parameters, names = weights.parameters, weights.effects.exposed
         inputs = [*parameters, *(weights.effects.values[name] for name in names)]
-        totals, gradient, is_random = self._sum_over_batches(inputs, statistics, sample)
+        totals, gradient, inexact = self._sum_over_batches(inputs, statistics, sample)
 
         reached = [any(flags) for flags in zip(*self._ranks.gather([part is not None for part in gradient]))]
         derivatives = copy_of(zeros_for_none(gradient, inputs))
@@ -137,32 +149,34 @@ class Objective:
         return Evaluation(
             total / divisor(count),
             held_out_total / divisor(held_out_count) if held_out_count else None,
-            None if is_random else (total + held_out_total) / divisor(count + held_out_count),
+            None if inexact else (total + held_out_total) / divisor(count + held_out_count),
             ObjectiveGradient(derivatives[: len(parameters)], by_values, statistics),
         )
 
     def _sum_over_batches(
         self, inputs: list[Tensor], statistics: RunningStatistics, sample: Sample | None
     ) -> tuple[Tensor, list[Tensor | None], bool]:
-        """This rank's sum and count for each part and its count of summed batches; the gradient; any random draw."""
+        """This rank's sum and count for each part and its count of summed batches; the gradient; any inexactness."""
         totals = self._sandbox.weights.parameters[0].new_zeros(5)
         gradient: list[Tensor | None] = [None] * len(inputs)
         loaders = list(self._first_batches) if len(self._loaders) > 1 else [0]
-        random = None
+        random, inexact = None, False
         with self._validating() as state, naming_autograd_failures():
             for loader, batch in ((index, each) for index in loaders for each in self._batches(index, sample)):
                 random = random or RandomState.now(self._fit.device)
-                differentiate = bool(inputs) and batch.counts and not batch.held_out
+                differentiate = bool(inputs) and batch.share > 0 and not batch.held_out
                 with torch.set_grad_enabled(differentiate), statistics if statistics.matter() else nullcontext():
                     reading = self._read(batch, loader)
-                if reading is not None and batch.counts:
-                    weighted = reading.value * (reading.size or 1)
+                if reading is not None and batch.share:
+                    weight = batch.share * (reading.size or 1)
+                    weighted = reading.value * weight
                     totals[2 * batch.held_out] += weighted.detach()
-                    totals[2 * batch.held_out + 1] += reading.size or 1
+                    totals[2 * batch.held_out + 1] += weight
+                    inexact |= batch.share < 1
                     totals[4] += reading.size is None
                     if differentiate:  # a start hook may have built a graph that all the batches share
                         more = torch.autograd.grad(weighted, inputs, allow_unused=True, retain_graph=True)
                         gradient = accumulate(gradient, more)
                     del weighted, reading
                 state.trim()
-            return totals, gradient, random != RandomState.now(self._fit.device)
+            return totals, gradient, inexact or random != RandomState.now(self._fit.device)

@@ -1,10 +1,10 @@
-"""The validation batches that make up the objective, shared between ranks and split for holding out."""
+"""The validation batches that make up the objective: shared between ranks, sampled, and split for holding out."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterator, Sized
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import torch
@@ -20,14 +20,40 @@ class ValidationBatch(NamedTuple):
     content: Any
     batch_idx: int
     held_out: bool
-    counts: bool = True  # False for the repeats that keep ranks in step
+    #: The share of its rows that count: below 1 if it was filled with repeats, 0 if it only keeps ranks in step.
+    share: float = 1.0
+
+
+class HeldOut(NamedTuple):
+    """The part of the validation data that no hypergradient sees."""
+
+    fraction: float
+    #: As version 1 states were tuned: exactly that fraction of the examples, in batches of any size.
+    any_sizes: bool = False
+
+    def mask(self, sizes: list[int]) -> list[bool]:
+        """Which examples, for a loader whose batches have these sizes: whole batches' worth, if that comes near."""
+        count, wanted = sum(sizes), self.fraction * sum(sizes)
+        whole = [n * sizes[0] + extra for n in range(len(sizes)) for extra in (0, sizes[-1])]
+        nearest = min(whole, key=lambda held: abs(held - wanted))
+        held = nearest if abs(nearest - wanted) <= wanted / 3 and not self.any_sizes else round(wanted)
+        return _fixed_choice(count, held if held < count else min(round(wanted), count - 1))
+
+
+NONE_HELD_OUT = HeldOut(0.0)
 
 
 class Sample(NamedTuple):
-    """The `number`-th part, of about `size` examples, of an endless shuffled round of the validation set."""
+    """The `number`-th part, of about `size` examples, of an endless shuffled round of the tuning examples."""
 
     number: int
     size: int
+
+
+class _Draw(NamedTuple):
+    indices: list[Any]
+    held_out: bool = False
+    share: float = 1.0
 
 
 def validation_loaders(fit: Fit) -> list[Any]:
@@ -37,24 +63,21 @@ def validation_loaders(fit: Fit) -> list[Any]:
     return loaders
 
 
-def held_out_mask(count: int, fraction: float) -> list[bool]:
-    """Which of `count` examples are held out: the same at every meta-step, and never all of them."""
-    order = torch.randperm(count, generator=torch.Generator().manual_seed(0))
-    return (order < min(round(fraction * count), count - 1)).tolist()
+def _fixed_choice(count: int, chosen: int) -> list[bool]:
+    return (torch.randperm(count, generator=torch.Generator().manual_seed(0)) < chosen).tolist()
 
 
 def validation_batches(
-    loader: Any, limit: float, held_out: float, ranks: Ranks, sample: Sample | None = None
+    loader: Any, limit: float, held_out: HeldOut, ranks: Ranks, sample: Sample | None = None
 ) -> Iterator[ValidationBatch]:
     """This rank's batches. `limit` is the Trainer's limit_val_batches; at 0, which only silences its loop, all.
 
-    Only a loader with the usual batch sampler can be sampled; any other is read whole.
+    Only a loader with the usual batch sampler can be sampled or regrouped; any other gives its own batches.
     """
     if isinstance(loader, DataLoader):
         loader = altered(loader, persistent_workers=False)  # starting the user's own would shift their seeds
     if not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
-        for index, content in enumerate(islice(loader, _batch_limit(loader, limit, 1))):
-            yield ValidationBatch(content, index, int((index + 1) * held_out) > int(index * held_out))
+        yield from _as_they_come(loader, _batch_limit(loader, limit, 1), held_out)
         return
 
     sampler, size = loader.batch_sampler.sampler, loader.batch_sampler.batch_size
@@ -64,32 +87,55 @@ def validation_batches(
     if whole and ranks.size > 1:
         sampler = range(len(loader.dataset))
     batch_sampler = BatchSampler(sampler, size, loader.batch_sampler.drop_last)
-    draws = [(draw, False) for draw in islice(batch_sampler, _batch_limit(batch_sampler, limit, sharers))]
-    if held_out:
-        examples = [example for draw, _ in draws for example in draw]
-        distinct = sorted(set(examples))
-        is_held = dict(zip(distinct, held_out_mask(len(distinct), held_out)))
-        parts = {held: [example for example in examples if is_held[example] == held] for held in (False, True)}
-        # A step that asks for whole batches only may need them, but must not be left with none.
-        whole_only = loader.batch_sampler.drop_last and len(parts[False]) >= size
-        draws = [(draw, held) for held, part in parts.items() for draw in BatchSampler(part, size, whole_only)]
-    elif sample is not None:
-        draws = [(draw, False) for draw in _sampled([draw for draw, _ in draws], size, sample)]
+    draws = [_Draw(indices) for indices in islice(batch_sampler, _batch_limit(batch_sampler, limit, sharers))]
+    if held_out.fraction and draws:
+        draws = _parted(draws, held_out, size, drop_last=loader.batch_sampler.drop_last)
+    if sample is not None:
+        draws = _sampled([draw for draw in draws if not draw.held_out], sample)
     mine = draws[ranks.rank % sharers :: sharers]
-    padded = mine + draws[:1] * (math.ceil(len(draws) / sharers) - len(mine))
-    for index, content in enumerate(with_indices(loader, [draw for draw, _ in padded])):
-        yield ValidationBatch(content, index, padded[index][1], index < len(mine))
+    mine += [draw._replace(share=0) for draw in draws[:1]] * (math.ceil(len(draws) / sharers) - len(mine))
+    for index, content in enumerate(with_indices(loader, [draw.indices for draw in mine])):
+        yield ValidationBatch(content, index, mine[index].held_out, mine[index].share)
 
 
-def _sampled(draws: list[list[Any]], batch_size: int, sample: Sample) -> list[list[Any]]:
+def _as_they_come(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator[ValidationBatch]:
+    """Every so many batches, one is held out; of too few for that, the last."""
+    known = is_indexed(loader) or (isinstance(loader, Sized) and not isinstance(loader, DataLoader))
+    count = min(len(loader), limit or len(loader)) if known else 0
+    fraction = held_out.fraction
+    too_few = fraction > 0 and count > 1 and count * fraction < 1 and not held_out.any_sizes
+    for index, content in enumerate(islice(loader, limit)):
+        held = index == count - 1 if too_few else int((index + 1) * fraction) > int(index * fraction)
+        yield ValidationBatch(content, index, held)
+
+
+def _parted(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_last: bool) -> list[_Draw]:
+    """Batches of the loader's own sizes, since a step may work for no others."""
+    examples, sizes = [example for draw in draws for example in draw.indices], [len(draw.indices) for draw in draws]
+    distinct = sorted(set(examples))
+    is_held = dict(zip(distinct, held_out.mask(sizes if len(distinct) == len(examples) else [1] * len(distinct))))
+    parts = {held: [example for example in examples if is_held[example] == held] for held in (False, True)}
+    if held_out.any_sizes:
+        whole_only = drop_last and len(parts[False]) >= size
+        return [_Draw(draw, held) for held, part in parts.items() for draw in BatchSampler(part, size, whole_only)]
+    parted = []
+    for held, part in parts.items():
+        for indices in BatchSampler(part, size, drop_last=False):
+            fitting = min(own for own in {*sizes} if own >= len(indices))
+            parted.append(_Draw(list(islice(cycle(indices), fitting)), held, len(indices) / fitting))
+    return parted
+
+
+def _sampled(draws: list[_Draw], sample: Sample) -> list[_Draw]:
     """Whole batches of examples from all over the set, which may be sorted by class or time."""
-    examples, batches = [example for draw in draws for example in draw], math.ceil(sample.size / batch_size)
-    if batches * batch_size >= len(examples):
+    examples = [example for draw in draws for example in draw.indices[: round(draw.share * len(draw.indices))]]
+    size = len(draws[0].indices) if draws else 1
+    count = math.ceil(sample.size / size) * size
+    if count >= len(examples):
         return draws
     order = torch.randperm(len(examples), generator=torch.Generator().manual_seed(0))
-    first = sample.number * batches * batch_size
-    places = order[(first + torch.arange(batches * batch_size)) % len(examples)]
-    return [[examples[place] for place in batch] for batch in places.view(batches, batch_size).tolist()]
+    places = order[(sample.number * count + torch.arange(count)) % len(examples)]
+    return [_Draw([examples[place] for place in batch]) for batch in places.view(-1, size).tolist()]
 
 
 def _batch_limit(batches: Any, limit: float, sharers: int) -> int | None:

@@ -19,9 +19,11 @@ class Result:
     Attributes:
         hyperparameters: The best step's values by key, on the CPU.
         history: One dict for each meta-step, from step 0 (untuned).
-        best_step: The step with the lowest held-out loss. 0 means that tuning did not help.
+        best_step: The chosen step. 0 means that tuning did not help.
         kinds: For each declared name, the class name of its kind, such as "L2".
         online: The history is that of one fit: its start, each update and its end, which is `best_step`.
+        mode: "max" if the monitored value was raised.
+        refit: After `refit=True`, the test metrics of the model that was left; otherwise None.
     """
 
     hyperparameters: dict[str, Tensor]
@@ -29,16 +31,18 @@ class Result:
     best_step: int
     kinds: dict[str, str]
     online: bool = False
+    mode: str = "min"
+    refit: dict[str, float] | None = None
 
     @property
     def n_hyperparameters(self) -> int:
         return sum(value.numel() for value in self.hyperparameters.values())
 
 
-def score(entry: dict[str, Any]) -> float:
-    """What steps are ranked by: the held-out loss, or the validation loss where nothing is held out."""
+def score(entry: dict[str, Any], mode: str = "min") -> float:
+    """The held-out loss, or the validation loss where nothing is held out."""
     if entry["diverged"] or entry["val_loss"] is None:
-        return float("inf")
+        return math.inf if mode == "min" else -math.inf
     return entry["val_loss"] if entry.get("held_out_loss") is None else entry["held_out_loss"]
 
 

@@ -29,7 +29,9 @@ def shown(name: str, value: Any) -> str:
 def compared(result: Result) -> dict[str, dict[str, Any]]:
     """The history entries to set side by side. Within one fit, the first is merely untrained."""
     best = result.history[result.best_step]
-    return {"final": best} if result.online else {"untuned": result.history[0], "best": best}
+    if result.online:
+        return {"final": best}
+    return {"untuned": result.history[0], "best": best} | ({"refit": result.refit} if result.refit else {})
 
 
 def headline(result: Result) -> str:

@@ -11,9 +11,6 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 _BETAS = (0.5, 0.9)  # there are only tens of steps to remember
-_VOTE = 0.4  # the power of its mass by which a value votes on the level
-_LONGEST = 1.5  # normalised step
-_WEAK_AGREEMENT = 0.05  # below this, a level's step shrinks with the evidence
 
 
 class TwoLevel(torch.optim.Optimizer):
@@ -24,10 +21,25 @@ class TwoLevel(torch.optim.Optimizer):
         lr: About how far a level moves in one step.
         deviation_lr: The same for a value against the rest of its tensor.
         shrinkage: The fraction of each deviation's change since the start that a step takes back.
+        vote: The power of its mass by which a value votes on the level. Below 1, a few heavily penalised neurons
+            cannot drag the rest.
+        longest: The limit of a normalised step.
+        weak_agreement: Below this agreement, a level's step shrinks with the evidence.
     """
 
-    def __init__(self, params: ParamsT, lr: float = 0.9, deviation_lr: float = 0.3, shrinkage: float = 0.12) -> None:
-        super().__init__(params, {"lr": lr, "deviation_lr": deviation_lr, "shrinkage": shrinkage})
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        lr: float,
+        deviation_lr: float,
+        shrinkage: float,
+        vote: float,
+        longest: float,
+        weak_agreement: float,
+    ) -> None:
+        rates = {"lr": lr, "deviation_lr": deviation_lr, "shrinkage": shrinkage}
+        super().__init__(params, rates | {"vote": vote, "longest": longest, "weak_agreement": weak_agreement})
 
     @torch.no_grad()
     def step(self, closure: Any = None, *, masses: Mapping[Tensor, Tensor] | None = None) -> Any:
@@ -46,15 +58,14 @@ class TwoLevel(torch.optim.Optimizer):
         state["count"] += 1
         first, second = (1 - beta ** state["count"] for beta in _BETAS)
 
-        # From −1 to 1. Flattened votes keep a few heavily penalised neurons from dragging the rest.
-        votes = mass**_VOTE
-        agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())
+        votes, longest = mass ** group["vote"], group["longest"]
+        agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())  # from −1 to 1
         state["level"] += (1 - _BETAS[0]) * (agreement - state["level"])
         state["level_square"] += (1 - _BETAS[1]) * (agreement**2 - state["level_square"])
-        level = state["level"] / first / (math.sqrt(state["level_square"] / second) + _WEAK_AGREEMENT)
+        level = state["level"] / first / (math.sqrt(state["level_square"] / second) + group["weak_agreement"] or 1.0)
 
         apart = gradient - gradient.mean()
         state["mean"].lerp_((apart / apart.square().mean().sqrt()).nan_to_num(0, 0, 0).to(value), 1 - _BETAS[0])
-        deviation = group["deviation_lr"] * (state["mean"] / first).clamp(-_LONGEST, _LONGEST)
+        deviation = group["deviation_lr"] * (state["mean"] / first).clamp(-longest, longest)
         deviation += group["shrinkage"] * (value - state["start"])
-        value -= deviation - deviation.mean() + group["lr"] * max(-_LONGEST, min(level, _LONGEST))
+        value -= deviation - deviation.mean() + group["lr"] * max(-longest, min(level, longest))

@@ -33,6 +33,10 @@ PRIVATE_NAMES = {
     ],
     "interception.py": ["precision_plugin._after_closure", "strategy.process_dataloader", "strategy.setup_optimizers"],
     "idle_hooks.py": ["precision_plugin._clip_gradients", "fit_loop.epoch_loop._build_kwargs"],
+    "inner_fits.py": [
+        "_checkpoint_connector._select_ckpt_path",
+        "_checkpoint_connector._restore_modules_and_callbacks",
+    ],
     "steps.py": ["_loggers", "state.stage", "lightning_module._on_before_batch_transfer"],
     "trainers.py": ["strategy._root_device", "strategy.launcher", "received_sigterm"],
 }

@@ -118,7 +118,7 @@ def test_the_command_follows_the_models_package():
     )
     checks = """
     def on_fit_start(self):
-        assert type(self.logger).__module__.startswith("pytorch_lightning")
+        assert self.logger.__class__.__module__.startswith("pytorch_lightning")
 """
     source = MODULE.replace("class Model(Tested):", f"{old}class Model(Tested):{checks}")
     Path("mine.py").write_text(source)

@@ -9,7 +9,9 @@ import torch
 
 from lightning_drmad import L2, DrMAD, Exact, Shortcut, load_values
 from tests.meta.test_meta_trainer import column, tune
+from tests.support.command import losses, results, run
 from tests.support.models import WITHOUT_CODE, Case, relative_error, train_loader, val_loader
+from tests.support.project import write_project
 
 V1 = Path(__file__).parent / "v1"
 
@@ -27,7 +29,22 @@ def test_values():
 def test_tuning_state():
     result, _, _ = tune(steps=3, state_path=shutil.copy(V1 / "state.pt", "."))
     assert column(result, "val_loss")[:2] == json.loads((V1 / "state_losses.json").read_text())
-    assert column(result, "val_loss") == pytest.approx(column(tune(steps=3)[0], "val_loss"), rel=1e-4)
+    assert column(result, "val_loss") == pytest.approx(json.loads((V1 / "state_carried_on.json").read_text()), rel=1e-4)
+
+
+def test_a_tuning_state_keeps_its_length_and_is_saved_in_the_new_format():
+    tune(steps=2, state_path=shutil.copy(V1 / "state.pt", "."))
+    assert torch.load("state.pt")["version"] == 2
+    result, _, _ = tune(steps=None, patience=None, state_path="state.pt")
+    assert len(result.history) == 31
+    assert column(result, "val_loss")[:4] == pytest.approx(json.loads((V1 / "state_carried_on.json").read_text()), 1e-4)
+
+
+def test_a_stopped_job_of_the_command():
+    write_project()
+    shutil.copytree(V1 / "job", "run")
+    run("resume=run", "--config-dir", "conf")
+    assert losses(results()[0]) == pytest.approx(json.loads((V1 / "job_carried_on.json").read_text()), rel=1e-4)
 
 
 @pytest.mark.parametrize("reverse", [Exact, Shortcut])

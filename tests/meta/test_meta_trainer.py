@@ -110,7 +110,7 @@ def test_resplit_deals_anew_and_keeps_the_held_out_examples_apart():
     tune(Watches, Module, options={"limit_val_batches": 0}, fit={"resplit": True})
     assert len({frozenset(rows) for rows in trained}) == 4
     assert all(len(rows) == 24 and not rows & held[0] for rows in trained)
-    assert held == [held[0]] * 4
+    assert held == [held[0], set(), *[held[0]] * 3, set()]  # the scouting and closing fits read none of them
     assert len(held[0]) == 3
 
 

@@ -10,7 +10,7 @@ from lightning_drmad import L2, DrMADError, load_values, save_values
 from lightning_drmad.meta.state import STATE
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.cases import CASES
-from tests.support.models import Net, mlp, relative_error, seed
+from tests.support.models import Net, mlp, relative_error, seed, train_loader, val_loader
 
 
 @pytest.fixture
@@ -37,6 +37,11 @@ def flip_a_bit_of_a_weight(path):
     path.write_bytes(content)
 
 
+def with_one_label_changed(loader):
+    loader.dataset.tensors[1][9] += 1
+    return loader
+
+
 class RunsCode:
     def __reduce__(self):
         return os.mkdir, ("ran",)
@@ -49,7 +54,7 @@ class RunsCode:
         (lambda path: path.write_bytes(b""), "corrupt"),
         (flip_a_bit_of_a_weight, "corrupt"),
         (lambda path: torch.save(RunsCode(), path), "more than tensors"),
-        (lambda path: torch.save(torch.load(path) | {"version": 2}, path), "newer version"),
+        (lambda path: torch.save(torch.load(path) | {"version": 3}, path), "newer version"),
         (lambda path: save_values({}, path), "not in the lightning-drmad tuning state format"),
     ],
 )
@@ -63,12 +68,23 @@ def test_a_bad_file_is_named_and_left_alone(state, damage, cause):
 
 
 @pytest.mark.parametrize(
-    "change", [{"model": lambda: Net(mlp(torch.nn.Linear(6, 6)))}, {"declared": {"l2": L2(per="layer")}}]
+    "change",
+    [
+        {"model": lambda: Net(mlp(torch.nn.Linear(6, 6)))},
+        {"declared": {"l2": L2(per="layer")}},
+        {"model": lambda: Net(optimizer=lambda weights: torch.optim.SGD(weights, lr=0.001, momentum=0.8))},
+        {"model": lambda: Net(mlp().append(torch.nn.Tanh()).append(torch.nn.Softmax(1)))},
+        {"data": lambda: (train_loader(30), val_loader())},
+        {"data": lambda: (with_one_label_changed(train_loader()), val_loader())},
+        {"data": lambda: (train_loader(), with_one_label_changed(val_loader()))},
+        {"options": {"gradient_clip_val": 0.1}},
+    ],
 )
-def test_another_models_state_is_refused(state, change):
+@pytest.mark.parametrize("steps", [1, 3])
+def test_the_state_of_another_set_up_is_refused(state, change, steps):
     before = state.read_bytes()
     with pytest.raises(DrMADError, match="another model or set-up"):
-        tune(state_path=state, **change)
+        tune(state_path=state, steps=steps, **change)
     assert state.read_bytes() == before
 
 

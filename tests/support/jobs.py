@@ -167,11 +167,11 @@ def served(processes=1):
 
 class Fails(Callback):
     def __init__(self, how, on_rank):
-        self.how, self.on_rank, self.fits = how, int(on_rank), 0
+        self.how, self.on_rank, self.fits = how, int(on_rank), []
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-        self.fits += trainer.global_step == 0
-        if self.fits == 3 and trainer.global_step == 5 and trainer.global_rank == self.on_rank:
+        self.fits += [None] * (trainer.global_step == 0)
+        if len(self.fits) == 3 and trainer.global_step == 5 and trainer.global_rank == self.on_rank:
             if self.how == "raise":
                 raise ValueError("the cause")
             os.kill(os.getpid(), getattr(signal, self.how))

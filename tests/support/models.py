@@ -72,7 +72,8 @@ def trainer(*callbacks, **options):
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    return Trainer(callbacks=list(callbacks), **{"accelerator": "cpu", "devices": 1, "max_steps": 11} | quiet | options)
+    callbacks = [*callbacks, *options.pop("callbacks", ())]
+    return Trainer(callbacks=callbacks, **{"accelerator": "cpu", "devices": 1, "max_steps": 11} | quiet | options)
 
 
 @dataclass

@@ -20,7 +20,7 @@ template: |
     omniglot       learned weight sharing between alphabets (section 4.3)
     cleaning       a weight for each example, with half the labels wrong
 
-  Common settings: meta.steps=30 seed=0 reverse=exact logger=wandb trainer=ddp
+  Common settings: meta.steps=18 seed=0 reverse=exact logger=wandb trainer=ddp
 
   Choices, as GROUP=OPTION:
 

@@ -1,0 +1,88 @@
+"""Makes a Trainer fit to be one of many: it starts from scratch, and leaves no files."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.loggers import muted
+from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, LightningModule, Trainer, is_a, overrides
+from lightning_drmad.patches import shadowed
+
+_END_HOOKS = ("on_train_end", "on_fit_end", "teardown")
+
+
+def _nothing(*_: Any, **__: Any) -> None:
+    return None
+
+
+def never_resume(trainer: Trainer) -> None:
+    """After a SLURM requeue, Lightning loads its `hpc_ckpt` into every Trainer in the folder, for tests too."""
+    trainer._checkpoint_connector._select_ckpt_path = _nothing  # type: ignore[method-assign]
+
+
+def start_from_scratch(fit: Fit) -> None:
+    """The same for a fit that has chosen its checkpoint already, and has reached `setup`."""
+
+    def restore_nothing(restore: Callable[..., None], path: Any = None, *rest: Any, **options: Any) -> None:
+        restore(None, *rest, **options)
+
+    connector = fit.trainer._checkpoint_connector
+    replacement = partial(restore_nothing, connector._restore_modules_and_callbacks)
+    fit.patches.enter_context(shadowed(connector, "_restore_modules_and_callbacks", replacement))
+
+
+def _is_default(logger: Any, trainer: Trainer) -> bool:
+    return (
+        is_a(logger, "loggers.CSVLogger", "loggers.TensorBoardLogger")
+        and logger.name == "lightning_logs"
+        and os.path.abspath(logger.save_dir) == os.path.abspath(trainer.default_root_dir)
+    )
+
+
+def leaves_files(trainer: Trainer) -> bool:
+    return bool(trainer.checkpoint_callbacks) or any(_is_default(logger, trainer) for logger in trainer.loggers)
+
+
+def _may_read_checkpoints(trainer: Any, module: LightningModule, ours: Callback) -> bool:
+    foreign = [c for c in trainer.callbacks if c is not ours and type(c).__module__.split(".")[0] not in ROOT_PACKAGES]
+    return any(overrides(owner, hook) for owner in (module, *foreign) for hook in _END_HOOKS)
+
+
+@contextmanager
+def without_files(trainer: Trainer, module: LightningModule, ours: Callback) -> Iterator[None]:
+    """No default logger, and no checkpoints, unless a hook may want them at the end: then they are temporary."""
+    trainer.loggers = [muted(logger) if _is_default(logger, trainer) else logger for logger in trainer.loggers]
+    savers: list[Any] = [c for c in trainer.checkpoint_callbacks if is_a(c, "callbacks.ModelCheckpoint")]
+    if not savers or not _may_read_checkpoints(trainer, module, ours):
+        for saver in savers:
+            saver.save_top_k, saver.save_last = 0, False
+        yield
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for number, saver in enumerate(savers):
+            saver.dirpath = os.path.join(folder, str(number))
+        yield
+
+
+def stop_after(trainer: Any, steps: int) -> None:
+    """In place of early stopping, for a fit that trains on its validation data."""
+    stoppers = [callback for callback in trainer.callbacks if is_a(callback, "callbacks.EarlyStopping")]
+    if stoppers:
+        trainer.callbacks = [callback for callback in trainer.callbacks if callback not in stoppers]
+        trainer.callbacks.append(_Stop(steps))
+
+
+class _Stop(Callback):
+    """Unlike `max_steps`, it leaves the length that schedulers plan for as it was."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        trainer.should_stop |= trainer.global_step >= self._steps

@@ -1,0 +1,153 @@
+"""One tuning, from its first or saved state to its closing fit."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.checks.direction import sign_of
+from lightning_drmad.checks.fingerprint import Fingerprint, mismatch
+from lightning_drmad.errors import DivergenceError, DrMADError, DrMADWarning
+from lightning_drmad.hyperparameters.base import Hyperparameter
+from lightning_drmad.hyperparameters.penalties import Penalty
+from lightning_drmad.hyperparameters.values import of_kind
+from lightning_drmad.meta.job import Job, Request
+from lightning_drmad.meta.state import TuningState, another_set_up
+from lightning_drmad.meta.trial import Trial
+from lightning_drmad.meta.updates import OptimizerFactory, advance, rank_of, retreat
+from lightning_drmad.replay.validation_data import HeldOut
+from lightning_drmad.reporting.logs import Logs
+from lightning_drmad.reporting.result import history_entry
+
+_CARRIED_OVER = (
+    "Something carries over from fit to fit, or is drawn from an unseeded source, so steps differ by more than their "
+    "values. Build optimizers in configure_optimizers and callbacks inside the factory, keep counters out of globals, "
+    "and draw from the global random generators."
+)
+_REPEATS_TO = 0.02  # of the distance that training moved the weights
+
+
+class TuningRun:
+    def __init__(
+        self, job: Job, state: TuningState, logs: Logs, held_out: float, optimizer: OptimizerFactory | None
+    ) -> None:
+        self._job, self._state, self._logs, self._optimizer = job, state, logs, optimizer
+        self._held_out = HeldOut(held_out, any_sizes=state.first_version == 1)
+
+    def _run(self, step: int, values: Mapping[str, Tensor], closes: Any = None, **plan: Any) -> Trial:
+        trial = self._job.run(Request(step, values, FitPlan(held_out=self._held_out, **plan), self._logs, closes))
+        if plan.get("takes_fingerprint"):
+            trial.fingerprints = self._job.ranks.from_first(trial.fingerprints)
+        return trial
+
+    def declared(self) -> dict[str, Hyperparameter]:
+        assert self._job.model is not None
+        return self._job.drmad.declarations(self._job.model)
+
+    def _only_penalties(self) -> bool:
+        return len(of_kind(self.declared(), Penalty)) == len(self.declared())
+
+    def _mismatch(self, fingerprints: list[Fingerprint], *, data: bool, loss: bool) -> str:
+        found = (mismatch(*pair, data=data, loss=loss) for pair in zip(self._state.fingerprints, fingerprints))
+        return next(filter(None, found), "")
+
+    def check_saved_state(self, path: object) -> None:
+        """Start step 0 again, to see that the settings and the data are still those of the saved steps."""
+        state = self._state
+        if state.two_level and self._optimizer is not None:
+            raise DrMADError("The saved state is that of the default update. Resume without optimizer=.")
+        if state.fingerprints:
+            probe = self._run(0, state.first_values, purpose="probe", takes_fingerprint=True)
+            if changes := self._mismatch(probe.fingerprints, data=True, loss=True):
+                raise another_set_up(path, changes)
+
+    def take_step(self) -> Trial:
+        state, step, started = self._state, len(self._state.history), time.perf_counter()
+        try:
+            if step == 1 and state.scouted:
+                state.values = self._run(0, state.values, purpose="scout").values
+            trial = self._run(step, state.values, takes_fingerprint=step < 2)
+        except DivergenceError as error:
+            if step == 0:
+                raise
+            trial = Trial(state.values, {}, {"diverged": True, "warnings": [str(error)]})
+        entry = history_entry(step, trial.values, trial.measures, time.perf_counter() - started)
+        if step == 0:
+            self._begin(trial, entry)
+        elif not entry["diverged"]:
+            self._judge(trial, entry)
+        state.history.append(entry)
+        state.values = trial.values
+        if entry["diverged"]:
+            entry["warnings"].append("This step diverged. It was rolled back, and later steps are half as long.")
+            retreat(state)
+            return trial
+        ranks = [rank_of(each, state, self._held_out.fraction) for each in (entry, state.history[state.best_step])]
+        if step == 0 or ranks[0] < ranks[1]:
+            state.best_step, state.best_values, state.best_weights = step, trial.values, trial.weights
+        if step == 0 and state.scouted:
+            state.last_good_values = state.values
+        else:
+            advance(state, trial.hypergradients, self.declared(), self._optimizer)
+        return trial
+
+    def _begin(self, trial: Trial, entry: dict[str, Any]) -> None:
+        state = self._state
+        state.mode, state.fingerprints, state.first_values = trial.mode, trial.fingerprints, trial.values
+        state.two_level = self._optimizer is None and bool(of_kind(self.declared(), Penalty))
+        # Far from the right levels, a whole fit's derivative says little. One fit that tunes as it goes finds them.
+        state.scouted = state.two_level and self._job.can_scout and self._only_penalties()
+        if self._held_out.fraction and entry["held_out_loss"] is None:
+            warnings.warn(
+                "The validation data has too few batches or examples to hold any out, so the best step is chosen on "
+                "the data it was tuned on. Use a map-style dataset or more batches.",
+                DrMADWarning,
+                stacklevel=1,
+            )
+
+    def _judge(self, trial: Trial, entry: dict[str, Any]) -> None:
+        state = self._state
+        if trial.mode != state.mode:
+            raise DrMADError(f"The saved steps were tuned with mode={state.mode!r}. Pass that, or another state_path.")
+        untuned = state.history[0]["val_loss"]
+        entry["diverged"] = sign_of(state.mode) * (entry["val_loss"] - untuned) > abs(untuned)
+        if changes := self._mismatch(trial.fingerprints, data=self._job.fixed_split, loss=self._only_penalties()):
+            _doubt(entry, f"Steps 0 and 1 did not start alike: {changes}. {_CARRIED_OVER}")
+
+    def close(self) -> Trial:
+        """Fit once more at the chosen values. Unless it is a refit, it must repeat the chosen step."""
+        state, entry = self._state, self._state.history[self._state.best_step]
+        trial = self._run(state.best_step, state.best_values, entry, purpose="train")
+        if not self._job.refits and not _repeats(trial.weights, state.best_weights, state.first_weights):
+            _doubt(
+                entry,
+                f"A second fit at step {state.best_step}'s values ended at other weights, which the model now holds. "
+                f"Unless the device's kernels are nondeterministic: {_CARRIED_OVER}",
+            )
+        return trial
+
+
+def _doubt(entry: dict[str, Any], warning: str) -> None:
+    entry["warnings"].append(warning)
+    warnings.warn(warning, DrMADWarning, stacklevel=1)
+
+
+def _repeats(again: Mapping[str, Tensor], best: Mapping[str, Tensor], first: Mapping[str, Tensor]) -> bool:
+    names = [
+        n
+        for n in first
+        if first[n].is_floating_point() and all(n in w and w[n].shape == first[n].shape for w in (again, best))
+    ]
+
+    def distance(weights: Mapping[str, Tensor]) -> float:
+        return (
+            sum(float(torch.dist(weights[n].to_dense().float(), best[n].to_dense().float())) ** 2 for n in names) ** 0.5
+        )
+
+    return not distance(again) > _REPEATS_TO * distance(first)
