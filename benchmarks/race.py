@@ -54,7 +54,9 @@ def _measured(net: nn.Module, data: Digits, started: float, score_on: torch.Tens
 
 
 def _drmad(reverse: Any, data: Digits, seed: int) -> list[Fit]:
-    tuner = MetaTrainer(lambda: ours.trainer(WORKLOAD), ours.callback(WORKLOAD, reverse), progress=False)
+    tuner = MetaTrainer(
+        lambda: ours.trainer(WORKLOAD), ours.callback(WORKLOAD, reverse), optimizer=MetaAdam, progress=False
+    )
     history = tuner.fit(Classifier(WORKLOAD.net(seed), 10, WORKLOAD.optimizer()), data).history
     times = np.cumsum([entry["seconds"] for entry in history])
     # The whole validation set chooses the step.

@@ -17,12 +17,15 @@ from lightning_drmad.adapter.packages import Logger
 from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.checks.fingerprint import differences
 from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.hyperparameters.base import Hyperparameter
+from lightning_drmad.hyperparameters.penalties import Penalty
+from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.fits import TrainerFactory
 from lightning_drmad.meta.job import Job
 from lightning_drmad.meta.quiet import cheap_collections
 from lightning_drmad.meta.run import TuningRun
 from lightning_drmad.meta.state import TuningState, another_set_up
-from lightning_drmad.meta.updates import STEPS, STEPS_OF_VERSION_1, OptimizerFactory
+from lightning_drmad.meta.updates import STEPS, STEPS_OF_OTHER_UPDATES, OptimizerFactory
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.progress import Progress
@@ -40,7 +43,8 @@ class OuterLoop:
     Args:
         trainer_factory: Builds a new Trainer for each fit. None where a function is the fit.
         drmad: The callback, which declares the hyperparameters and the reverse method.
-        steps: Updates of the values, after the untuned step 0. By default 18.
+        steps: Updates of the values, after the untuned step 0. By default 18 for penalties under the default update,
+            and otherwise 30.
         optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
         held_out: The fraction of validation examples kept from every hypergradient, to notice overfitting by.
         patience: Stop after this many steps without a new best. None never stops early.
@@ -84,7 +88,7 @@ class OuterLoop:
         job.start.random, job.start.generators = state.randomness[
             ranks.rank % len(state.randomness) * job.own_randomness
         ]
-        steps = self.steps if self.steps is not None else STEPS_OF_VERSION_1 if state.first_version == 1 else STEPS
+        steps = self._default_steps(job, state) if self.steps is None else self.steps
         leading, resumed = ranks.rank == 0, bool(state.history)
         logs = Logs(self.logger if leading else None, state.history)
         run = TuningRun(job, state, logs, self.held_out, self.optimizer)
@@ -125,9 +129,15 @@ class OuterLoop:
                 stacklevel=1,
             )
 
+    def _declared(self, job: Job) -> dict[str, Hyperparameter]:
+        return self.drmad.declarations(job.model) if job.model else self.drmad.hyperparameters or {}
+
+    def _default_steps(self, job: Job, state: TuningState) -> int:
+        two_level = self.optimizer is None and state.first_version > 1 and of_kind(self._declared(job), Penalty)
+        return STEPS if two_level else STEPS_OF_OTHER_UPDATES
+
     def _identity(self, job: Job) -> dict[str, str]:
-        declared = self.drmad.declarations(job.model) if job.model else self.drmad.hyperparameters or {}
-        kinds = {f"hyperparameter {name}": kind for name, kind in declared.items()}
+        kinds = {f"hyperparameter {name}": kind for name, kind in self._declared(job).items()}
         own = {"monitor": self.drmad.monitor, "held_out": self.held_out}
         return _as_text(job.identity() | own | kinds | self.identity)
 

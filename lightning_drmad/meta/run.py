@@ -71,7 +71,9 @@ class TuningRun:
         state, step, started = self._state, len(self._state.history), time.perf_counter()
         try:
             if step == 1 and state.scouted:
-                state.values = self._run(0, state.values, purpose="scout").values
+                found = self._run(0, state.values, purpose="scout").values
+                # Halfway, because a scout silences weak inputs before training has found their use.
+                state.values = {key: (value + found[key]) / 2 for key, value in state.values.items()}
             trial = self._run(step, state.values, takes_fingerprint=step < 2)
         except DivergenceError as error:
             if step == 0:

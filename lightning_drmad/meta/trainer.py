@@ -61,7 +61,7 @@ class MetaTrainer(OuterLoop):
                 return self._tune(FunctionJob(self.drmad, model))
             if not isinstance(model, nn.Module):
                 raise DrMADError(
-                    f"A {type(model).__name__} is not a LightningModule. If it builds its own Trainer, pass a function "
+                    f"This {type(model).__name__} is not a LightningModule. If it builds its own Trainer, pass a function "
                     "that runs one fit: MetaTrainer(None, drmad).fit(lambda callback: ...)."
                 )
             fits = Fits(self.trainer_factory, self.drmad, lightning_module(model), data)

@@ -20,7 +20,7 @@ from lightning_drmad.update.optimizers import MetaAdam
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
-STEPS, STEPS_OF_VERSION_1 = 18, 30
+STEPS, STEPS_OF_OTHER_UPDATES = 18, 30
 TWO_LEVEL = "the default update"
 _SLOWEST = 0.1
 _WIDEST_GAP = 0.6  # of log(held-out loss / tuning loss), at which deviations stop growing

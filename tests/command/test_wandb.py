@@ -41,7 +41,7 @@ def test_sweep_jobs_are_separate_runs_in_one_group_and_a_crash_is_marked():
 
 def test_a_resumed_job_continues_its_run():
     write_project()
-    logged(*MINE, "hydra.run.dir=run", status=143, STOP_AT_FIT="3")
+    logged(*MINE, "hydra.run.dir=run", status=143, STOP_AT_FIT="4")
     logged("resume=run")
     stopped, resumed = offline_runs(Path())
     assert stopped.info.run_id == resumed.info.run_id
