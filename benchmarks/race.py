@@ -59,11 +59,7 @@ def _drmad(reverse: Any, data: Digits, seed: int) -> list[Fit]:
     )
     history = tuner.fit(Classifier(WORKLOAD.net(seed), 10, WORKLOAD.optimizer()), data).history
     times = np.cumsum([entry["seconds"] for entry in history])
-    # The whole validation set chooses the step.
-    return [
-        Fit(t, 0.8 * e["val_loss"] + 0.2 * e["held_out_loss"], e["test_loss"], e["test_error"])
-        for t, e in zip(times, history)
-    ]
+    return [Fit(t, e["held_out_loss"], e["test_loss"], e["test_error"]) for t, e in zip(times, history)]
 
 
 def _online(data: Digits, seed: int) -> Iterator[Fit]:

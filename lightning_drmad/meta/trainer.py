@@ -61,8 +61,8 @@ class MetaTrainer(OuterLoop):
                 return self._tune(FunctionJob(self.drmad, model))
             if not isinstance(model, nn.Module):
                 raise DrMADError(
-                    f"This {type(model).__name__} is not a LightningModule. If it builds its own Trainer, pass a function "
-                    "that runs one fit: MetaTrainer(None, drmad).fit(lambda callback: ...)."
+                    f"This {type(model).__name__} is not a LightningModule. If it builds its own Trainer, pass a "
+                    "function that runs one fit: MetaTrainer(None, drmad).fit(lambda callback: ...)."
                 )
             fits = Fits(self.trainer_factory, self.drmad, lightning_module(model), data)
             return self._tune(_OneModel(self.drmad, fits, data, self.logger, resplit=resplit, refit=refit))
