@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-versions lint benchmark
+.PHONY: run test test-versions test-ecosystem lint benchmark
 
 run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
@@ -21,6 +21,13 @@ test-versions:
 			lightning==$$version pytorch-lightning==$$version pytest pytest-xdist tensorboard; \
 		$(OLDEST)/bin/pytest -n 2 $(or $(ARGS),$(VERSION_TESTS)); \
 	done
+
+# Other packages' models, in an environment pinned to the versions that docs/support.md lists.
+ECOSYSTEM ?= .venv-ecosystem
+test-ecosystem:
+	test -x $(ECOSYSTEM)/bin/pip || $(PYTHON) -m venv $(ECOSYSTEM)
+	$(ECOSYSTEM)/bin/pip install --quiet --constraint constraints-ecosystem.txt --editable ".[ecosystem]"
+	$(ECOSYSTEM)/bin/pytest tests/ecosystem $(ARGS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

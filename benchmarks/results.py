@@ -35,6 +35,8 @@ EXPERIMENTS = {
     "figure3": "experiment=figure3",
     "server": "experiment=server",
     "omniglot": "experiment=omniglot",
+    "omniglot_long": "experiment=omniglot trainer.max_steps=2000 model.optimizer.lr=0.006 "
+    "comparisons.separate=null comparisons.shared_bottom=null",
     "cleaning": "experiment=cleaning",
     "cnn": "experiment=cnn",
 }
@@ -45,7 +47,7 @@ def _run(name: str, seed: int, data: Path, output: Path) -> Path:
     folder = output / name / str(seed)
     if not (folder / "finished").exists():
         settings = [*EXPERIMENTS[name].split(), f"seed={seed}", "threads=1", f"hydra.run.dir={folder}"]
-        settings += [] if name == "cnn" else [f"data.root={data / ('omniglot' if name == 'omniglot' else 'mnist')}"]
+        settings += [] if name == "cnn" else [f"data.root={data / ('omniglot' if 'omniglot' in name else 'mnist')}"]
         settings += ["meta/optimizer=adam"] if name in _PENALTIES else []
         settings += ["comparisons.long=null"] if name == "figure3" and seed > 0 else []
         subprocess.run([sys.executable, "-m", "lightning_drmad", *settings], check=True, stdout=sys.stderr)
@@ -70,6 +72,8 @@ def _row(arm: str, results: list[dict[str, Any]]) -> list[str]:
         return lambda result: scale * result["history"][result["best_step"] * best][key]
 
     measures = [f"{key} {cell(lambda r, key=key: r['measures'][key], '.3f')}" for key in results[0]["measures"]]  # type: ignore[misc]
+    if results[0].get("refit"):
+        measures.append(f"refit test loss {cell(lambda result: result['refit']['test_loss'], '.3f')}")
     return [
         arm,
         ", ".join(str(result["best_step"]) for result in results),

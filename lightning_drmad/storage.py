@@ -57,34 +57,48 @@ def _read(path: str | os.PathLike[str]) -> Any:
     return stored
 
 
-VALUES = Format("lightning-drmad values", 2)
-CALLBACK_STATE = Format("lightning-drmad callback state", 1)
+def _callback_state_2(old: dict[str, Any]) -> dict[str, Any]:
+    return old | {"old_axes": True, "ranks": [rank | {"reached": None} for rank in old["ranks"]]}
+
+
+VALUES = Format("lightning-drmad values", 2, {1: lambda old: old | {"old_axes": True}})
+CALLBACK_STATE = Format("lightning-drmad callback state", 2, {1: _callback_state_2})
 CALLBACK_KEY = "DrMAD"
 
 
-def with_first_weights(values: Mapping[str, Tensor], weights: Mapping[str, Tensor] | None) -> dict[str, Tensor]:
-    """Values that carry the weights they were tuned from, as a `state_dict` carries its metadata."""
-    if not weights:
+def carrying(
+    values: Mapping[str, Tensor], *, first_weights: Mapping[str, Tensor] | None = None, old_axes: bool = False
+) -> dict[str, Tensor]:
+    """Values that carry, as a `state_dict` carries its metadata, the weights that they were tuned from.
+
+    `old_axes` marks those that go back to version 1: see `Grouped.with_old_axes`.
+    """
+    if not first_weights and not old_axes:
         return dict(values)
-    carrying = OrderedDict(values)
-    vars(carrying)["first_weights"] = dict(weights)
-    return carrying
+    marked = OrderedDict(values)
+    vars(marked).update(first_weights=dict(first_weights or {}) or None, old_axes=old_axes)
+    return marked
 
 
 def first_weights_of(values: Mapping[str, Tensor] | None) -> dict[str, Tensor] | None:
     return getattr(values, "first_weights", None)
 
 
+def has_old_axes(*values: Mapping[str, Tensor] | None) -> bool:
+    return any(getattr(each, "old_axes", False) for each in values)
+
+
 def save_values(values: Mapping[str, Tensor], path: str | os.PathLike[str]) -> None:
     """Write values, such as `result.hyperparameters`, and any first weights they carry, for `load_values`."""
     plain = {key: value.detach().cpu().clone() for key, value in values.items()}
-    VALUES.save(path, {"values": plain, "first_weights": first_weights_of(values)})
+    VALUES.save(path, {"values": plain, "first_weights": first_weights_of(values), "old_axes": has_old_axes(values)})
 
 
 def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:
     """Read values onto the CPU, from a file that `save_values` wrote or from a Lightning checkpoint."""
     stored = _read(path)
     if isinstance(stored, dict) and CALLBACK_KEY in stored.get("callbacks", ()):
-        return CALLBACK_STATE.unwrap(stored["callbacks"][CALLBACK_KEY], path)["values"]
-    content = VALUES.unwrap(stored, path)
-    return with_first_weights(content["values"], content.get("first_weights"))
+        content = CALLBACK_STATE.unwrap(stored["callbacks"][CALLBACK_KEY], path)
+    else:
+        content = VALUES.unwrap(stored, path)
+    return carrying(content["values"], first_weights=content.get("first_weights"), old_axes=content["old_axes"])

@@ -71,7 +71,8 @@ def sharing(runs: Runs, path: Path) -> dict[str, float]:
         panel.set_axis_on()
         for set_ticks in (panel.set_xticks, panel.set_yticks):
             set_ticks([tasks / 4 - 0.5, 3 * tasks / 4 - 0.5], ["upright", "rotated"])
-    losses = {label: run.result.history[run.result.best_step]["test_loss"] for label, run in runs.items()}
+    results = {label: run.result for label, run in runs.items()}
+    losses = {label: (each.refit or each.history[each.best_step])["test_loss"] for label, each in results.items()}
     axes[-1].bar_label(axes[-1].bar([label.replace(" ", "\n") for label in losses], list(losses.values())), fmt="%.2f")
     axes[-1].set_ylabel("test loss")
     save(figure, path)

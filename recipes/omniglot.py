@@ -78,35 +78,50 @@ def _ink(content: bytes) -> Tensor:
 
 
 class Omniglot(LightningDataModule):
-    """Row i holds each task's i-th example. Tasks with fewer are padded with `NO_LABEL`; a batch is all the rows."""
+    """Row i holds each task's i-th example. Tasks with fewer are padded with `NO_LABEL`; a batch is all the rows.
+
+    With `half_turn`, as in the authors' program, an alphabet's copy is upside down and keeps its labels and drawings.
+    Otherwise it is on its side, with labels and drawings of its own.
+    """
 
     def __init__(
-        self, *, root: str, alphabets: Sequence[str] = ALPHABETS, mirror: str | None = MIRROR, seed: int = 0
+        self,
+        *,
+        root: str,
+        alphabets: Sequence[str] = ALPHABETS,
+        mirror: str | None = MIRROR,
+        seed: int = 0,
+        half_turn: bool = False,
     ) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
         upright = read_alphabets(root, alphabets, mirror)
         self.task_names = [*alphabets, *(f"{name}, rotated" for name in alphabets)]
-        # Each task has its own labels and its own choice of drawings.
-        tasks = [
-            (
-                images[:, torch.randperm(images.shape[1], generator=generator)],
-                torch.randperm(CLASSES, generator=generator),
-            )
-            for images in (*upright, *(images.rot90(1, (2, 3)) for images in upright))
-        ]
+
+        def shuffled(images: Tensor) -> tuple[Tensor, Tensor]:
+            drawings = torch.randperm(images.shape[1], generator=generator)
+            return images[:, drawings], torch.randperm(CLASSES, generator=generator)
+
+        tasks = [shuffled(images) for images in upright]
+        if half_turn:
+            tasks += [(images.flip(2, 3), names) for images, names in tasks]
+        else:
+            tasks += [shuffled(images.rot90(1, (2, 3))) for images in upright]
+        means = [images[:, _DRAWINGS["train"]].mean((0, 1)) for images, _ in tasks]
+        if half_turn:
+            means = [torch.cat([images[:, _DRAWINGS["train"]] for images, _ in tasks]).mean((0, 1))] * len(tasks)
         self.rows = {}
         for part, drawings in _DRAWINGS.items():
             inputs, labels = [], []
-            for images, names in tasks:
-                chosen = images[:, drawings] - images[:, _DRAWINGS["train"]].mean((0, 1))
+            for (images, names), mean in zip(tasks, means):
+                chosen = images[:, drawings] - mean
                 inputs.append(chosen.reshape(-1, 784))
                 labels.append(names[: len(images)].repeat_interleave(chosen.shape[1]))
             pad = torch.nn.utils.rnn.pad_sequence
             self.rows[part] = Rows(pad(inputs), pad(labels, padding_value=NO_LABEL))
 
     def train_dataloader(self) -> DataLoader:
-        return loader_of(self.rows["train"], len(self.rows["train"]))
+        return loader_of(self.rows["train"], len(self.rows["train"]) + len(self.rows["val"]))  # a refit's too
 
     def val_dataloader(self) -> DataLoader:
         return loader_of(self.rows["val"], len(self.rows["val"]))

@@ -39,14 +39,14 @@ def test_the_tutorial_works_as_written(project):
     assert Path("report.html").exists()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scaling.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scaling.md", "docs/packages.md"])
 def test_the_examples_run(page, project):
     from project import Regressor, Table
 
     names = {"model": Regressor(), "train_loader": Table().train_dataloader(), "val_loader": Table().val_dataloader()}
     code = "\n".join(blocks(page, "python")).replace("max_steps=2000", "max_steps=10")
     exec(code, names)
-    assert {"result", "comparison"} & set(names)
+    assert {"result", "comparison", "online"} & set(names)
 
 
 def test_the_reference_has_every_public_name_and_argument():

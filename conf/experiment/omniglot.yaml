@@ -6,6 +6,8 @@ defaults:
   - override /hyperparameters: sharing
 
 label: learned sharing
+data:
+  half_turn: true
 model:
   optimizer:
     lr: 0.1
@@ -15,6 +17,8 @@ trainer:
   check_val_every_n_epoch: 25
 meta:
   steps: 10
+  resplit: true
+  refit: true  # the authors test a net that is trained on all twelve drawings
   optimizer:
     # Adam would move all entries alike. This is the paper's rate of 0.2, on a loss summed over ten tasks.
     _target_: torch.optim.SGD

@@ -24,6 +24,16 @@ def around_training_step(fit: Fit, wrapper: Callable[..., Any]) -> None:
     _around(fit, fit.trainer.strategy, "training_step", wrapper)
 
 
+def before_validation(fit: Fit, before: Callable[[], None]) -> None:
+    """Ahead of its hooks, and of the seed that its loader draws."""
+
+    def wrapper(run: Callable[[], Any]) -> Any:
+        before()
+        return run()
+
+    _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", wrapper)
+
+
 def around_gradient_hooks(fit: Fit, before: Callable[[], None], after: Callable[[], None]) -> None:
     """`before` sees the accumulated gradient ahead of every `on_before_optimizer_step`; `after` sees it clipped."""
 

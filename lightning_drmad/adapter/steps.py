@@ -10,7 +10,8 @@ from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import muted_loggers
-from lightning_drmad.adapter.packages import beside, classes, is_a, overrides
+from lightning_drmad.adapter.packages import beside, classes, is_a
+from lightning_drmad.adapter.validation import acting_callbacks
 from lightning_drmad.patches import shadowed
 
 
@@ -44,10 +45,8 @@ class Steps:
     def training_loss(self, batch: Any, batch_idx: int) -> Tensor | None:
         return loss_in(self._module.training_step(*(batch, batch_idx)[: self._training_arguments]))
 
-    def validation_output(self, batch: Any, batch_idx: int, dataloader_idx: int | None) -> Any:
-        which = [] if dataloader_idx is None else [dataloader_idx]
-        self._module.on_validation_batch_start(batch, batch_idx, *which)
-        return self._module.validation_step(*(batch, batch_idx)[: self._validation_arguments], *which)
+    def validation_output(self, batch: Any, batch_idx: int, *dataloader_idx: int) -> Any:
+        return self._module.validation_step(*(batch, batch_idx)[: self._validation_arguments], *dataloader_idx)
 
     def batch_size(self, batch: Any) -> int:
         """The weight that Lightning gives a logged value when it is told none."""
@@ -64,28 +63,7 @@ class Steps:
             undo.callback(self._fit.set_progress, self._fit.progress)
             undo.enter_context(shadowed(trainer, "should_stop", trainer.should_stop))
             undo.enter_context(shadowed(trainer, "_loggers", muted_loggers(trainer)))
-            for part in self._module.modules():
-                if is_a(part, "LightningModule"):
-                    undo.enter_context(shadowed(part, "log", log))
-            yield
-
-    def has_validation_start_hooks(self) -> bool:
-        hooks = "on_validation_model_eval", "on_validation_start", "on_validation_epoch_start"
-        return any(overrides(self._module, hook) for hook in hooks)
-
-    @contextmanager
-    def validating(self, loaders: list[Any]) -> Iterator[None]:
-        """Inside, the Trainer says that it is validating, and the module's start hooks have run."""
-        trainer, module = self._trainer, self._module
-        loop = trainer.fit_loop.epoch_loop.val_loop
-        with ExitStack() as undo:
-            stage = beside(trainer, "trainer.states.RunningStage").VALIDATING
-            undo.enter_context(shadowed(trainer.state, "stage", stage))
-            if loop._combined_loader is None:  # steps may read trainer.val_dataloaders
-                given = loaders if len(loaders) > 1 else loaders[0]
-                combined = beside(trainer, "utilities.CombinedLoader")(given, "sequential")
-                undo.enter_context(shadowed(loop, "_combined_loader", combined))
-            module.on_validation_model_eval()
-            module.on_validation_start()
-            module.on_validation_epoch_start()
+            modules = [part for part in self._module.modules() if is_a(part, "LightningModule")]
+            for part in (*modules, *acting_callbacks(self._fit)):
+                undo.enter_context(shadowed(part, "log", log))
             yield

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,18 +10,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.checks.flat import doubts_about_zeros
+from lightning_drmad.checks.hook_tensors import HookTensors
+from lightning_drmad.checks.logged_value import doubts_about_the_fit
 from lightning_drmad.checks.self_check import check_last_step, replay_tolerance, self_check
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.record.recorder import Recorder
 from lightning_drmad.record.recording import Probe, Recording
-from lightning_drmad.replay.objective import Evaluation, Objective
+from lightning_drmad.replay.epoch import Survey
+from lightning_drmad.replay.objective import Objective
 from lightning_drmad.replay.sandbox import sandboxed
 from lightning_drmad.replay.steps import StepReplay
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.rules import rule_for
 from lightning_drmad.reverse.run import Run
+from lightning_drmad.training.randomness import RandomState
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,20 @@ class Differentiation:
     def __init__(self, monitor: str, plan: FitPlan, *, checked: bool) -> None:
         self._monitor, self._held_out, self._checked = monitor, plan.held_out, checked
         self._bitwise = plan.replays_bitwise
-        self.wants_probe = checked and self._bitwise is None
+        self.wants_probe, self._is_first = checked and self._bitwise is None, self._bitwise is None
+        self._survey: Survey | None = None
+        self._hook_tensors: HookTensors | None = None
 
     @contextmanager
-    def _replaying(self, recording: Recording) -> Iterator[tuple[StepReplay, Objective]]:
+    def _replaying(
+        self, recording: Recording, random: RandomState | None = None
+    ) -> Iterator[tuple[StepReplay, Objective]]:
         with sandboxed(recording.fit, recording.weights) as sandbox:
-            yield StepReplay(sandbox, recording), Objective(sandbox, self._monitor, held_out=self._held_out)
+            objective = Objective(sandbox, self._monitor, self._survey, held_out=self._held_out, random=random)
+            self._survey = objective.survey
+            if self._is_first and self._hook_tensors is None:
+                self._hook_tensors = HookTensors(objective)
+            yield StepReplay(sandbox, recording), objective
 
     def _run(self, recording: Recording, replay: StepReplay, *, bitwise: bool) -> Run:
         weights = recording.weights
@@ -65,9 +76,9 @@ class Differentiation:
         )
 
     def check_start(self, recording: Recording) -> None:
-        if self._bitwise is None:
-            with self._replaying(recording) as (_, objective):
-                objective.sample()
+        if self._is_first:
+            with self._replaying(recording):  # the survey refuses an objective that is missing or has no graph
+                pass
 
     def check_probe(self, recording: Recording, probe: Probe) -> None:
         after = recording.snapshot()
@@ -83,39 +94,29 @@ class Differentiation:
         if recording is None:
             raise no_steps()
         fit, lazy = recording.fit, recording.first_lazy_values()
-        with self._replaying(recording) as (replay, objective):
+        validated = recorder.validated
+        with self._replaying(recording, validated and validated.random) as (replay, objective):
             recording.buffers.take_first_ranks(fit.ranks)
             final = recording.snapshot()
-            if recorder.validated is not None:  # by now the epoch has advanced, and its last hooks have run
-                fit.set_progress(recorder.validated.progress)
-                recording.attributes.write(recorder.validated.attributes)
+            if validated is not None:  # by now the epoch has advanced, and its last hooks have run
+                fit.set_progress(validated.progress)
+                recording.attributes.write(validated.attributes)
             run, evaluation = self._run(recording, replay, bitwise=bool(self._bitwise)), objective.evaluate()
+            with fit.ranks.together():
+                doubts = doubts_about_the_fit(
+                    objective, evaluation.value, validated=validated is not None, thorough=self._is_first
+                )
+            doubts += self._hook_tensors.doubts(objective) if self._hook_tensors else []
             if self.wants_probe:
                 check_last_step(run, replay, objective)
             with torch.no_grad():
                 hypergradients, diagnostics = recording.path.reverse(run, final, evaluation.gradient)
-        doubts = self._doubts_about(evaluation, fit) if recorder.validated else []
+        doubts += doubts_about_zeros(recording.weights, lambda key: not hypergradients[key].any())
         diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *doubts))
         seconds = time.perf_counter() - started
         return Outcome(
             hypergradients, evaluation.value, evaluation.held_out_value, diagnostics, seconds, self._bitwise, lazy, mode
         )
-
-    def _doubts_about(self, evaluation: Evaluation, fit: Fit) -> list[str]:
-        """Lightning's own figure for the same weights catches any difference that no one foresaw."""
-        logged = fit.trainer.callback_metrics.get(self._monitor)
-        # Lightning pads the data under DDP, and rounds differently under autocast.
-        if logged is None or evaluation.whole_value is None or fit.ranks.size > 1 or fit.mixed_precision:
-            return []
-        # Holding out regroups the batches, which moves a loss that is not a plain mean over examples.
-        tolerance = 0.05 if self._held_out.fraction else 1e-3
-        if math.isclose(float(logged), evaluation.whole_value, rel_tol=tolerance, abs_tol=1e-6):
-            return []
-        return [
-            f"Lightning logged {self._monitor} = {float(logged):.6g}, but the hypergradient is that of a value of "
-            f"{evaluation.whole_value:.6g}. Unless validation is random, look for a callback that changes the batch or "
-            "the model, or for padded positions that reach the loss."
-        ]
 
 
 def no_steps() -> DrMADError:

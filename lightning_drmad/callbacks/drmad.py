@@ -36,7 +36,7 @@ class DrMAD(Tuning):
     Args:
         hyperparameters: What to tune, by name. A `DrMADMixin` model's own declarations are added.
         reverse: How to differentiate training: `Shortcut()`, the default, `Exact()` or `Implicit()`.
-        monitor: The name under which `validation_step` logs or returns the objective.
+        monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Values to start from, by key, in place of the declarations' `init`.
         self_check: Check after two steps, and along the way back, that the steps replay and differentiate rightly.
@@ -61,6 +61,7 @@ class DrMAD(Tuning):
         self._self_check, self._store_batches = self_check, store_batches
         self._differentiation: Differentiation | None = None
         self._failure: Exception | None = None
+        self._from_copy: tuple[dict[str, Tensor], dict[str, Any]] | None = None
 
     @property
     def hypergradients(self) -> dict[str, Tensor]:
@@ -79,18 +80,26 @@ class DrMAD(Tuning):
 
     def outcome(self) -> Outcome:
         """For this library's outer loops: all that the last fit found."""
+        if self._from_copy is not None:
+            (values, self._findings), self._from_copy = self._from_copy, None
+            self._values.update({key: value for key, value in values.items() if key not in self._values})
         if (findings := self._receive()) is None:
             raise DrMADError("There is no hypergradient yet. Give this callback to a Trainer and let its fit finish.")
         return replace(Outcome(**findings), diagnostics=Diagnostics(**findings["diagnostics"]))
 
+    def hear_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
+        """A copy may be an experiment of its own, so a callback that has had a fit itself keeps what it found."""
+        if self._differentiation is None:
+            self._from_copy = {key: value.clone() for key, value in values.items()}, findings
+
     def _new_feed(self, fit: Fit, declared: dict[str, Hyperparameter]) -> Feed:
-        self._failure = None
+        self._failure = self._from_copy = None
         refuse_used(fit.trainer)
         if self._plan.purpose != "reverse":
             return super()._new_feed(fit, declared)
         self._differentiation = Differentiation(self.monitor, self._plan, checked=self._self_check)
-        indexed = not self._store_batches or bool(of_kind(declared, ExampleWeights))
-        return Feed(fit, indexed=indexed, watch_randomness=True)
+        weighs = bool(of_kind(declared, ExampleWeights))
+        return Feed(fit, indexed=not self._store_batches, weighs_examples=weighs, watch_randomness=True)
 
     def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
         if self._plan.purpose == "scout":
@@ -110,10 +119,6 @@ class DrMAD(Tuning):
         assert self._feed is not None
         super().on_fit_start(trainer, pl_module)
         refuse_to_reverse(self._feed.fit, self.declarations(pl_module), self._plan.reverse or self.reverse)
-
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if recorder := self._recorder(trainer):
-            recorder.validation_starts()
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0

@@ -24,13 +24,14 @@ from lightning_drmad.checks.refusals import refuse_all_but_one_optimizer, refuse
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
+from lightning_drmad.hyperparameters.per_parameter import Grouped
 from lightning_drmad.hyperparameters.values import checked_declarations, of_kind, owner_of
-from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE, first_weights_of
+from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE, carrying, first_weights_of, has_old_axes
 from lightning_drmad.training.exposure import expose
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Injection, Observer
 
-_SAME_ON_EVERY_RANK = ("path", "unmapped", "window")  # weights, unlike batches
+_SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window")  # weights, unlike batches
 
 
 class Frozen(Callback):
@@ -59,7 +60,8 @@ class Frozen(Callback):
                 "load_values reads from its saved copy."
             )
         self.hyperparameters = None if hyperparameters is None else checked_declarations(hyperparameters)
-        self._values = {key: torch.as_tensor(value).detach().clone() for key, value in (values or {}).items()}
+        copies = {key: torch.as_tensor(value).detach().clone() for key, value in (values or {}).items()}
+        self._values = carrying(copies, old_axes=has_old_axes(values))
         self._plan = FitPlan()
         self._feed: Feed | None = None  # from `setup` on
         self._injection: Injection | None = None  # from `on_fit_start` on
@@ -72,7 +74,10 @@ class Frozen(Callback):
 
     @values.setter
     def values(self, values: Mapping[str, Tensor]) -> None:
-        self._values = dict(values)
+        self._take(values)
+
+    def _take(self, values: Mapping[str, Tensor]) -> None:
+        self._values = carrying(values, old_axes=has_old_axes(values, self._values))
 
     @property
     def state_key(self) -> str:
@@ -91,6 +96,8 @@ class Frozen(Callback):
             raise DrMADError(
                 f"Values are given for {unknown}, but only {list(declared)} are declared. Match the names."
             )
+        if has_old_axes(self._values):
+            declared |= {name: kind.with_old_axes() for name, kind in of_kind(declared, Grouped).items()}
         return declared
 
     @contextmanager
@@ -104,7 +111,7 @@ class Frozen(Callback):
 
     def _new_feed(self, fit: Fit, declared: dict[str, Hyperparameter]) -> Feed:
         """The first thing that a fit asks for."""
-        return Feed(fit, indexed=bool(of_kind(declared, ExampleWeights)))
+        return Feed(fit, indexed=False, weighs_examples=bool(of_kind(declared, ExampleWeights)))
 
     def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
         """Asked for at the first batch."""
@@ -169,7 +176,9 @@ class Frozen(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         values = {key: value.detach().cpu().clone() for key, value in self.values.items()}
-        return CALLBACK_STATE.wrap({"values": values, "ranks": self._saved_by_rank()})
+        return CALLBACK_STATE.wrap(
+            {"values": values, "old_axes": has_old_axes(self._values), "ranks": self._saved_by_rank()}
+        )
 
     def _saved_by_rank(self) -> list[dict[str, Any]]:
         if self._feed is None or self._injection is None:
@@ -187,8 +196,7 @@ class Frozen(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state = CALLBACK_STATE.unwrap(state_dict, "The checkpoint's DrMAD state")
-        self._values.clear()
-        self._values.update(state["values"])
+        self._values = carrying(state["values"], old_axes=state["old_axes"])
         self._to_resume = state["ranks"]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Frozen:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -15,6 +16,7 @@ from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.online.tuner import Goal, Tuner
 from lightning_drmad.replay.monitoring import DEFAULT_MONITOR
 from lightning_drmad.reporting.result import Result
+from lightning_drmad.storage import carrying, has_old_axes
 from lightning_drmad.training.feed import Feed
 
 
@@ -27,7 +29,7 @@ class Online(Tuning):
     Args:
         hyperparameters: What to tune, by name: `L2`, `L1`, `Free` or `ExampleWeights`. A `DrMADMixin` model's own
             declarations are added.
-        monitor: The name under which `validation_step` logs or returns the objective.
+        monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Earlier values to carry on from, by key. They move at half the pace, as in a second fit.
     """
@@ -48,7 +50,8 @@ class Online(Tuning):
         """The last fit's values and the history of its updates, for `write_report`."""
         if (findings := self._receive()) is None:
             raise DrMADError("There is no result yet. Give this callback to a Trainer and let its fit finish.")
-        return Result(**findings)
+        values = carrying(findings["hyperparameters"], old_axes=has_old_axes(self._values))
+        return replace(Result(**findings), hyperparameters=values)
 
     def declarations(self, module: LightningModule) -> dict[str, Hyperparameter]:
         declared = super().declarations(module)

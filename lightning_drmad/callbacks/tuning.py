@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,6 +35,7 @@ class Tuning(Frozen):
         self._fingerprint: Fingerprint | None = None
         self._findings: dict[str, Any] | None = None  # tensors and plain data
         self._spawned = SpawnedResult()
+        self._originals: tuple[weakref.ref[Tuning], ...] = ()  # that this one is a deep copy of
 
     @property
     def values(self) -> dict[str, Tensor]:
@@ -44,12 +46,18 @@ class Tuning(Frozen):
     @values.setter
     def values(self, values: Mapping[str, Tensor]) -> None:
         self._receive()
-        self._values = dict(values)
+        self._take(values)
 
     def _receive(self) -> dict[str, Any] | None:
         if (sent := self._spawned.receive()) is not None:
-            self._values, self._findings, self._fingerprint = sent
+            values, self._findings, self._fingerprint = sent
+            self._take(values)
         return self._findings
+
+    def hear_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
+        """A package may fit with a deep copy of the callback that it was given."""
+        self._take({key: value.clone() for key, value in values.items()})
+        self._findings = findings
 
     def fingerprint(self) -> Fingerprint | None:
         """For this library's outer loops: the last fit's, if its plan asked for one."""
@@ -79,7 +87,16 @@ class Tuning(Frozen):
         super().teardown(trainer, pl_module, stage)
         if stage == "fit" and spawns(trainer) and trainer.is_global_zero:
             self._spawned.send((self._values, self._findings, self._fingerprint))
+        if stage == "fit" and self._findings is not None:
+            for original in filter(None, (reference() for reference in self._originals)):
+                original.hear_from_copy(self._values, self._findings)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Frozen:
+        twin = super().__deepcopy__(memo)
+        if twin is not self:
+            vars(twin)["_originals"] = (*self._originals, weakref.ref(self))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive()
-        return super().__getstate__()
+        return super().__getstate__() | {"_originals": ()}

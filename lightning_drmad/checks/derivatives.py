@@ -25,9 +25,9 @@ _STEP_SIZES = (1e-8, 1e-10, 1e-6, 1e-4)
 _AGREEMENT = 1e-3
 _ROUNDING = 1e-14
 _REMEDY = (
-    "Look for .detach(), .item(), .data, torch.no_grad(), a gradient hook, a straight-through estimator, a tied "
-    "embedding whose padding_idx reaches the loss, or a custom autograd.Function, and write that part with ordinary "
-    "torch operations. To accept an approximate hypergradient, pass DrMAD(self_check=False)."
+    "Look for a value that leaves torch and comes back (NumPy, float(), the math module), a gradient hook, a tied "
+    "embedding whose padding_idx reaches the loss, a custom autograd.Function, or .detach() inside TorchScript, and "
+    "write that part with ordinary torch operations. To accept an approximation, use Online or DrMAD(self_check=False)."
 )
 
 
@@ -120,13 +120,15 @@ def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> st
     with double_twins(module) as twin:
         weights = [twin(parameter) for parameter in trained.parameters]
         values = {name: vars(module)["hyper"][name] for name in trained.effects.exposed}
-        padding = _padding_rows(module)
+        padding, untrained = _padding_rows(module), {id(twin(parameter)) for parameter in trained.untrained()}
 
         def noise(tensors: list[Tensor], seed: int) -> list[Tensor]:
             parts = random_direction(tensors, seed)
             for tensor, part in zip(tensors, parts):
                 if id(tensor) in padding:
                     part[padding[id(tensor)]] = 0
+                if id(tensor) in untrained:
+                    part.zero_()
             return parts
 
         # Off the exact start, where zero biases can put a ReLU right on its kink.
@@ -139,17 +141,22 @@ def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> st
             with Widening():
                 return step()
 
-        def loss() -> Tensor:
+        def loss(*, followed: bool = False) -> Tensor:
             wide = copy_of_batch(batch, widen=True)
-            return afresh(lambda: replay.loss(wide, twice_differentiable=True))
+            return afresh(lambda: replay.loss(wide, twice_differentiable=followed))
 
         def gradient_of(value: Tensor) -> list[Tensor]:
             return writable(torch.autograd.grad(value, weights, allow_unused=True), weights)
 
         direction = noise(weights, seed=2)
-        by_weights, by_values = second_order(loss(), weights, list(values.values()), direction)[1:]
+        by_weights, by_values = second_order(loss(followed=True), weights, list(values.values()), direction)[1:]
         product = zeros_for_none(by_weights, weights)
-        if not _agrees(lambda: gradient_of(loss()), weights, direction, product, norm(product)):
+        if not (
+            # Behind a stop-gradient the product is with a matrix that is not symmetric.
+            _agrees_on_average(lambda: dot(gradient_of(loss()), direction), weights, product, noise(weights, seed=4))
+            if replay.sandbox.met_stops
+            else _agrees(lambda: gradient_of(loss()), weights, direction, product, norm(product))
+        ):
             return "The second derivative of the training loss by the weights (a Hessian-vector product)"
         for (name, value), claimed in zip(values.items(), zeros_for_none(by_values, list(values.values()))):
             if not _agrees_on_average(
@@ -160,7 +167,7 @@ def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> st
         by_weights.clear()
         direction.clear()
         inputs = [*weights, *(value for name, value in values.items() if name not in trained.effects.example_weights)]
-        slope = afresh(lambda: objective.sample(lambda value: torch.autograd.grad(value, inputs, allow_unused=True)))
+        slope = afresh(lambda: objective.slope(inputs))
         if not _agrees_on_average(
             lambda: afresh(objective.sample), inputs, zeros_for_none(slope, inputs), noise(inputs, seed=3)
         ):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lightning_drmad.adapter.fit import Fit
@@ -21,6 +22,8 @@ from lightning_drmad.hyperparameters.weight_maps import WeightMap
 from lightning_drmad.record.tape import plain_settings
 from lightning_drmad.reverse.method import Reverse
 from lightning_drmad.reverse.rules import rule_for
+from lightning_drmad.reverse.rules.copies import memory_of, refusal
+from lightning_drmad.reverse.rules.general import GeneralRule
 
 _CHANGE_WEIGHTS = ("callbacks.StochasticWeightAveraging", "callbacks.WeightAveraging", "callbacks.ModelPruning")
 
@@ -93,9 +96,13 @@ def refuse_to_reverse(fit: Fit, declared: Mapping[str, Hyperparameter], reverse:
     if of_kind(declared, LearningRate):
         if not reverse.tunes_learning_rate:
             raise DrMADError(f"LearningRate cannot be tuned by {type(reverse).__name__}. Pass reverse=Exact().")
-        if not rule.proportional_to_rate:
+        if not (rule.proportional_to_rate or isinstance(rule, GeneralRule)):
             raise DrMADError(f"LearningRate needs {type(rule).__name__}.proportional_to_rate. Set it if it holds.")
     for group in fit.optimizer.param_groups:
+        if isinstance(rule, GeneralRule):
+            memory_of(fit.optimizer, group)
+        if not isinstance(group.get("lr"), Real | Tensor):
+            raise refusal(fit.optimizer, "it has no learning rate")
         reverse.check(rule, plain_settings(group))
 
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +12,8 @@ from lightning_drmad.checks.derivatives import (
     random_direction,
     refuse_once_differentiable,
 )
+from lightning_drmad.checks.example_weights import check_example_weights
+from lightning_drmad.checks.optimizer import check_update
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.record.recording import Probe
 from lightning_drmad.record.tape import copy_of_batch
@@ -56,8 +56,9 @@ def self_check(run: Run, replay: StepReplay, objective: Objective, probe: Probe,
                 "generator of its own. Put such terms in the loss, clip with Trainer(gradient_clip_val=...), and use "
                 "torch's global generator; if the dataset is the cause, pass DrMAD(store_batches=True)."
             )
-        _check_update(run, probe, after)
+        check_update(run, probe, after)
         _check_graph(run, replay, objective, probe)
+        check_example_weights(replay.sandbox, *replay.place(probe.step, 0))
         _check_hidden_state(run, replay, objective, probe)
         _rewind(run, probe)
         check_derivatives(replay, objective, probe.step)
@@ -77,32 +78,6 @@ def _rewind(run: Run, probe: Probe) -> None:
     run.replay.load_buffers(probe.before.buffers)
 
 
-@torch.no_grad()
-def _check_update(run: Run, probe: Probe, after: Snapshot) -> None:
-    before, step = probe.before, run.steps[probe.step]
-    expected = {index: (before.weights[index], before.state[index]) for index in step.idle}
-    factor = run.effects.rate_factor(probe.step)
-    for settings, group in run.moving(step):
-        settings = {**settings, "lr": settings["lr"] * factor}
-        for i in group:
-            expected[i] = run.rule.update(before.weights[i], probe.gradient[i], before.state[i], settings)
-    for index, (weight, state) in expected.items():
-        triples: list[tuple[Any, Tensor, Tensor | float]] = [(weight, after.weights[index], before.weights[index])]
-        triples += [(state.get(name), real, 0) for name, real in after.state[index].items() if isinstance(real, Tensor)]
-        for predicted, real, start in triples:
-            if isinstance(predicted, Tensor) and not _same_move(predicted, real, start):
-                raise DrMADError(
-                    f"After one step the weights or optimizer state are not what {type(run.rule).__name__} predicts. "
-                    "If a hook, optimizer_step or a layer such as Embedding(max_norm=...) changes the weights, remove "
-                    "it while tuning. If the rule is yours, make its update match the optimizer's step."
-                )
-
-
-def _same_move(predicted: Tensor, real: Tensor, start: Tensor | float) -> bool:
-    eps = torch.finfo(real.dtype).eps
-    return bool(torch.dist(predicted, real) <= 10 * eps**0.5 * (real - start).norm() + 8 * eps * real.norm())
-
-
 def _check_graph(run: Run, replay: StepReplay, objective: Objective, probe: Probe) -> None:
     _rewind(run, probe)
     names = run.effects.exposed
@@ -111,8 +86,7 @@ def _check_graph(run: Run, replay: StepReplay, objective: Objective, probe: Prob
         refuse_once_differentiable(loss)
         products = second_order(loss, run.parameters, [run.effects.values[name] for name in names], probe.gradient)
     for name, derivative in zip(names, products.by_values):
-        by_value = partial(torch.autograd.grad, inputs=run.effects.values[name], allow_unused=True)
-        if derivative is None and objective.sample(by_value)[0] is None:
+        if derivative is None and objective.slope([run.effects.values[name]])[0] is None:
             warnings.warn(
                 f"The training loss has not used {name!r} so far. If it never does, the fit will end in an error.",
                 DrMADWarning,

@@ -16,7 +16,14 @@ from typing import Any
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import Versioned, write_atomically
 
-COMMAND = Versioned("lightning-drmad command", 1)
+
+def _with_the_quarter_turn(command: dict[str, Any]) -> dict[str, Any]:
+    """What `experiment=omniglot` meant in version 1."""
+    renamed = (re.sub(r"^(\+*experiment=omniglot)$", r"\1_quarter_turn", each) for each in command["overrides"])
+    return command | {"overrides": list(renamed)}
+
+
+COMMAND = Versioned("lightning-drmad command", 2, {1: _with_the_quarter_turn})
 _COMMAND_FILE = "command.json"
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")

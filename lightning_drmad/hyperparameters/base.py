@@ -51,7 +51,9 @@ class Hyperparameter(ABC):
         """The starting values by key, when declared under `name`."""
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{key}={value!r}" for key, value in vars(self).items() if key != "pace")
+        settings = ", ".join(
+            f"{key}={value!r}" for key, value in vars(self).items() if key not in ("pace", "_old_axes")
+        )
         return f"{type(self).__name__}({settings})"
 
 

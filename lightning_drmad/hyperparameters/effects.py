@@ -6,7 +6,7 @@ Training and the reverse pass both go through this one class, so they cannot dis
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -34,6 +34,10 @@ class Site(Generic[Kind]):
     key: str
     parameter: str
     coefficient: Tensor
+    origin: Tensor | None = None  # what a penalty pulls towards, if not zero
+
+    def offset(self, trained: Sequence[Tensor]) -> Tensor:
+        return trained[self.index] if self.origin is None else trained[self.index] - self.origin
 
 
 @dataclass
@@ -55,7 +59,9 @@ class Effects:
         values: Mapping[str, Tensor],
         layout: Layout,
         weights: Sequence[Tensor],
+        origins: dict[str, Tensor],
     ) -> None:
+        """`origins` holds the first weights by name. It gains those that a penalty needs and that it lacks."""
         self.values = dict(values)
         self._module = layout.module
         self._positions = {id(weight): index for index, weight in enumerate(weights)}
@@ -63,6 +69,9 @@ class Effects:
         self.maps = [
             s for name, kind in declared.items() if isinstance(kind, WeightMap) for s in self._sites(name, kind)
         ]
+        for site in (site for sites in self.penalties for site in sites if site.kind.towards == "first"):
+            weight = weights[site.index].detach()
+            site.origin = origins[site.parameter] = origins.get(site.parameter, weight).to(weight, copy=True)
         self.exposed = [name for name, kind in declared.items() if isinstance(kind, Free | ExampleWeights)]
         self.example_weights = of_kind(declared, ExampleWeights)
         self.schedules = of_kind(declared, LearningRate)
@@ -105,25 +114,30 @@ class Effects:
     def penalty(self, trained: Sequence[Tensor]) -> Tensor | float:
         """What the penalties add to the loss."""
         sites = (site for sites in self.penalties for site in sites)
-        return sum((site.coefficient * site.kind.cost(trained[site.index].detach())).sum() for site in sites)
+        return sum((site.coefficient * site.kind.cost(site.offset(trained).detach())).sum() for site in sites)
 
-    def complete_gradient(self, gradients: list[Tensor | None], trained: Sequence[Tensor], share: float) -> None:
+    def complete_gradient(
+        self, gradients: list[Tensor | None], trained: Sequence[Tensor], share: float, spared: Container[int]
+    ) -> None:
         """Turn the loss's gradient by w into the penalised gradient by z, in place.
 
-        `share` is the fraction of an accumulation window that ran: a penalty in the loss would count that often.
+        `share` is the fraction of an accumulation window that ran: a penalty in the loss would count that often. The
+        `spared` tensors get no penalty.
         """
         for mapped in self.maps:
             if (gradient := gradients[mapped.index]) is not None:
                 gradients[mapped.index] = mapped.kind.transpose(mapped.coefficient, gradient.to_dense())
-        for sites in self.penalties if share else ():
-            dense = []
+        for every_site in self.penalties if share else ():
+            sites, dense = [site for site in every_site if site.index not in spared], []
+            if not sites:
+                continue
             for site in sites:
                 gradient = gradients[site.index]
                 if gradient is None or gradient.is_sparse:
                     gradient = torch.zeros_like(trained[site.index]) if gradient is None else gradient.to_dense()
                     gradients[site.index] = gradient
                 dense.append(gradient)
-            slopes = sites[0].kind.slope([trained[site.index] for site in sites])
+            slopes = sites[0].kind.slope([site.offset(trained) for site in sites])
             torch._foreach_addcmul_(dense, list(slopes), [site.coefficient for site in sites], value=share)
 
     def stiffness(self, trained: Sequence[Tensor]) -> list[Tensor]:
@@ -135,7 +149,7 @@ class Effects:
         return totals
 
     def coefficients(self) -> list[Tensor]:
-        return [site.coefficient for site in self._all_sites()]
+        return [x for site in self._all_sites() for x in (site.coefficient, site.origin) if x is not None]
 
     def _all_sites(self) -> list[Site]:
         return [*(site for sites in self.penalties for site in sites), *self.maps]
@@ -175,7 +189,7 @@ class Effects:
     ) -> None:
         """Carry `direction` back through the penalties' gradient: to z, added to `into`, and to the strengths."""
         for sites, totals in zip(self.penalties, sums.penalties):
-            weights, directions = ([tensors[site.index] for site in sites] for tensors in (trained, direction))
+            weights, directions = [site.offset(trained) for site in sites], [direction[site.index] for site in sites]
             torch._foreach_addcmul_(totals, directions, list(sites[0].kind.slope(weights)), value=share)
             if (bends := sites[0].kind.bend(weights, directions)) is not None:
                 strengths = [site.coefficient for site in sites]

@@ -9,6 +9,7 @@ from fnmatch import fnmatchcase
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.orientation import stores_inputs_first
 
 GROUPINGS = ("neuron", "output", "weight", "layer", "global")
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d, nn.Embedding, nn.EmbeddingBag)
@@ -69,14 +70,14 @@ class Grouping:
         return laid_out if self.rows_per_block == 1 else laid_out.repeat_interleave(self.rows_per_block, dim=0)
 
 
-def grouping_of(module: nn.Module, name: str, per: str) -> Grouping:
+def grouping_of(module: nn.Module, name: str, per: str, *, old_axes: bool) -> Grouping:
     shape = tuple(module.get_parameter(name).shape)
     if per in ("layer", "global"):
         return Grouping((), ())
     if per == "weight" or len(shape) < 2:
         return Grouping(shape, shape)
     owner = module.get_submodule(name.rpartition(".")[0])
-    inputs_first = isinstance(owner, _TRANSPOSED)
+    inputs_first = isinstance(owner, _TRANSPOSED) or (not old_axes and stores_inputs_first(owner, name.split(".")[-1]))
     trailing = (1,) * (len(shape) - 2)
     if (per == "neuron") == inputs_first:
         return Grouping((shape[0],), (shape[0], 1, *trailing))

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Bounds, Pace
 from lightning_drmad.hyperparameters.per_parameter import Grouped
 
@@ -18,11 +19,14 @@ class Penalty(Grouped):
     Args:
         per: What shares a strength: "neuron" (input unit or channel), "output", "weight", "layer" or "global".
         init: The starting strength, `exp(θ)`.
-        params: Shell-style name patterns. By default, every trainable parameter of two or more dimensions.
+        params: Shell-style name patterns. By default, every parameter of two or more dimensions, from the first step
+            at which the loss gives it a gradient.
         bounds: The lowest and highest strength that tuning may reach.
+        towards: "zero", or "first" to pull each weight towards its value at the start of the fit, for fine-tuning.
     """
 
     pace = Pace(1.0, shrinkage=0.1)
+    towards = "zero"
 
     def __init__(
         self,
@@ -31,8 +35,13 @@ class Penalty(Grouped):
         init: float = 1e-3,
         params: str | Sequence[str] | None = None,
         bounds: Bounds = (None, None),
+        towards: str = "zero",
     ) -> None:
         super().__init__(per=per, init=init, params=params, bounds=bounds)
+        if towards not in ("zero", "first"):
+            raise DrMADError(f"towards must be 'zero' or 'first'; got {towards!r}.")
+        if towards != self.towards:  # a saved state knows a kind by its own attributes
+            self.towards = towards
 
     @abstractmethod
     def cost(self, weight: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout, log_bounds, log_of
-from lightning_drmad.hyperparameters.grouping import GROUPINGS, as_patterns, grouping_of, select_parameters
+from lightning_drmad.hyperparameters.grouping import GROUPINGS, Grouping, as_patterns, grouping_of, select_parameters
 
 
 class PerParameter(Hyperparameter):
@@ -30,6 +31,8 @@ class PerParameter(Hyperparameter):
 class Grouped(PerParameter):
     """A positive coefficient `exp(θ)` for each group of a parameter's entries."""
 
+    _old_axes = False
+
     def __init__(self, *, per: str, init: float, params: str | Sequence[str] | None, bounds: Bounds) -> None:
         super().__init__(params)
         if per not in GROUPINGS:
@@ -44,9 +47,18 @@ class Grouped(PerParameter):
 
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
         return {
-            key: torch.full(grouping_of(layout.module, parameter, self.per).shape, self.start, dtype=torch.float64)
+            key: torch.full(self._grouping(layout.module, parameter).shape, self.start, dtype=torch.float64)
             for parameter, key in self.keys(name, layout.module).items()
         }
 
     def coefficient(self, value: Tensor, module: nn.Module, parameter: str) -> Tensor:
-        return grouping_of(module, parameter, self.per).spread(value.exp())
+        return self._grouping(module, parameter).spread(value.exp())
+
+    def _grouping(self, module: nn.Module, parameter: str) -> Grouping:
+        return grouping_of(module, parameter, self.per, old_axes=self._old_axes)
+
+    def with_old_axes(self) -> Grouped:
+        """For values of version 1, which took every custom layer's matrix to be stored as `nn.Linear`'s is."""
+        twin = copy.copy(self)
+        vars(twin)["_old_axes"] = True
+        return twin

@@ -30,7 +30,7 @@ from lightning_drmad.ranks import Ranks
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.progress import Progress
 from lightning_drmad.reporting.result import Result, kinds_of
-from lightning_drmad.storage import with_first_weights
+from lightning_drmad.storage import carrying, has_old_axes
 from lightning_drmad.training.exposure import expose
 
 #: For each callback, the values that its last tuning left it with.
@@ -85,6 +85,8 @@ class OuterLoop:
     def _tune(self, job: Job) -> Result:
         ranks, state = job.ranks, self._first_state(job)
         job.start.weights = state.first_weights
+        if state.first_version == 1:
+            self.drmad.values = carrying(self.drmad.values, old_axes=True)
         job.start.random, job.start.generators = state.randomness[
             ranks.rank % len(state.randomness) * job.own_randomness
         ]
@@ -113,7 +115,9 @@ class OuterLoop:
         self.drmad.values = {key: value.clone() for key, value in state.best_values.items()}
         expose(job.model, run.declared(), self.drmad.values)
         _LEFT[self.drmad] = self.drmad.values
-        values = with_first_weights(state.best_values, state.first_weights)
+        values = carrying(
+            state.best_values, first_weights=state.first_weights, old_axes=has_old_axes(self.drmad.values)
+        )
         refit = closing.measures if closing and job.refits else None
         result = Result(values, state.history, state.best_step, kinds_of(run.declared()), mode=state.mode, refit=refit)
         logs.job_done(result)

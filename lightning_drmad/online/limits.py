@@ -17,9 +17,10 @@ def limits_of(weights: TrainedWeights, times: list[float]) -> dict[str, Limits]:
     """`times` is each trained tensor's sum of rates so far."""
     rates = {i: _plain_rate(weights.optimizer, n) for n, group in enumerate(weights.groups) for i in group}
     found: dict[str, Limits] = {}
-    for site in (site for sites in weights.effects.penalties for site in sites):
+    for site in weights.acting_penalties():
         weight = weights.parameters[site.index]
-        pull = float(site.coefficient.mean() * site.kind.slope([weight])[0].norm() / weight.norm()) * times[site.index]
+        offset = site.offset(weights.parameters)
+        pull = float(site.coefficient.mean() * site.kind.slope([offset])[0].norm() / offset.norm()) * times[site.index]
         stiff = rates[site.index] > 0 and site.kind.bend([weight], [weight]) is not None
         ceiling = math.log(_MOST_REMOVED / rates[site.index]) if stiff else math.inf
         others = found.get(site.key, Limits(0.0, math.inf))  # one value may cover several tensors

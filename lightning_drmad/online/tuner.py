@@ -12,6 +12,10 @@ import torch
 
 from lightning_drmad.adapter.steps import Steps
 from lightning_drmad.checks.direction import sign_of
+from lightning_drmad.checks.example_weights import check_example_weights
+from lightning_drmad.checks.flat import doubts_about_zeros
+from lightning_drmad.checks.hook_tensors import HookTensors
+from lightning_drmad.checks.logged_value import doubts_about_a_stand_in, doubts_from_a_few_batches
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.files import Versioned
 from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
@@ -21,6 +25,7 @@ from lightning_drmad.online.limits import limits_of
 from lightning_drmad.online.motion import Window
 from lightning_drmad.online.steering import Steering
 from lightning_drmad.online.timetable import Timetable
+from lightning_drmad.replay.epoch import Survey
 from lightning_drmad.replay.objective import Objective
 from lightning_drmad.replay.sandbox import Sandbox, sandboxed
 from lightning_drmad.replay.validation_data import HeldOut, Sample
@@ -57,6 +62,8 @@ class Tuner(Observer):
         )
         self._weights: TrainedWeights | None = None
         self._names: list[str] = []
+        self._survey: Survey | None = None
+        self._hook_tensors: HookTensors | None = None
         self._times: dict[str, float] = saved.get("times", {})
         self._timed_until: int = saved.get("timed_until", 0)
         self._last_update: int = saved.get("last_update", fit.trainer.global_step)
@@ -64,11 +71,10 @@ class Tuner(Observer):
         self._used: set[str] = set(saved.get("used", ()))
         self._window: Window | None = None
         self._saved_window: dict[str, Any] | None = resumed.get("window")
-        self._recent: deque[Draw] = deque(Draw(indices, None) for indices in saved.get("recent", ()))
+        self._recent: deque[Draw] = deque(Draw(indices, None, order) for indices, order in saved.get("recent", ()))
 
     def on_weights(self, weights: TrainedWeights) -> None:
-        names = {id(parameter): name for name, parameter in self._fit.module.named_parameters()}
-        self._weights, self._names = weights, [names.get(id(p), str(i)) for i, p in enumerate(weights.parameters)]
+        self._weights, self._names = weights, weights.names
         saved, self._saved_window = self._saved_window, None
         self._window = Window(weights.parameters, saved) if saved and saved["names"] == self._names else None
         for name, kind in self._declared.items():
@@ -100,10 +106,12 @@ class Tuner(Observer):
     @contextmanager
     def _evaluating(self, weights: TrainedWeights) -> Iterator[tuple[Sandbox, Objective]]:
         with sandboxed(self._fit, weights, overwrites_weights=False) as sandbox:
-            yield (
-                sandbox,
-                Objective(sandbox, self._goal.monitor, held_out=self._goal.held_out, accepts_swapped_weights=True),
+            goal = self._goal
+            objective = Objective(
+                sandbox, goal.monitor, self._survey, held_out=goal.held_out, accepts_swapped_weights=True
             )
+            self._survey = objective.survey
+            yield sandbox, objective
 
     def _next_sample(self, batch: Any) -> Sample:
         per_step = Steps(self._fit).batch_size(batch) * self._fit.trainer.accumulate_grad_batches
@@ -114,15 +122,19 @@ class Tuner(Observer):
         """A hypergradient that moves nothing, so that what cannot be tuned is refused before the first step."""
         started = time.perf_counter()
         situation = Situation(batch, draws, [1.0] * len(weights.parameters), weights.parameters, ())
-        val_loss = None
+        val_loss, doubts = None, []
         try:
             with self._evaluating(weights) as (sandbox, objective):
+                if self._goal.reports:
+                    doubts, self._hook_tensors = doubts_from_a_few_batches(objective), HookTensors(objective)
+                    with self._fit.ranks.together():
+                        check_example_weights(sandbox, draws, self._fit.batch_index)
                 val_loss = estimate(sandbox, objective, self._next_sample(batch), situation).val_loss
         except NoLoss:
             return
         except DivergenceError:  # an untrained model may have no finite loss yet
             pass
-        self._journal.note(weights.effects.values, {}, {"val_loss": val_loss}, started)
+        self._journal.note(weights.effects.values, {}, {"val_loss": val_loss, "warnings": doubts}, started)
 
     def _update(self, weights: TrainedWeights, window: Window, batch: Any, draws: Draws | None) -> None:
         started, step = time.perf_counter(), self._fit.trainer.global_step
@@ -150,9 +162,10 @@ class Tuner(Observer):
     def _move(self, weights: TrainedWeights, found: Estimate, times: list[float]) -> None:
         pace = self._timetable.pace(self._fit.trainer.global_step, len(self._journal.history) - 1)
         limits = limits_of(weights, times)
+        self._used |= {key for key in limits if found.masses[key].any()}
         self._used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
         for key, value in weights.effects.values.items() if pace > 0 else ():
-            if key in limits or key in self._used:
+            if key in self._used:
                 descent = sign_of(self._goal.mode) * found.hypergradients[key]
                 self._steering.move(key, value, descent, pace, found.masses[key], limits.get(key))
         weights.effects.refresh()
@@ -171,6 +184,8 @@ class Tuner(Observer):
         try:
             with self._evaluating(weights) as (_, objective):
                 val_loss = objective.value()
+                doubts += doubts_about_a_stand_in(objective)
+                doubts += self._hook_tensors.doubts(objective) if self._hook_tensors else []
         except DrMADError as error:
             doubts.append(f"The final validation loss is missing. {error}")
         self._journal.note(weights.effects.values, {}, {"val_loss": val_loss, "warnings": doubts}, started)
@@ -182,10 +197,11 @@ class Tuner(Observer):
             return [f"The fit had only {made} updates, so the values are hardly tuned. Train for more steps."]
         doubts = [
             f"No batch that was differentiated used {name!r}, so it was not tuned. Read self.hyper[{name!r}] inside "
-            "training_step, without .item() or .detach()."
+            "training_step, and keep it a tensor."
             for name in weights.effects.exposed
             if name not in self._used
         ]
+        doubts += doubts_about_zeros(weights, lambda key: key not in self._used)
         if moving := self._steering.still_moving():
             doubts.append(
                 f"The level of {', '.join(moving[:3])}{' and others' if moving[3:] else ''} was still moving when "
@@ -201,7 +217,7 @@ class Tuner(Observer):
             "timed_until": self._timed_until,
             "last_update": self._last_update,
             "used": sorted(self._used),
-            "recent": [[int(index) for index in draw.indices] for draw in self._recent],
+            "recent": [([int(index) for index in draw.indices], draw.order) for draw in self._recent],
         }
         window = {} if self._window is None else {"window": self._window.saved() | {"names": self._names}}
         return {"online": ONLINE_STATE.wrap(state)} | window

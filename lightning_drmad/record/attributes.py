@@ -10,7 +10,9 @@ from torchmetrics import Metric
 
 from lightning_drmad.adapter.fit import HPARAMS, MODULE_BOOKKEEPING
 from lightning_drmad.adapter.packages import ROOT_PACKAGES
+from lightning_drmad.record.caches import Caches
 from lightning_drmad.reverse.normalisation import tracking_layers
+from lightning_drmad.tracing.saving import is_plain
 
 # (submodule name, where on it, attribute name)
 Slot = tuple[str, str, str]
@@ -32,6 +34,7 @@ class Attributes:
         self._has_tensors = False
         self._last_found: tuple[Any, ...] = ()
         self._last_reading: tuple[Any, ...] = ((), ())
+        self._caches = Caches()
 
     def discover(self) -> None:
         """Start following what has appeared since the last call."""
@@ -40,9 +43,9 @@ class Attributes:
         for path, module in self._module.named_modules():
             if not isinstance(module, Metric):
                 found += [
-                    (path, "", k) for k, v in _with_defaults(module).items() if _is_plain(v) and k not in _BOOKKEEPING
+                    (path, "", k) for k, v in _with_defaults(module).items() if _is_setting(v) and k not in _BOOKKEEPING
                 ]
-                found += [(path, HPARAMS, k) for k, v in _holder(module, HPARAMS).items() if _is_plain(v)]
+                found += [(path, HPARAMS, k) for k, v in _holder(module, HPARAMS).items() if _is_setting(v)]
             if id(module) not in counters:
                 found += [(path, "_buffers", k) for k, v in module._buffers.items() if _is_one_number(v)]
         self.follow(found)
@@ -54,6 +57,8 @@ class Attributes:
             owner = self._module.get_submodule(path)
             self._places.append((_holder(owner, where), name, None if where else getattr(type(owner), name, None)))
             self._has_tensors |= where == "_buffers"
+            if not where:
+                self._caches.add(vars(owner), name, len(self.slots) - 1)
 
     def read(self) -> tuple[Any, ...]:
         found = tuple([holder.get(name, default) for holder, name, default in self._places])
@@ -67,10 +72,12 @@ class Attributes:
             base = self._last_reading[0] if len(found) == len(self._last_found) else found
             changes = tuple([(slot, value) for slot, (value, old) in enumerate(zip(found, base)) if value != old])
             self._last_found, self._last_reading = found, (base, changes)
+            self._caches.note(found)
         return self._last_reading
 
     def write(self, reading: tuple[Any, ...]) -> None:
         base, changes = reading
+        self._caches.put_back(base, changes)
         for slot, value in (*enumerate(base), *changes):
             if value is not None:
                 holder, name, _ = self._places[slot]
@@ -89,15 +96,15 @@ def _holder(module: nn.Module, where: str) -> dict[str, Any]:
     return holder if isinstance(holder, dict) else {}
 
 
-def _is_plain(value: object) -> bool:
+def _is_setting(value: object) -> bool:
     return type(value) in (bool, int, float, str) or isinstance(value, np.number | np.bool_)
 
 
 def _is_one_number(value: Tensor | None) -> bool:
-    return value is not None and not nn.parameter.is_lazy(value) and value.numel() == 1
+    return value is not None and not nn.parameter.is_lazy(value) and is_plain(value) and value.numel() == 1
 
 
 def _plain(value: Any) -> Any:
     if type(value) in (bool, int, float, str):
         return value
-    return value.item() if _is_plain(value) or (isinstance(value, Tensor) and value.numel() == 1) else None
+    return value.item() if _is_setting(value) or (isinstance(value, Tensor) and value.numel() == 1) else None

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from lightning_drmad.ranks import Ranks
+from lightning_drmad.tracing.saving import is_plain
 from lightning_drmad.training.randomness import RandomState
+
+
+def _buffer(layer: nn.Module, name: str) -> Tensor | None:
+    return layer._buffers[name] if name in layer._buffers else None  # noqa: SIM401  TorchScript's has no `get`
+
+
+def _may_change(buffer: Tensor | None) -> TypeGuard[Tensor]:
+    return buffer is not None and not nn.parameter.is_lazy(buffer) and is_plain(buffer)
 
 
 class Buffers:
     def __init__(self, module: nn.Module) -> None:
-        self.places = [(layer, name) for layer in module.modules() for name in layer._buffers]
+        self.places = [(layer, name) for layer in module.modules() for name, _ in layer._buffers.items()]
 
     def live(self) -> list[Tensor | None]:
-        return [layer._buffers.get(name) for layer, name in self.places]
+        return [_buffer(layer, name) for layer, name in self.places]
 
     def copies(self) -> list[Tensor | None]:
-        return [None if b is None or nn.parameter.is_lazy(b) else b.detach().clone() for b in self.live()]
+        return [b.detach().clone() if _may_change(b) else None for b in self.live()]
 
     def take_first_ranks(self, ranks: Ranks) -> None:
         """DDP hands rank 0's buffers to every rank before validation."""
@@ -30,7 +39,9 @@ class Buffers:
     @torch.no_grad()
     def load(self, copies: Sequence[Tensor | None]) -> None:
         for (layer, name), copy in zip(self.places, copies):
-            buffer = layer._buffers.get(name)
+            buffer = _buffer(layer, name)
+            if buffer is not None and not nn.parameter.is_lazy(buffer) and not is_plain(buffer):
+                continue
             if copy is None or buffer is None or buffer.shape != copy.shape or not buffer.is_contiguous():
                 layer._buffers[name] = copy if copy is None else copy.clone()
             else:

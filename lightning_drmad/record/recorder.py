@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from lightning_drmad.adapter.interception import on_clipping
+from lightning_drmad.adapter.interception import before_validation, on_clipping
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.record.attributes import Attributes
 from lightning_drmad.record.buffers import Buffers, LazyStart
@@ -16,11 +16,15 @@ from lightning_drmad.record.tape import Batch, Source, Tape, copy_of_batch
 from lightning_drmad.record.weight_guard import WeightGuard
 from lightning_drmad.reverse.clipping import Clipping
 from lightning_drmad.reverse.method import Path
+from lightning_drmad.reverse.rules import rule_for
+from lightning_drmad.reverse.rules.copies import MEMORY, memory_of, refusal
+from lightning_drmad.reverse.rules.general import GeneralRule
 from lightning_drmad.reverse.run import Snapshot, Step
 from lightning_drmad.reverse.vectors import copy_of, zeros_for_none
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.loaders import Draws
+from lightning_drmad.training.randomness import RandomState
 from lightning_drmad.training.weights import TrainedWeights
 
 _STEPS_BETWEEN_SYNCS = 64
@@ -62,9 +66,11 @@ class Recorder(Observer):
         self._buffers_before: list[Tensor | None] | None = None
         self._clipping: Clipping | None = None
         self._saved_tape: dict[str, Any] | None = resumed.get("tape")
+        self._has_no_rule = isinstance(rule_for(fit.optimizer), GeneralRule)
         self._resume(resumed)
         path.planned_steps = fit.planned_steps()
         on_clipping(fit, self._note_clipping)
+        before_validation(fit, self._validation_starts)
         fit.patches.callback(path.close)
 
     def on_weights(self, weights: TrainedWeights) -> None:
@@ -131,7 +137,12 @@ class Recorder(Observer):
         weights, tape, losses = self.recording.weights, self._tape, self._window_losses
         gradient = [parameter.grad for parameter in weights.parameters]
         idle = tuple([position for position, part in enumerate(gradient) if part is None])
-        settings, window = tape.settings_of(weights.optimizer.param_groups), self._fit.trainer.accumulate_grad_batches
+        optimizer, groups = weights.optimizer, weights.optimizer.param_groups
+        if step < len(tape.steps):
+            raise refusal(optimizer, "it evaluates the loss several times in one step")
+        if self._has_no_rule:
+            groups = [group | {MEMORY: memory_of(optimizer, group)} for group in groups]
+        settings, window = tape.settings_of(groups), self._fit.trainer.accumulate_grad_batches
         tape.add(Step(settings, idle, window, self._clipping, []), self._window, losses)
         if self._random.watching:
             if self._path.watches(step):
@@ -156,9 +167,9 @@ class Recorder(Observer):
         if self._fit.trainer.is_last_batch:
             self.recording.guard.look()
 
-    def validation_starts(self) -> None:
+    def _validation_starts(self) -> None:
         self._attributes.discover()
-        self.validated = Validated(self._fit.progress, self._attributes.read())
+        self.validated = Validated(self._fit.progress, self._attributes.read(), RandomState.now(self._fit.device))
 
     def finish(self) -> Recording | None:
         """The checked record of the whole fit; None if it took no step."""

@@ -16,7 +16,7 @@ from lightning_drmad.reverse.method import Path
 from lightning_drmad.reverse.rules.base import State
 from lightning_drmad.reverse.run import Snapshot, copy_state
 from lightning_drmad.reverse.vectors import copy_of
-from lightning_drmad.training.randomness import RandomLog
+from lightning_drmad.training.randomness import RandomLog, RandomState
 from lightning_drmad.training.weights import TrainedWeights
 
 
@@ -33,6 +33,7 @@ class Validated(NamedTuple):
 
     progress: Progress
     attributes: tuple[Any, ...]
+    random: RandomState
 
 
 @dataclass(frozen=True)

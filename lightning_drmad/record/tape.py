@@ -138,9 +138,9 @@ class Tape:
                 draws.append(None)
             elif isinstance(draw.indices, array):
                 indices += draw.indices
-                draws.append((len(draw.indices), None, plain(draw.random)))
+                draws.append((len(draw.indices), None, plain(draw.random), draw.order))
             elif _storable(draw.indices):
-                draws.append((None, draw.indices, plain(draw.random)))
+                draws.append((None, draw.indices, plain(draw.random), draw.order))
             else:
                 return None
         if not all(_storable(step.settings) for step in self.steps[:1]):
@@ -158,8 +158,9 @@ class Tape:
 
         indices, draws, start = array("i", saved["indices"].tolist()), [], 0
         for entry in saved["tickets"]:
-            length, other, random = entry or (None, None, None)
-            draws.append(entry and Draw(other if length is None else indices[start : start + length], state(random)))
+            length, other, random, *order = entry or (None, None, None)  # version 1 has no order
+            drawn = other if length is None else indices[start : start + length]
+            draws.append(entry and Draw(drawn, state(random), *order))
             start += length or 0
         each = len(source.loaders)
         batches = iter(

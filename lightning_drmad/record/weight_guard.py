@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
+from lightning_drmad.tracing.saving import is_plain
 
 
 class WeightGuard:
@@ -18,14 +19,16 @@ class WeightGuard:
         self._trained = list(trained)
         known = {id(parameter) for parameter in trained}
         self._others = {
-            n: p for n, p in module.named_parameters() if id(p) not in known and not nn.parameter.is_lazy(p)
+            n: p
+            for n, p in module.named_parameters()
+            if id(p) not in known and not nn.parameter.is_lazy(p) and is_plain(p)
         }
-        self._others_at_start = _checksums(list(self._others.values()))
+        self._others_at_start = checksums(list(self._others.values()))
         self._expected: list[float] | None = None
 
     def look(self) -> None:
         """The trained weights must now be as at the last look, if no step came between."""
-        now = _checksums(self._trained)
+        now = checksums(self._trained)
         if self._expected is not None and now != self._expected:
             raise _changed()
         self._expected = now
@@ -36,7 +39,7 @@ class WeightGuard:
             self._expected = None
 
     def check_others(self) -> None:
-        for name, then, now in zip(self._others, self._others_at_start, _checksums(list(self._others.values()))):
+        for name, then, now in zip(self._others, self._others_at_start, checksums(list(self._others.values()))):
             if then != now:
                 raise DrMADError(
                     f"{name} was frozen or outside the optimizer at the start, but has changed: weight averaging "
@@ -46,9 +49,9 @@ class WeightGuard:
 
 @contextmanager
 def unchanged(trained: list[Tensor]) -> Iterator[None]:
-    before = _checksums(trained)
+    before = checksums(trained)
     yield
-    if _checksums(trained) != before:
+    if checksums(trained) != before:
         raise _changed()
 
 
@@ -60,6 +63,6 @@ def _changed() -> DrMADError:
 
 
 @torch.no_grad()
-def _checksums(tensors: list[Tensor]) -> list[float]:
+def checksums(tensors: list[Tensor]) -> list[float]:
     sums = [tensor.sum().float() + tensor.abs().sum().float() for tensor in tensors]
     return torch.stack(sums).nan_to_num().tolist() if sums else []

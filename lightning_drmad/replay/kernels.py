@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
+from types import SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils import checkpoint
 
 from lightning_drmad.patches import shadowed
 
 
 class Kernels:
-    """A choice outlasts the forward pass, because checkpointed blocks run again in the backward one."""
+    """A choice outlasts the forward pass, because cuDNN is also chosen in the backward one."""
 
     def __init__(self, module: nn.Module, device: torch.device) -> None:
         self._has_cudnn_rnn = device.type == "cuda" and any(isinstance(m, nn.RNNBase) for m in module.modules())
@@ -30,6 +34,23 @@ class Kernels:
         elif not twice_differentiable:
             self._undo.close()
         self._plain = twice_differentiable
+
+
+@contextmanager
+def whole_graphs() -> Iterator[None]:
+    """No activation checkpointing, which would run a block again unfollowed, and no fused or compiled graphs."""
+
+    def keep_everything(*_: Any, **__: Any) -> Iterator[None]:
+        yield
+
+    plain_call = SimpleNamespace(apply=lambda function, _, *arguments: function(*arguments))
+    with (
+        shadowed(checkpoint, "_checkpoint_without_reentrant_generator", keep_everything),
+        shadowed(checkpoint, "CheckpointFunction", plain_call),
+        torch.compiler.set_stance("force_eager"),
+        torch.jit.optimized_execution(False),
+    ):
+        yield
 
 
 def _weight_norm(direction: Tensor, length: Tensor, dim: int = 0) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, classes
+from lightning_drmad.tracing.saving import is_plain
 from lightning_drmad.training.randomness import GENERATORS, rewinder
 
 # Not part of a model's own state, or too large to search.
@@ -31,26 +32,44 @@ class ModuleState:
     Restoring works in place, so references held elsewhere stay good. Of the parameters, only those given are copied.
     """
 
-    def __init__(self, module: nn.Module, parameters: Iterable[Tensor] = (), ignoring: Iterable[Tensor] = ()) -> None:
-        self._containers: list[tuple[Any, Any]] = []
+    def __init__(
+        self,
+        module: nn.Module,
+        parameters: Iterable[Tensor] = (),
+        ignoring: Iterable[Tensor] = (),
+        others: Iterable[Any] = (),
+    ) -> None:
+        #: Each with a copy of its contents.
+        self.containers: list[tuple[Any, Any]] = []
+        self._scripted: list[tuple[nn.Module, dict[str, Any]]] = []
         self._growable: list[tuple[Any, Any]] = []
         self._tensors = [(p, p.detach().clone()) for p in parameters if not nn.parameter.is_lazy(p)]
         self._rewinders: list[Callable[[], object]] = []
         self._seen = {id(tensor) for tensor in ignoring}
-        self._visit(module, 0, internal=False)
+        for root in (module, *others):
+            self._visit(root, 0, internal=False)
 
     def _visit(self, item: Any, depth: int, *, internal: bool) -> None:
         if isinstance(item, _OPAQUE) or id(item) in self._seen:
             return
         self._seen.add(id(item))
         if isinstance(item, Tensor):
-            if not isinstance(item, nn.Parameter) and not nn.parameter.is_lazy(item) and item.grad_fn is None:
+            if (
+                not isinstance(item, nn.Parameter)
+                and not nn.parameter.is_lazy(item)
+                and item.grad_fn is None
+                and is_plain(item)
+            ):
                 self._tensors.append((item, item.detach().clone()))
+        elif isinstance(item, torch.jit.ScriptModule):  # it keeps its attributes outside Python
+            own = dict(item.named_parameters(recurse=False)) | dict(item.named_buffers(recurse=False))
+            self._scripted.append((item, own | {"training": item.training}))
+            self._visit((*own.values(), *item.children()), 0, internal=True)
         elif isinstance(item, nn.Module):
             self._visit_module(item)
         elif isinstance(item, dict | list | set | deque):
             saved = dict(item) if isinstance(item, dict) else list(item)
-            self._containers.append((item, saved))
+            self.containers.append((item, saved))
             if not internal:
                 self._growable.append((item, saved))
             for child in saved.values() if isinstance(saved, dict) else saved:
@@ -69,10 +88,14 @@ class ModuleState:
         if isinstance(module, nn.modules.lazy.LazyModuleMixin):
             self._rewinders.append(partial(attributes.update, training=attributes["training"]))
         else:
-            self._containers.append((attributes, dict(attributes)))
+            self.containers.append((attributes, dict(attributes)))
         for name, child in attributes.items():
             if not (name.startswith("_") and "hook" in name):
                 self._visit(child, 0, internal=name in _MODULE_ATTRIBUTES)
+
+    def tensors(self) -> list[Tensor]:
+        """Those that had no graph."""
+        return [tensor for tensor, _ in self._tensors]
 
     def trim(self) -> None:
         """Undo appends. Cheap enough to follow every replayed step, so that lists of outputs hold no graphs."""
@@ -81,25 +104,43 @@ class ModuleState:
                 refill(container, saved)
 
     def restore(self) -> None:
-        for container, saved in self._containers:
+        for container, saved in self.containers:
             refill(container, saved)
-        with torch.no_grad():
-            for tensor, saved in self._tensors:
-                # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
-                if tensor.shape != saved.shape:
-                    tensor.data = saved.clone()
-                elif tensor.layout == torch.strided and not torch.equal(tensor, saved.to(tensor)):
-                    tensor.copy_(saved)
+        for module, attributes in self._scripted:
+            for name, value in attributes.items():
+                setattr(module, name, value)
+        for tensor, saved in self._tensors:
+            overwrite(without_graph(tensor), saved)
         for restore in self._rewinders:
             restore()
 
     def substitute(self, replace: Callable[[Tensor], Tensor]) -> None:
         """Put `replace(tensor)` wherever a dict or list holds a tensor, until `restore`."""
-        for container, saved in self._containers:
+        for container, saved in self.containers:
             if isinstance(container, dict | list):
                 for key, item in saved.items() if isinstance(saved, dict) else enumerate(saved):
                     if isinstance(item, Tensor):
                         container[key] = replace(item)
+        for module, attributes in self._scripted:
+            for name in attributes.keys() - {"training"}:
+                setattr(module, name, replace(attributes[name]))
+
+
+def without_graph(tensor: Tensor) -> Tensor:
+    """Undo, in place, the graph that a tensor gained when something with one was written into it."""
+    if tensor.grad_fn is not None:
+        (tensor if tensor._base is None else tensor._base).detach_()
+    return tensor
+
+
+@torch.no_grad()
+def overwrite(tensor: Tensor, saved: Tensor) -> None:
+    # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
+    if tensor.shape != saved.shape:
+        tensor.data = saved.clone()
+    elif not torch.equal(tensor, saved.to(tensor)):
+        with torch.inference_mode(tensor.is_inference()), torch.no_grad():
+            tensor.copy_(saved)
 
 
 _MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))

@@ -1,115 +1,85 @@
-"""Runs one validation step with a graph, and finds the monitored value in what it logs or returns."""
+"""Finds the monitored value in what validation logs or returns."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
-from torchmetrics import MeanMetric
+from torch import Tensor
+from torchmetrics import Metric
 
-from lightning_drmad.adapter.steps import Steps, loss_in
+from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.replay.sandbox import Logged, Sandbox
+from lightning_drmad.replay.sandbox import Logged
+from lightning_drmad.tracing.numbers import Traced, as_tensor, carries_graph
 
 DEFAULT_MONITOR = "val_loss"
 
 
 class Reading(NamedTuple):
-    value: Tensor
-    size: int | None  # its weight in the mean, or None if the batches are summed
-    named: bool  # False for a loss that was only returned
-
-
-class _AsIfWithoutGrad(TorchFunctionMode):
-    """Validation steps are written for `no_grad`, where `.numpy()` is allowed.
-
-    Any mode also turns off the transformer's fast path, which treats padding differently and has no derivative.
-    """
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        if func is Tensor.numpy or func is Tensor.__array__:
-            args = (args[0].detach(), *args[1:])
-        return func(*args, **(kwargs or {}))
-
-
-def _safe_from_overwriting(saved: Tensor) -> Tensor:
-    """So is changing a result in place, after the loss has used it."""
-    return saved if isinstance(saved if saved._base is None else saved._base, nn.Parameter) else saved.detach().clone()
+    value: Tensor | Metric
+    origin: Literal["logged", "named", "returned"]  # "named" is in a returned dict
+    reduction: str = "mean"
+    size: int = 1  # its weight in a mean
 
 
 class Monitor:
-    def __init__(self, sandbox: Sandbox, name: str, *, several_loaders: bool) -> None:
-        self._sandbox, self.name, self._several_loaders = sandbox, name, several_loaders
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._bare_name, _, self._only_loader = name.partition("/dataloader_idx_")
         self._names_seen: set[str] = set()
 
-    def read(self, batch: Any, batch_idx: int, loader_index: int) -> Reading | None:
-        steps = self._sandbox.steps
-        batch = steps.transfer(batch, loader_index)
-        with (
-            self._sandbox.listening() as logged,
-            steps.precision(autocast=False),
-            _AsIfWithoutGrad(),
-            torch.autograd.graph.saved_tensors_hooks(_safe_from_overwriting, lambda saved: saved),
-        ):
-            output = steps.validation_output(batch, batch_idx, loader_index if self._several_loaders else None)
+    def counts(self, loader: int) -> bool:
+        return self._only_loader in ("", str(loader))
 
-        self._names_seen |= {entry.name for entry in logged} | set(output if isinstance(output, Mapping) else ())
-        name, _, only = self.name.partition("/dataloader_idx_")
-        if only and only != str(loader_index):
+    def in_log(
+        self, logged: Sequence[Logged], twins: Sequence[Any], batch_size: Callable[[], int] = lambda: 1
+    ) -> Reading | None:
+        """A logged number that has lost its graph is replaced by the one of `twins` that equals it."""
+        self._names_seen |= {entry.name for entry in logged}
+        entry = next((e for e in logged if {self.name, self._bare_name} & {e.name, f"{e.name}_epoch"}), None)
+        if entry is None:
             return None
-        entry = next((entry for entry in logged if name in (entry.name, f"{entry.name}_epoch")), None)
-        value = output.get(name) if isinstance(output, Mapping) else None
-        named = entry is not None or value is not None
-        if value is None and (named or name in (DEFAULT_MONITOR, "loss")):
-            value = loss_in(output)
-        if entry is not None:
-            value = _with_graph(entry.value, value)
-        elif value is None or (isinstance(value, Tensor) and value.numel() != 1):
+        if isinstance(entry.value, Metric):
+            return Reading(entry.value, "logged", "metric")
+        reduction = entry.options.get("reduce_fx", "mean")
+        reduction = getattr(reduction, "__name__", reduction).lower().replace("avg", "mean")
+        size = (entry.options.get("batch_size") or batch_size()) if reduction == "mean" else 1
+        return Reading(_with_graph(entry.value, twins), "logged", reduction, size)
+
+    def in_output(self, output: Any, batch_size: Callable[[], int]) -> Reading | None:
+        self._names_seen |= set(output if isinstance(output, Mapping) else ())
+        named = output.get(self._bare_name) if isinstance(output, Mapping) else None
+        value = loss_in(output) if named is None and self._bare_name in (DEFAULT_MONITOR, "loss") else named
+        if not (isinstance(value, int | float) or (isinstance(value, Tensor) and value.numel() == 1)):
             return None
-        if torch.is_grad_enabled() and not (isinstance(value, Tensor) and value.requires_grad):
-            raise self.no_graph()
-        return Reading(torch.as_tensor(value).reshape(()), _weight(entry, batch, steps), named)
+        return Reading(_with_graph(value, ()), "returned" if named is None else "named", size=batch_size())
+
+    def returned_twins(self, output: Any) -> list[Any]:
+        return [output.get(self._bare_name) if isinstance(output, Mapping) else None, loss_in(output)]
 
     def missing(self) -> DrMADError:
         return DrMADError(
-            f"validation_step neither logs nor returns the monitored value {self.name!r} as one number (it gives "
-            f"{sorted(map(str, self._names_seen)) or 'no named value'}). Set monitor= to the name of a loss that it "
-            "logs; a value logged only at the end of the epoch cannot be differentiated."
+            f"Validation neither logs nor returns the monitored value {self.name!r} as one number (it gives "
+            f"{sorted(map(str, self._names_seen)) or 'no named value'}). Set monitor= to the name of a loss that "
+            "validation_step or on_validation_epoch_end logs."
         )
 
     def no_graph(self) -> DrMADError:
         return DrMADError(
             f"The monitored value {self.name!r} has no graph that leads to the trained weights, so it has no "
-            "gradient. Monitor a differentiable loss, not an accuracy, and not under torch.no_grad(). If you log its "
-            ".item(), its .detach() or a Metric that averages it, also return the loss from validation_step."
+            "gradient. Monitor a differentiable loss, not an accuracy, and compute it with torch: NumPy, float() and "
+            "the math module drop the graph."
         )
 
 
-def _with_graph(logged: Any, returned: Any) -> Any:
-    """For `self.log(name, loss.item()); return loss`, the returned twin of the logged number."""
-    if isinstance(logged, Tensor) and logged.requires_grad:
-        return logged
-    number = logged._forward_cache if isinstance(logged, MeanMetric) else logged
-    if isinstance(number, Tensor | float) and isinstance(returned, Tensor) and returned.numel() == 1:
-        twin = returned.detach().float()
-        if torch.allclose(torch.as_tensor(number).detach().to(twin), twin, rtol=1e-6, atol=0, equal_nan=True):
-            return returned
-    return logged
-
-
-def _weight(entry: Logged | None, batch: Any, steps: Steps) -> int | None:
-    if entry is not None and isinstance(entry.value, MeanMetric):
-        return 1
-    options = entry.options if entry else {}
-    reduction = options.get("reduce_fx", "mean")
-    reduction = getattr(reduction, "__name__", reduction)
-    if reduction == "sum":
-        return None
-    if reduction not in ("mean", "avg"):
-        raise DrMADError(f"The monitored value is reduced by {reduction}. Log it with reduce_fx='mean' or 'sum'.")
-    return options.get("batch_size") or steps.batch_size(batch)
+def _with_graph(logged: Any, twins: Sequence[Any]) -> Tensor:
+    if not carries_graph(logged):
+        number = float(logged)
+        exact = (twin for twin in reversed(twins) if isinstance(twin, Traced) and twin == number)
+        tensors = (twin for twin in twins if isinstance(twin, Tensor) and twin.requires_grad and twin.numel() == 1)
+        near = (twin for twin in tensors if abs(float(twin.detach()) - number) <= 1e-6 * abs(number))
+        logged = next(exact, next(near, logged))
+    logged = as_tensor(logged)
+    return logged.reshape(()) if isinstance(logged, Tensor) else torch.tensor(float(logged))

@@ -1,119 +1,91 @@
-"""The objective: the monitored value of `validation_step`, averaged as Lightning averages it."""
+"""The objective: the value that Lightning's validation logs under the monitored name."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.errors import DivergenceError
 from lightning_drmad.record.tape import copy_of_batch
-from lightning_drmad.record.weight_guard import unchanged
-from lightning_drmad.replay.module_state import ModuleState
-from lightning_drmad.replay.monitoring import Monitor, Reading
+from lightning_drmad.replay.epoch import Batches, Survey, counted
+from lightning_drmad.replay.gathering import CarriesState, batch_derivative, gathered_gradient
+from lightning_drmad.replay.leftovers import Leftovers
 from lightning_drmad.replay.sandbox import Sandbox
-from lightning_drmad.replay.validation_data import (
-    NONE_HELD_OUT,
-    HeldOut,
-    Sample,
-    ValidationBatch,
-    validation_batches,
-    validation_loaders,
-)
+from lightning_drmad.replay.survey import take_survey
+from lightning_drmad.replay.validation_data import NONE_HELD_OUT, HeldOut, Sample
+from lightning_drmad.replay.validator import Validator
 from lightning_drmad.reverse.derivatives import naming_autograd_failures
 from lightning_drmad.reverse.method import ObjectiveGradient
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.vectors import accumulate, copy_of, zeros_for_none
-from lightning_drmad.training.loaders import generators_of
+from lightning_drmad.tracing.stops import total_derivative
 from lightning_drmad.training.randomness import RandomState, preserved_randomness
 
 
 class Evaluation(NamedTuple):
     value: float
     held_out_value: float | None
-    #: Over both parts, as Lightning would log it; None if validation is random or has repeats, and cannot be compared.
-    whole_value: float | None
     gradient: ObjectiveGradient
 
 
+class _Sums(NamedTuple):
+    #: This rank's sum and count for the tuning part, the same for the held-out part, and its count of summed batches.
+    totals: Tensor
+    gradient: list[Tensor | None]
+
+
 class Objective:
-    """With `accepts_swapped_weights`, start hooks may swap in averaged weights; the gradient is taken there."""
+    """`survey` is an earlier objective's, from the same fit. See `Validator` for the other arguments."""
 
     def __init__(
         self,
         sandbox: Sandbox,
         monitor: str,
+        survey: Survey | None = None,
         *,
         held_out: HeldOut = NONE_HELD_OUT,
         accepts_swapped_weights: bool = False,
+        random: RandomState | None = None,
     ) -> None:
-        self._sandbox, self._held_out, self._accepts_swapped_weights = sandbox, held_out, accepts_swapped_weights
-        self._fit, self._module, self._ranks = sandbox.fit, sandbox.module, sandbox.fit.ranks
-        with preserved_randomness(self._fit.device):
-            self._loaders = validation_loaders(self._fit)
-        self._monitor = Monitor(sandbox, monitor, several_loaders=len(self._loaders) > 1)
-
-    @contextmanager
-    def _validating(self) -> Iterator[ModuleState]:
-        """As inside Lightning's validation loop. What it yields trims the model back to the start of that loop."""
-        steps = self._sandbox.steps
-        may_swap = steps.has_validation_start_hooks()
-        with ExitStack() as undo:
-            kept = self._module.parameters() if may_swap and self._accepts_swapped_weights else ()
-            undo.callback(ModuleState(self._module, kept).restore)
-            undo.enter_context(preserved_randomness(self._fit.device, generators_of(self._loaders)))
-            guarded = may_swap and not self._accepts_swapped_weights
-            with unchanged(self._sandbox.weights.parameters if guarded else []):
-                undo.enter_context(steps.validating(self._loaders))
-            yield ModuleState(self._module)
-
-    def _batches(self, loader: int, sample: Sample | None = None) -> Iterator[ValidationBatch]:
-        limit = self._fit.trainer.limit_val_batches
-        batches = validation_batches(self._loaders[loader], limit, self._held_out, self._ranks, sample)
-        return (batch for batch in batches if batch.content is not None)
-
-    def _read(self, batch: ValidationBatch, loader: int) -> Reading | None:
-        return self._monitor.read(batch.content, batch.batch_idx, loader)
+        self._sandbox, self._module, self._ranks, self._held_out = sandbox, sandbox.module, sandbox.fit.ranks, held_out
+        self.validator = Validator(sandbox, monitor, accepts_swapped_weights=accepts_swapped_weights, random=random)
+        self._monitor, self.survey = self.validator.monitor, survey or take_survey(self.validator)
+        #: Whether `evaluate` sees the very batches that Lightning does.
+        self.is_whole = not held_out.fraction and self._ranks.size == 1
 
     @cached_property
-    def _first_batches(self) -> dict[int, ValidationBatch]:
-        """For each loader that counts, its first batch with a monitored value.
+    def _first_batches(self) -> Batches:
+        with preserved_randomness(self._sandbox.fit.device, self.validator.generators()):
+            return list(self.validator.batches(self.survey.loaders, most=self.survey.sample_size))
 
-        Where any loader logs that name, one that only returns a loss is other data, perhaps the test set.
-        """
-        found: dict[int, tuple[ValidationBatch, bool]] = {}
-        any_batch = False
-        with self._validating():
-            for loader in range(len(self._loaders)):
-                for batch in self._batches(loader):
-                    any_batch = True
-                    if reading := self._read(batch._replace(content=copy_of_batch(batch.content)), loader):
-                        found[loader] = batch, reading.named
-                        break
-        if not any_batch:
-            raise DrMADError("There is no validation data: the loader gave no batch. Pass one that does.")
-        if not found:
+    def _total(self, batches: Callable[[], Batches], then: Callable[[Tensor], Any], *, with_graph: bool) -> Any:
+        statistics = RunningStatistics(self._module) if with_graph else None
+        with self.validator.epoch(self.survey, batches, statistics) as epoch:
+            return None if (total := epoch.total()) is None else then(total)
+
+    def sample(self, then: Callable[[Tensor], Any] = Tensor.detach, *, with_graph: bool = False) -> Any:
+        """The monitored value of the first batch or so, passed to `then` while validation is still open."""
+        batches = [(n, batch._replace(content=copy_of_batch(batch.content))) for n, batch in self._first_batches]
+        if (found := self._total(lambda: batches, then, with_graph=with_graph)) is None:
             raise self._monitor.missing()
-        any_named = any(named for _, named in found.values())
-        return {loader: batch for loader, (batch, named) in found.items() if named == any_named}
+        return found
 
-    def sample(self, then: Callable[[Tensor], Any] = Tensor.detach) -> Any:
-        """The monitored value of one batch, passed to `then` while still in eval mode."""
-        loader, batch = next(iter(self._first_batches.items()))
-        with self._validating():
-            reading = self._read(batch._replace(content=copy_of_batch(batch.content)), loader)
-            if reading is None:
-                raise self._monitor.missing()
-            return then(reading.value)
+    def slope(self, inputs: list[Tensor]) -> list[Tensor | None]:
+        """The derivatives of `sample`."""
+        return self.sample(partial(total_derivative, inputs=inputs), with_graph=True)
+
+    def whole_value(self, most: int | None = None) -> float | None:
+        """As Lightning would log it on one device, for at `most` so many batches."""
+        return self._total(partial(self.validator.batches, self.survey.loaders, most=most), float, with_graph=False)
 
     def value(self) -> float:
         """The objective alone."""
-        totals, _, _ = self._sum_over_batches([], RunningStatistics(self._module), None)
+        totals, _ = self._sums([], None, None)
         self._ranks.average_([totals])
         total, count, _, _, summed = totals.tolist()
         if not count:
@@ -124,12 +96,12 @@ class Objective:
         """The objective and its derivatives, at the weights that the model holds."""
         weights, statistics = self._sandbox.weights, RunningStatistics(self._module)
         parameters, names = weights.parameters, weights.effects.exposed
-        inputs = [*parameters, *(weights.effects.values[name] for name in names)]
-        totals, gradient, inexact = self._sum_over_batches(inputs, statistics, sample)
-
+        inputs = [*parameters, *(weights.effects.values[name] for name in names), *statistics.leaves()]
+        totals, gradient = self._sums(inputs, statistics, sample)
         reached = [any(flags) for flags in zip(*self._ranks.gather([part is not None for part in gradient]))]
         derivatives = copy_of(zeros_for_none(gradient, inputs))
-        self._ranks.average_([totals, *derivatives, *statistics.derivatives()])
+        del gradient
+        self._ranks.average_([totals, *derivatives])
         total, count, held_out_total, held_out_count, summed = totals.tolist()
         if not count:
             raise self._monitor.missing()
@@ -144,39 +116,73 @@ class Objective:
         def divisor(examples: float) -> float:
             return 1 / self._ranks.size if summed else examples
 
-        torch._foreach_div_([*derivatives, *statistics.derivatives()], divisor(count))
+        torch._foreach_div_(derivatives, divisor(count))
+        for total_by_statistic, part in zip(statistics.derivatives(), derivatives[len(parameters) + len(names) :]):
+            total_by_statistic.copy_(part)
         by_values = {name: derivatives[i] for i, name in enumerate(names, start=len(parameters)) if reached[i]}
         return Evaluation(
             total / divisor(count),
             held_out_total / divisor(held_out_count) if held_out_count else None,
-            None if inexact else (total + held_out_total) / divisor(count + held_out_count),
             ObjectiveGradient(derivatives[: len(parameters)], by_values, statistics),
         )
 
-    def _sum_over_batches(
-        self, inputs: list[Tensor], statistics: RunningStatistics, sample: Sample | None
-    ) -> tuple[Tensor, list[Tensor | None], bool]:
-        """This rank's sum and count for each part and its count of summed batches; the gradient; any inexactness."""
-        totals = self._sandbox.weights.parameters[0].new_zeros(5)
+    def _sums(self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None) -> _Sums:
+        method = self._gathered if self.survey.gathered else self._batch_by_batch
+        with naming_autograd_failures():
+            try:
+                return method(inputs, statistics, sample, whole_graphs=False)
+            except CarriesState:
+                return method(inputs, statistics, sample, whole_graphs=True)
+
+    def _batch_by_batch(
+        self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
+    ) -> _Sums:
+        survey, totals = self.survey, self._sandbox.weights.parameters[0].new_zeros(5)
         gradient: list[Tensor | None] = [None] * len(inputs)
-        loaders = list(self._first_batches) if len(self._loaders) > 1 else [0]
-        random, inexact = None, False
-        with self._validating() as state, naming_autograd_failures():
-            for loader, batch in ((index, each) for index in loaders for each in self._batches(index, sample)):
-                random = random or RandomState.now(self._fit.device)
+        carried = torch.zeros((), requires_grad=True)
+        batches = partial(
+            self.validator.batches, survey.loaders, held_out=self._held_out, ranks=self._ranks, sample=sample
+        )
+        with self.validator.epoch(survey, batches, statistics, alone=False) as epoch:
+            leftovers = Leftovers(self.validator.state(survey), carried) if inputs and not whole_graphs else None
+            for loader, batch in epoch.batches:
                 differentiate = bool(inputs) and batch.share > 0 and not batch.held_out
-                with torch.set_grad_enabled(differentiate), statistics if statistics.matter() else nullcontext():
-                    reading = self._read(batch, loader)
-                if reading is not None and batch.share:
-                    weight = batch.share * (reading.size or 1)
-                    weighted = reading.value * weight
+                reading = epoch.step(loader, batch, with_graph=differentiate)
+                if reading is not None and counted(reading, survey) and batch.share:
+                    weight = batch.share * reading.size
+                    weighted = cast(Tensor, reading.value) * weight
                     totals[2 * batch.held_out] += weighted.detach()
                     totals[2 * batch.held_out + 1] += weight
-                    inexact |= batch.share < 1
-                    totals[4] += reading.size is None
-                    if differentiate:  # a start hook may have built a graph that all the batches share
-                        more = torch.autograd.grad(weighted, inputs, allow_unused=True, retain_graph=True)
-                        gradient = accumulate(gradient, more)
-                    del weighted, reading
-                state.trim()
-            return totals, gradient, inexact or random != RandomState.now(self._fit.device)
+                    totals[4] += reading.reduction == "sum"
+                    if differentiate and not weighted.requires_grad:
+                        raise self._monitor.no_graph()
+                    if differentiate:
+                        gradient = accumulate(gradient, batch_derivative(weighted, inputs, carried))
+                    del weighted
+                del reading
+                if leftovers is not None and differentiate:
+                    leftovers.cut()
+        return _Sums(totals, gradient)
+
+    def _gathered(
+        self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
+    ) -> _Sums:
+        """Every rank takes all the batches, and the held-out ones are an epoch of their own."""
+        sample = sample if self.survey.sample_size else None
+
+        def part(held_out: bool) -> Batches:
+            batches = self.validator.batches(self.survey.loaders, held_out=self._held_out, sample=sample)
+            return ((loader, batch) for loader, batch in batches if batch.held_out == held_out)
+
+        gradient: list[Tensor | None] = []
+        held = None
+        if inputs:
+            open_epoch = partial(self.validator.epoch, self.survey, partial(part, False), statistics)
+            new_state = partial(self.validator.state, self.survey)
+            value, gradient = gathered_gradient(self._module, open_epoch, new_state, inputs, whole_graphs=whole_graphs)
+        else:
+            value = self._total(partial(part, False), Tensor.detach, with_graph=False)
+        if self._held_out.fraction and sample is None:
+            held = self._total(partial(part, True), Tensor.detach, with_graph=False)
+        numbers = [number for found in (value, held) for number in ((0, 0) if found is None else (float(found), 1))]
+        return _Sums(self._sandbox.weights.parameters[0].new_tensor([*numbers, 0]), gradient)

@@ -15,6 +15,7 @@ from lightning_drmad.record.recording import Recording
 from lightning_drmad.record.tape import copy_of_batch
 from lightning_drmad.replay.sandbox import Sandbox
 from lightning_drmad.training.exposure import expose_example_weights
+from lightning_drmad.training.loaders import Draws
 from lightning_drmad.training.randomness import RandomState
 
 
@@ -36,6 +37,7 @@ class StepReplay:
         self.mixed_precision = sandbox.fit.mixed_precision
         self._batch_idx, self._very_first = 0, False
         self._attributes: tuple[Any, ...] = ()
+        self._random: RandomState | None = None
 
     def batch(self, step: int, position: int) -> Any:
         recording, fit = self._recording, self._fit
@@ -59,15 +61,26 @@ class StepReplay:
             batch = self.sandbox.steps.transfer(batch)
         effects = recording.weights.effects
         expose_example_weights(fit.module, effects.example_weights, effects.values, record.draws)
-        if record.random_before_step is not None:
-            record.random_before_step.restore(fit.device, torch_only=not recording.random.draws_outside_torch)
+        self._random = record.random_before_step
+        self._rewind()
         return batch
+
+    def place(self, step: int, position: int) -> tuple[Draws | None, int]:
+        """A recorded batch's draws, and its index in the epoch."""
+        record = self._recording.tape.batches[step][position]
+        return record.draws, record.batch_idx
+
+    def _rewind(self) -> None:
+        if self._random is not None:
+            self._random.restore(self._fit.device, torch_only=not self._recording.random.draws_outside_torch)
 
     def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
         with ExitStack() as hooks:
             if self._very_first:
                 self._recording.lazy_start.replay(hooks)
-            loss = self.sandbox.training_loss(batch, self._batch_idx, twice_differentiable=twice_differentiable)
+            loss = self.sandbox.training_loss(
+                batch, self._batch_idx, twice_differentiable=twice_differentiable, rewind=self._rewind
+            )
         if loss is None or not loss.requires_grad:
             raise _unrepeatable("A replayed training step gave no loss, although it gave one in training.")
         return loss

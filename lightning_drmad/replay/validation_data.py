@@ -74,12 +74,9 @@ def validation_batches(
 
     Only a loader with the usual batch sampler can be sampled or regrouped; any other gives its own batches.
     """
-    if isinstance(loader, DataLoader):
-        loader = altered(loader, persistent_workers=False)  # starting the user's own would shift their seeds
-    if not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
-        yield from _as_they_come(loader, _batch_limit(loader, limit, 1), held_out)
-        return
-
+    loader, as_it_is = with_new_workers(loader), not held_out.fraction and ranks.size == 1 and sample is None
+    if as_it_is or not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
+        return _as_they_come(loader, _batch_limit(loader, limit, 1), held_out)
     sampler, size = loader.batch_sampler.sampler, loader.batch_sampler.batch_size
     # A sampler that we do not know may shard already, so every rank then takes all that its own yields.
     whole = type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler)
@@ -94,8 +91,13 @@ def validation_batches(
         draws = _sampled([draw for draw in draws if not draw.held_out], sample)
     mine = draws[ranks.rank % sharers :: sharers]
     mine += [draw._replace(share=0) for draw in draws[:1]] * (math.ceil(len(draws) / sharers) - len(mine))
-    for index, content in enumerate(with_indices(loader, [draw.indices for draw in mine])):
-        yield ValidationBatch(content, index, mine[index].held_out, mine[index].share)
+    contents = enumerate(with_indices(loader, [draw.indices for draw in mine]))
+    return (ValidationBatch(content, index, mine[index].held_out, mine[index].share) for index, content in contents)
+
+
+def with_new_workers(loader: Any) -> Any:
+    """Starting the user's own persistent workers would shift their seeds."""
+    return altered(loader, persistent_workers=False) if isinstance(loader, DataLoader) else loader
 
 
 def _as_they_come(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator[ValidationBatch]:
@@ -104,9 +106,11 @@ def _as_they_come(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator
     count = min(len(loader), limit or len(loader)) if known else 0
     fraction = held_out.fraction
     too_few = fraction > 0 and count > 1 and count * fraction < 1 and not held_out.any_sizes
-    for index, content in enumerate(islice(loader, limit)):
-        held = index == count - 1 if too_few else int((index + 1) * fraction) > int(index * fraction)
-        yield ValidationBatch(content, index, held)
+
+    def held(index: int) -> bool:
+        return index == count - 1 if too_few else int((index + 1) * fraction) > int(index * fraction)
+
+    return (ValidationBatch(content, index, held(index)) for index, content in enumerate(islice(loader, limit)))
 
 
 def _parted(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_last: bool) -> list[_Draw]:

@@ -69,6 +69,8 @@ def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
     step, effects = run.steps[point.index], run.effects
     walk.arrive(point)
     direction = walk.through_update(point, adjoint.by_weights, sums)
+    for index in step.idle:
+        direction[index].zero_()
     if step.clipping is not None:
         direction = step.clipping.pull_back(point.gradient or _gradient_at(run, point), direction)
 
@@ -99,6 +101,6 @@ def _refuse_unused(run: Run, used: set[str], every_step_seen: bool) -> None:
         if name not in used_anywhere:
             raise DrMADError(
                 f"The loss never uses {name!r} in a way that affects training, so it has no hypergradient. Read "
-                f"self.hyper[{name!r}] inside training_step, without .item() or .detach(), or remove its declaration."
+                f"self.hyper[{name!r}] inside training_step and keep it a tensor, or remove its declaration."
                 + ("" if every_step_seen else " If only a few steps use it, pass reverse=Exact().")
             )

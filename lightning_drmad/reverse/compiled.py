@@ -58,6 +58,7 @@ class Compiler:
         inputs = list({id(tensor): tensor for tensor in (*carried, *fixed, *read)}.values())
         key = (
             run.replay.situation(),
+            step.idle,
             tuple((tensor.shape, tensor.dtype, tensor.stride()) for tensor in inputs),
             repr([leaf for leaf in leaves if not isinstance(leaf, Tensor)]),
         )

@@ -13,10 +13,11 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.run import Run
 from lightning_drmad.reverse.vectors import accumulate, zeros_for_none
+from lightning_drmad.tracing.stops import total_derivative
 
 NO_SECOND_DERIVATIVE = (
     "The training step uses an operation with no second derivative{}, and a hypergradient needs one. Replace it with "
-    "ordinary torch operations (for EmbeddingBag, an Embedding and a mean), or freeze the layers up to it."
+    "ordinary torch operations, or freeze the layers up to it."
 )
 
 
@@ -34,10 +35,6 @@ def naming_autograd_failures() -> Iterator[None]:
         yield
     except RuntimeError as error:
         text = str(error)
-        if "use_reentrant" in text:
-            raise DrMADError(
-                "Reentrant activation checkpointing has no second derivative. Pass use_reentrant=False."
-            ) from error
         if any(sign in text.lower() for sign in ("derivative for", "double backward", "differentiate twice")):
             raise DrMADError(NO_SECOND_DERIVATIVE.format(f" ({text.splitlines()[0]})")) from error
         raise
@@ -58,7 +55,7 @@ def second_order(
     derivatives: Sequence[Tensor | None] = [None] * (len(weights) + len(values))
     if pairs:
         outputs, cotangents = zip(*pairs)
-        derivatives = torch.autograd.grad(outputs, [*weights, *values], cotangents, allow_unused=True)
+        derivatives = total_derivative(outputs, [*weights, *values], cotangents)
     detached: list[Tensor | None] = [g if g is None else g.detach() for g in gradient]
     return Products(detached, list(derivatives[: len(weights)]), list(derivatives[len(weights) :]))
 
@@ -79,7 +76,7 @@ def step_gradient(run: Run, index: int, weights: Sequence[Tensor]) -> tuple[list
     gradient = _own_memory(zeros_for_none(total or [None] * len(weights), weights), weights)
     run.ranks.average_(gradient)
     completed: list[Tensor | None] = list(gradient)
-    run.effects.complete_gradient(completed, weights, step.share)
+    run.effects.complete_gradient(completed, weights, step.share, step.idle)
     return zeros_for_none(completed, weights), losses
 
 

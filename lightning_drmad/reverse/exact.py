@@ -165,14 +165,15 @@ class _Replayed(Walk):
     def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:
         assert isinstance(point, _Visited)
         run, step = self.run, self.run.steps[point.index]
-        if run.effects.schedules:
+        if run.effects.schedules and run.rule.proportional_to_rate:
             move = torch._foreach_sub(point.next_weights, point.weights)
             run.effects.pull_back_rate(dot(by_weights, move), point.index, sums)
         gradient = step.clipping.apply(point.gradient) if step.clipping and point.gradient else point.gradient
         factor = run.effects.rate_factor(point.index)
         direction = {index: torch.zeros_like(by_weights[index]) for index in step.idle}
-        for settings, group in run.moving(step):
-            group_step = GroupStep(
+        moving = run.moving(step)
+        group_steps = [
+            GroupStep(
                 {**settings, "lr": settings["lr"] * factor},
                 weights=[point.weights[i] for i in group],
                 gradients=[gradient[i] for i in group] if gradient else [],
@@ -181,7 +182,13 @@ class _Replayed(Walk):
                 by_weights=[by_weights[i] for i in group],
                 by_state=[self._by_state[i] for i in group],
             )
-            direction.update(zip(group, run.rule.pull_back(group_step)))
+            for settings, group in moving
+        ]
+        if moving:
+            by_gradients, by_log_rate = run.rule.pull_back_groups(group_steps, by_rate=bool(run.effects.schedules))
+            direction.update(zip((i for _, group in moving for i in group), by_gradients))
+            if by_log_rate is not None:
+                run.effects.pull_back_rate(by_log_rate, point.index, sums)
         return [direction[index] for index in range(len(by_weights))]
 
     def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:

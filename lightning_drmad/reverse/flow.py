@@ -21,6 +21,7 @@ from torch import Tensor
 
 from lightning_drmad.hyperparameters.effects import Sums
 from lightning_drmad.reverse.method import Point, Walk
+from lightning_drmad.reverse.preconditioners import preconditioners
 from lightning_drmad.reverse.rules.base import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.vectors import copy_of, dot
@@ -70,17 +71,17 @@ class FlowWalk(Walk):
         self._inertia = [weight.new_ones(()) for weight in final.weights]
         self.adaptive = False
         self.last_factor = final.weights[0].new_ones(())
+        found = preconditioners(run, final)
         for number in range(len(run.groups)):
-            self._freeze_preconditioner(number, waypoints[0], final)
+            self._freeze_preconditioner(number, found, waypoints[0], final)
         final.state.clear()
 
-    def _freeze_preconditioner(self, group: int, first: Snapshot, final: Snapshot) -> None:
+    def _freeze_preconditioner(self, group: int, found: list[Tensor | None], first: Snapshot, final: Snapshot) -> None:
         """An adaptive optimizer's final preconditioner stands in for all the earlier ones."""
         run, reach = self.run, None
-        for i in (i for i in run.groups[group] if final.state[i]):
-            preconditioner = run.rule.preconditioner(final.state[i], run.steps[-1].settings[group])
-            if preconditioner is None:
-                return
+        for i in run.groups[group]:
+            if (preconditioner := found[i]) is None:
+                continue
             self._inertia[i], self.adaptive = 1 / preconditioner, True
             if run.rule.speed_limited:
                 # A weight that moved at full speed throughout would have done so under a slightly larger gradient too.

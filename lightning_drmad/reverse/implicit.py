@@ -12,6 +12,7 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.adjoint import finished_hypergradients
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.method import ObjectiveGradient, Path, Reverse, TakeSnapshot
+from lightning_drmad.reverse.preconditioners import preconditioners
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.solve import Solver
@@ -78,13 +79,12 @@ class _EndPoint(Path):
 
 
 def _damping(run: Run, final: Snapshot) -> list[Tensor]:
-    damping = []
+    damping, found = [], preconditioners(run, final)
     for number, group in enumerate(run.groups):
         flows = [run.rule.flow(step.settings[number]) for step in run.steps]
         time, shrunk = math.fsum(flow.rate for flow in flows), math.fsum(flow.shrink for flow in flows)
         for i in group:
-            state, settings = final.state[i], run.steps[-1].settings[number]
-            preconditioner = run.rule.preconditioner(state, settings) if state else None
+            preconditioner = found[i]
             inertia = final.weights[i].new_ones(()) if preconditioner is None else 1 / preconditioner
             damping.append(inertia * ((1 + shrunk) / time if time else _NEVER_MOVED) + flows[-1].weight_decay)
     return damping

@@ -27,24 +27,27 @@ def tracking_layers(module: nn.Module) -> list[Any]:
 class _Layer:
     by_mean: Tensor
     by_variance: Tensor
+    mean: Tensor  # the running statistics, as leaves for the objective's graph
+    variance: Tensor
     remembered: float = 1.0  # how much of the statistics at this point survives to the end of training
     kept: float = 1.0  # how much one batch leaves of the statistics before it
 
 
 class RunningStatistics(TorchFunctionMode):
-    """Active around validation steps, it collects derivatives; around training steps, the statistics they apply to."""
+    """Active around validation steps, it makes them leaves; around training steps, it notes their updates."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self._layers = {
-            id(layer.running_mean): _Layer(torch.zeros_like(layer.running_mean), torch.zeros_like(layer.running_var))
-            for layer in tracking_layers(module)
-        }
+        self._layers = {id(layer.running_mean): _new_layer(layer) for layer in tracking_layers(module)}
         self._updates: list[tuple[_Layer, Tensor, float, bool]] = []
         self.validating = True
 
     def derivatives(self) -> list[Tensor]:
         return [tensor for layer in self._layers.values() for tensor in (layer.by_mean, layer.by_variance)]
+
+    def leaves(self) -> list[Tensor]:
+        """What `derivatives` are derivatives by."""
+        return [tensor for layer in self._layers.values() for tensor in (layer.mean, layer.variance)]
 
     def matter(self) -> bool:
         """Whether steps this far back still leave a trace in the final statistics."""
@@ -53,7 +56,6 @@ class RunningStatistics(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        output = func(*args, **(kwargs or {}))
         if func in _SIGNATURES:
             call = _SIGNATURES[func].bind(*args, **(kwargs or {}))
             call.apply_defaults()
@@ -62,9 +64,9 @@ class RunningStatistics(TorchFunctionMode):
             updating = given.get("training") or given.get("use_input_stats")
             if layer and updating and not self.validating:
                 self._updates.append((layer, given["input"], given["momentum"], "use_input_stats" in given))
-            elif layer and not updating and self.validating and output.requires_grad:
-                output.register_hook(lambda by_output: _collect(layer, given, by_output))
-        return output
+            elif layer and not updating and self.validating and torch.is_grad_enabled():
+                return _normalised(layer, given)
+        return func(*args, **(kwargs or {}))
 
     def term(self, later_batches: int, span: int) -> Tensor | None:
         """A scalar whose gradient is what the batch just run adds, standing for `span` steps."""
@@ -90,12 +92,14 @@ class RunningStatistics(TorchFunctionMode):
             layer.remembered *= layer.kept**batches
 
 
-def _collect(layer: _Layer, given: dict[str, Any], by_output: Tensor) -> None:
-    with torch.no_grad():
-        x = given["input"]
-        others = [0, *range(2, x.ndim)]
-        variance = given["running_var"] + given["eps"]
-        gain = variance.rsqrt() * (1 if given["weight"] is None else given["weight"])
-        centred = x - given["running_mean"].view(-1, *(1,) * (x.ndim - 2))
-        layer.by_mean -= gain * by_output.sum(others)
-        layer.by_variance -= 0.5 * gain / variance * (by_output * centred).sum(others)
+def _new_layer(module: Any) -> _Layer:
+    statistics = module.running_mean.detach(), module.running_var.detach()
+    return _Layer(*map(torch.zeros_like, statistics), *(tensor.requires_grad_() for tensor in statistics))  # type: ignore[arg-type]
+
+
+def _normalised(layer: _Layer, given: dict[str, Any]) -> Tensor:
+    x = given["input"]
+    gain = (layer.variance + given["eps"]).rsqrt() * (1 if given["weight"] is None else given["weight"])
+    shift = (0 if given["bias"] is None else given["bias"]) - layer.mean * gain
+    shape = (-1, *(1,) * (x.ndim - 2))
+    return torch.addcmul(shift.view(shape), x, gain.view(shape)).to(x.dtype)

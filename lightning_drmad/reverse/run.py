@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.effects import Effects
@@ -40,11 +42,14 @@ class Snapshot(NamedTuple):
 
 
 def copy_state(state: State) -> State:
-    return {
-        name: entry.detach().to_dense().clone() if isinstance(entry, Tensor) else entry
-        for name, entry in state.items()
-        if entry is not None
-    }
+    kept = {name: entry for name, entry in state.items() if entry is not None or name != "momentum_buffer"}
+    if all(isinstance(entry, Tensor) for entry in kept.values()):  # the usual case, and a quicker one
+        return {name: _dense_copy(entry) for name, entry in kept.items()}
+    return tree_map(lambda entry: _dense_copy(entry) if isinstance(entry, Tensor) else copy.deepcopy(entry), kept)
+
+
+def _dense_copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to_dense().clone()
 
 
 class Replay(Protocol):

@@ -22,6 +22,7 @@ from lightning_drmad.ranks import Ranks
 from lightning_drmad.reverse.derivatives import naming_autograd_failures, second_order, writable
 from lightning_drmad.reverse.method import ObjectiveGradient
 from lightning_drmad.reverse.vectors import accumulate, dot
+from lightning_drmad.tracing.stops import total_derivative
 
 _USUAL_CURVATURE = 0.01  # the preconditioner's guess at H's diagonal, times the mean rate of one step
 _CONVERGED = 1e-24  # of the squared residual
@@ -47,7 +48,7 @@ class _Curvature:
         if not self._live or not inputs:
             return [None] * len(inputs)
         outputs, cotangents = list(self._live.values()), [direction[i] for i in self._live]
-        return torch.autograd.grad(outputs, inputs, cotangents, retain_graph=True, allow_unused=True)
+        return total_derivative(outputs, inputs, cotangents, retain_graph=True)
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class Solver:
         by_values: Sequence[Tensor | None] = [None] * len(values)
         if terms:
             inputs, count = [*self.parameters, *values], len(self.parameters)
-            extra = torch.autograd.grad(terms, inputs, retain_graph=True, allow_unused=True)
+            extra = total_derivative(terms, inputs, retain_graph=True)
             by_weights, by_values = writable(extra[:count], self.parameters), extra[count:]
             self.ranks.average_(by_weights)
             torch._foreach_add_(objective.by_parameters, by_weights)

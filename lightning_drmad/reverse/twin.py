@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict, defaultdict
+from collections.abc import Sequence
 
 from torch import Tensor
+from torch.optim import SparseAdam
 
-from lightning_drmad.reverse.rules.base import State
+from lightning_drmad.reverse.rules.base import Settings, State
+from lightning_drmad.reverse.rules.copies import bare_copy, take_step
 from lightning_drmad.reverse.run import Run, Snapshot, copy_state
 from lightning_drmad.reverse.vectors import copy_of
 
@@ -17,24 +19,19 @@ class Twin:
     def __init__(self, run: Run, start: Snapshot) -> None:
         self._run = run
         self.weights = copy_of(start.weights)
-        self._optimizer = object.__new__(type(run.optimizer))
-        for name, attribute in vars(run.optimizer).items():
-            if name != "step":  # a scheduler's wrapper, bound to the original
-                setattr(self._optimizer, name, OrderedDict() if name.endswith("_hooks") else attribute)
-        self._optimizer.state = defaultdict(dict, {w: copy_state(s) for w, s in zip(self.weights, start.state)})
+        self.optimizer = bare_copy(run.optimizer, self.weights, [copy_state(state) for state in start.state])
 
     @property
     def state(self) -> list[State]:
-        return [self._optimizer.state[weight] for weight in self.weights]
+        return [self.optimizer.state[weight] for weight in self.weights]
 
     def step(self, index: int, gradient: list[Tensor]) -> None:
         """Take the recorded step from an unclipped gradient, which it may overwrite."""
         step, factor = self._run.steps[index], self._run.effects.rate_factor(index)
-        for weight, part in zip(self.weights, step.clipping.apply(gradient) if step.clipping else gradient):
-            weight.grad = part
-        self._optimizer.param_groups = [
-            {**settings, "lr": settings["lr"] * factor, "params": [self.weights[i] for i in group]}
-            for settings, group in self._run.moving(step)
-        ]
-        if self._optimizer.param_groups:
-            self._optimizer.step(lambda: 0.0)  # Lightning always passes a closure
+        moving = [({**settings, "lr": settings["lr"] * factor}, group) for settings, group in self._run.moving(step)]
+        self.move(moving, step.clipping.apply(gradient) if step.clipping else gradient)
+
+    def move(self, groups: Sequence[tuple[Settings, list[int]]], gradient: list[Tensor]) -> None:
+        for weight, part in zip(self.weights, gradient):
+            weight.grad = part.to_sparse(1) if isinstance(self.optimizer, SparseAdam) else part
+        take_step(self.optimizer, [(settings, [self.weights[i] for i in group]) for settings, group in groups])

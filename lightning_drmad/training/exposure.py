@@ -29,4 +29,4 @@ def expose_example_weights(
 ) -> None:
     for name, kind in kinds.items():
         assert draws is not None and draws[0] is not None
-        vars(module)["hyper"][name] = kind.of_batch(values[name], draws[0].indices)
+        vars(module)["hyper"][name] = kind.of_batch(values[name], draws[0].rows())

@@ -12,14 +12,14 @@ from lightning_drmad.training.randomness import RandomLog
 
 
 class Feed:
-    """With `indexed`, it knows which examples each batch holds, wherever the loaders allow that.
+    """With `indexed` or `weighs_examples`, it knows which examples each batch holds, wherever the loaders allow that.
 
     Build it in `setup`: `estimated_stepping_batches` can make Lightning load the data before `on_fit_start`.
     """
 
-    def __init__(self, fit: Fit, *, indexed: bool, watch_randomness: bool = False) -> None:
+    def __init__(self, fit: Fit, *, indexed: bool, weighs_examples: bool, watch_randomness: bool = False) -> None:
         self.fit, self.random = fit, RandomLog(fit.device, watching=watch_randomness)
-        self._indexed = indexed
+        self._indexed, self._weighs_examples = indexed or weighs_examples, weighs_examples
         around_loading(fit, self._prepared)
         fit.patches.callback(self._release)
 
@@ -27,7 +27,7 @@ class Feed:
         loader = prepare(_own(loader))
         if self.fit.trainer.training and self._indexed and is_indexed(loader):
             self._release()
-            return IndexedLoader(loader, self.random.now)
+            return IndexedLoader(loader, self.random.now, finds_order=self._weighs_examples)
         return loader
 
     def _release(self) -> None:

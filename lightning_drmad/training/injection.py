@@ -23,7 +23,7 @@ from lightning_drmad.hyperparameters.weight_maps import WeightMap
 from lightning_drmad.training.exposure import expose_example_weights
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.loaders import Draws
-from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.training.weights import History, TrainedWeights
 
 
 class Observer:
@@ -73,6 +73,9 @@ class Injection:
         self.observer: Observer | None = None
         self._weights: TrainedWeights | None = None
         self._steps_taken: int = resumed.get("steps_taken", 0)
+        reached = resumed.get("reached", ())  # None from version 1, whose penalties never waited
+        every_name = (name for name, _ in fit.module.named_parameters())
+        self._history = History(dict(resumed.get("origins", {})), set(every_name if reached is None else reached))
         self._losses_in_window = 0
         self._draws: Draws | None = None
         self._in_step = False  # an optimizer such as LBFGS may ask for the same batch's loss again
@@ -97,7 +100,7 @@ class Injection:
         on_weights = {name: kind for name, kind in declared.items() if not isinstance(kind, Free | ExampleWeights)}
         values.update(starting_values(on_weights, self._layout, values, extend=self._weights is not None))
         unmapped, self._resumed = self._resumed.get("unmapped", {}), {}
-        self._weights = TrainedWeights(self._fit.optimizer, declared, values, self._layout, unmapped)
+        self._weights = TrainedWeights(self._fit.optimizer, declared, values, self._layout, unmapped, self._history)
         observer.on_weights(self._weights)
 
     def _on_training_step(self, step: Callable[..., Any], *arguments: Any) -> Any:
@@ -161,4 +164,6 @@ class Injection:
     def saved(self) -> dict[str, Any]:
         if self._weights is None or self.observer is None:
             return {"steps_taken": self._steps_taken, "unmapped": {}} | self._resumed
-        return {"steps_taken": self._steps_taken, "unmapped": dict(self._weights.unmapped)} | self.observer.saved()
+        own = {"steps_taken": self._steps_taken, "unmapped": dict(self._weights.unmapped)}
+        own |= {"origins": dict(self._history.origins), "reached": sorted(self._history.reached)}
+        return own | self.observer.saved()

@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset, default_collate
 from torch.utils.data.dataloader import _DatasetKind
 
 from lightning_drmad.training.randomness import GENERATORS, RandomState
+from lightning_drmad.training.row_order import RowOrder
 
 
 class Draw(NamedTuple):
@@ -20,6 +21,11 @@ class Draw(NamedTuple):
 
     indices: Any
     random: RandomState | None
+    order: list[int] | None = None  # by row, the position in `indices`, where the collate function changed it
+
+    def rows(self) -> Any:
+        """The index of each row's example."""
+        return self.indices if self.order is None else [self.indices[position] for position in self.order]
 
 
 #: One for each training loader; None for a loader that has run out.
@@ -64,8 +70,13 @@ def generators_of(sources: Iterable[Any]) -> list[Any]:
 class IndexedLoader:
     """Stands in for a training DataLoader: the same batches from the same random stream, each with a `Draw`."""
 
-    def __init__(self, loader: DataLoader, latest_random: Callable[[], RandomState | None]) -> None:
-        vars(self).update(loader=loader, draw=None, _latest_random=latest_random, _running=None)
+    def __init__(
+        self, loader: DataLoader, latest_random: Callable[[], RandomState | None], *, finds_order: bool
+    ) -> None:
+        finds_order &= loader._auto_collation and loader.collate_fn is not default_collate
+        vars(self).update(
+            loader=loader, draw=None, _latest_random=latest_random, _running=None, _finds_order=finds_order
+        )
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -84,8 +95,11 @@ class IndexedLoader:
         # The copy is made late, because Lightning sets worker_init_fn after it hands over the loader.
         if self._running is None or not self.loader.persistent_workers:
             sampler = _NotingSampler(self.loader._index_sampler)
-            in_workers = _WorkerRandomness(self.loader).as_attributes() if self.loader.num_workers else {}
-            vars(self)["_running"] = with_indices(self.loader, sampler, **in_workers), sampler
+            loader = (
+                altered(self.loader, collate_fn=RowOrder(self.loader.collate_fn)) if self._finds_order else self.loader
+            )
+            in_workers = _WorkerRandomness(loader).as_attributes() if loader.num_workers else {}
+            vars(self)["_running"] = with_indices(loader, sampler, **in_workers), sampler
         running, sampler = self._running
         return self._with_draws(iter(running), sampler)
 
@@ -101,8 +115,9 @@ class IndexedLoader:
             if in_workers:
                 batch, state = batch
                 random = state and RandomState(*state)
+            batch, order = batch if self._finds_order else (batch, None)
             after = self._latest_random()
-            vars(self)["draw"] = Draw(indices, None if after is None or after is random else random)
+            vars(self)["draw"] = Draw(indices, None if after is None or after is random else random, order)
             yield batch
 
     def take_draw(self) -> Draw | None:

@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import Optimizer, SparseAdam
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
-from lightning_drmad.hyperparameters.effects import Effects
+from lightning_drmad.hyperparameters.effects import Effects, Site
+from lightning_drmad.hyperparameters.penalties import Penalty
+
+
+class History(NamedTuple):
+    """What outlasts a change of the trained parameters, by their names. It is updated in place."""
+
+    #: The first weights, for the penalties that pull towards them.
+    origins: dict[str, Tensor]
+    #: Those that have had a gradient.
+    reached: set[str]
 
 
 class TrainedWeights:
@@ -24,6 +35,7 @@ class TrainedWeights:
         values: dict[str, Tensor],
         layout: Layout,
         unmapped: Mapping[int, Tensor],
+        history: History,
     ) -> None:
         self.optimizer = optimizer
         self._trainable = self._find_trainable()
@@ -35,7 +47,13 @@ class TrainedWeights:
             self.parameters += members
         if len({id(p) for p in self.parameters}) < len(self.parameters):
             raise DrMADError("A parameter is in the optimizer twice, so it is stepped twice. List it once.")
-        self.effects = Effects(declared, values, layout, self.parameters)
+        self.effects = Effects(declared, values, layout, self.parameters, history.origins)
+        names = {id(parameter): name for name, parameter in layout.module.named_parameters()}
+        self.names = [names.get(id(parameter), str(i)) for i, parameter in enumerate(self.parameters)]
+        named = {site.index for sites in self.effects.penalties for site in sites if site.kind.params is not None}
+        self._reached = history.reached
+        # A default penalty waits for the loss, or it would erase a backbone that runs under no_grad.
+        self._waiting = {i for i, name in enumerate(self.names) if name not in history.reached and i not in named}
         self.unmapped: dict[int, Tensor] = {}
         for site in self.effects.maps:
             parameter = self.parameters[site.index]
@@ -49,6 +67,13 @@ class TrainedWeights:
     def _find_trainable(self) -> list[list[int]]:
         return [[id(p) for p in group["params"] if p.requires_grad] for group in self.optimizer.param_groups]
 
+    def untrained(self) -> list[Tensor]:
+        """The parameters that no step has moved so far, once there has been a step."""
+        return [self.parameters[index] for index in self._waiting] if self._reached else []
+
+    def acting_penalties(self) -> list[Site[Penalty]]:
+        return [site for sites in self.effects.penalties for site in sites if site.index not in self._waiting]
+
     def trained(self) -> list[Tensor]:
         """The tensors that the optimizer trains, between steps."""
         return [self.unmapped.get(i, p) for i, p in enumerate(self.parameters)] if self.unmapped else self.parameters
@@ -60,10 +85,13 @@ class TrainedWeights:
             self.parameters[index].copy_(unmapped)
         before = [parameter.grad for parameter in self.parameters]
         after = list(before)
-        self.effects.complete_gradient(after, self.parameters, share)
+        if len(self._reached) < len(before) or self._waiting:
+            self._reached.update(name for name, gradient in zip(self.names, before) if gradient is not None)
+            self._waiting = {index for index in self._waiting if before[index] is None}
+        self.effects.complete_gradient(after, self.parameters, share, self._waiting)
         for parameter, old, new in zip(self.parameters, before, after):
             if new is not old:
-                parameter.grad = new
+                parameter.grad = new.to_sparse(1) if new is not None and isinstance(self.optimizer, SparseAdam) else new
 
     def finish_update(self) -> None:
         """Take the new z out of the parameters, and put `A z` back."""

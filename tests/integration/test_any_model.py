@@ -5,9 +5,12 @@ import torch
 
 from lightning_drmad import L2, DrMAD, Exact, Shortcut
 from lightning_drmad.training.randomness import RandomState
-from tests.support.cases import CASES
+from tests.support.cases import CASES as SET_UPS
+from tests.support.habits import HABITS
 from tests.support.models import Case, assert_matches_finite_differences, cosine, flat, l2_by_hand, relative_error
-from tests.support.packages import needs_compiled_modules, old_cases
+from tests.support.packages import needs_compiled_modules, old_cases, old_habits
+
+CASES, OLD_CASES = SET_UPS | HABITS, old_cases.CASES | old_habits.HABITS
 
 
 @pytest.fixture(autouse=True)
@@ -40,11 +43,11 @@ def test_the_hypergradient_is_right_and_the_callback_invisible(name, float64):
     shortcut, *fitted = tuned_fit(case, Shortcut())
     shortcut_traces = traces(*fitted)
 
-    old, *fitted = tuned_fit(old_cases.CASES[name], Exact())  # the same under pytorch_lightning
+    old, *fitted = tuned_fit(OLD_CASES[name], Exact())  # the same under pytorch_lightning
     old_traces = traces(*fitted)
     assert relative_error(old.hypergradients, exact.hypergradients) == 0
 
-    plain_model, plain_trainer = case.plain_fit(l2_by_hand(exact.values))
+    plain_model, plain_trainer = case.plain_fit(case.l2_by_hand(exact.values))
     expected_state, expected_rest = traces(plain_model, plain_trainer)
     for state, rest in (exact_traces, shortcut_traces, old_traces):
         torch.testing.assert_close(state, expected_state, rtol=1e-8, atol=1e-10)
@@ -52,7 +55,7 @@ def test_the_hypergradient_is_right_and_the_callback_invisible(name, float64):
     assert exact.val_loss == pytest.approx(case.validation_loss(plain_model), rel=1e-9)
 
     def objective(values):
-        return case.validation_loss(case.plain_fit(l2_by_hand(values))[0])
+        return case.validation_loss(case.plain_fit(case.l2_by_hand(values))[0])
 
     assert_matches_finite_differences(objective, exact.values, exact.hypergradients, 1e-6)
     assert cosine(shortcut.hypergradients, exact.hypergradients) > 0.2

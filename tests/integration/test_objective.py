@@ -1,13 +1,20 @@
+import collections
+import itertools
+import warnings
+from dataclasses import replace
+
 import pytest
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
+from torch import nn
 from torch.utils.data import DataLoader
-from torchmetrics import MeanMetric
 
-from lightning_drmad import L2, DrMAD, DrMADWarning, Exact
+from lightning_drmad import L2, DrMAD, DrMADError, DrMADWarning, Exact, MetaTrainer, Online
+from lightning_drmad.replay import gathering
 from tests.support.cases import AnnealsTheSharedLoss
+from tests.support.habits import OBJECTIVES, centred, validating, with_methods
 from tests.support.models import (
     Case,
     Net,
@@ -114,26 +121,112 @@ def test_a_loader_that_logs_another_name_steers_nothing():
     assert drmad.val_loss == pytest.approx(Case().validation_loss(Net(fitted.lightning_module.net)))
 
 
-def test_a_mean_metric_works_if_the_loss_is_returned_too():
-    class Averages(Net):
+def test_a_difference_from_lightnings_own_figure_is_flagged_even_in_mid_epoch():
+    with pytest.warns(DrMADWarning, match="Lightning logged val_loss"):
+        tuned(lambda self, loss: self.log("val_loss", loss + next(UNSEEN)), options={"max_steps": 7})
+    with pytest.warns(DrMADWarning, match="Lightning logged val_loss"):
+        validating(lambda self, loss: self.log("val_loss", loss + next(UNSEEN))).fit(Online({"l2": L2()}))
+
+
+UNSEEN = itertools.count()
+
+
+@pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
+def test_random_validation_is_differentiated_at_lightnings_own_draw(float64):
+    def step(self, batch, batch_idx):
+        self.log("val_loss", self.loss((batch[0] + torch.randn_like(batch[0]), batch[1])))
+
+    def data():
+        return train_loader(), DataLoader(examples(14, 2), 5, shuffle=True)
+
+    case = with_methods(validation_step=step, case={"options": {"max_steps": 12}, "data": data})
+    drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
+    case.fit(drmad)
+
+    def logged(values):
+        return float(case.plain_fit(l2_by_hand(values))[1].callback_metrics["val_loss"])
+
+    assert drmad.val_loss == pytest.approx(logged(drmad.values), rel=1e-9)
+    assert_matches_finite_differences(logged, drmad.values, drmad.hypergradients, 1e-6)
+
+
+def test_a_returned_loss_does_not_stand_in_for_one_logged_elsewhere():
+    def elsewhere(self):
+        self.log("val_loss", 3.0)
+
+    case = validating(lambda self, loss: loss, on_train_epoch_end=elsewhere, case={"options": {"max_steps": 8}})
+    with pytest.raises(DrMADError, match=r"logged outside validation.*monitor='loss'"):
+        case.fit(DrMAD({"l2": L2()}))
+    with pytest.warns(DrMADWarning, match="logged outside validation"):
+        case.fit(Online({"l2": L2()}))
+    drmad = DrMAD({"l2": L2()}, monitor="loss")
+    model, _ = case.fit(drmad)
+    assert drmad.val_loss == pytest.approx(Case().validation_loss(Net(model.net)))
+
+
+@pytest.mark.parametrize(
+    "name", ["root mean square", "list of losses", "tensor from a callback", "tensor cached by the first batch"]
+)
+def test_a_graph_cut_to_save_memory_gives_the_same_hypergradient(name, float64, monkeypatch):
+    class Gathers(OBJECTIVES[name].model):
         def __init__(self):
             super().__init__()
-            self.mean = MeanMetric()
+            self.net.insert(1, nn.BatchNorm1d(6))
 
-        def validation_step(self, batch, batch_idx):
-            self.mean(loss := self.loss(batch))
-            self.log("val_loss", self.mean)
-            return loss
+        def log(self, name, value):
+            super().log(name, value, **{"reduce_fx": "max"} if "tensor" in case_name else {})
 
-    drmad = DrMAD({"l2": L2()})
-    _, fitted = Case(Averages, options={"max_steps": 8}).fit(drmad)
-    assert drmad.val_loss == pytest.approx(float(fitted.callback_metrics["val_loss"]))
+    case_name, found = name, []
+    for largest in (gathering.LARGEST_GRAPH, 0):
+        monkeypatch.setattr(gathering, "LARGEST_GRAPH", largest)
+        found.append(DrMAD({"l2": L2()}, reverse=Exact()))
+        replace(OBJECTIVES[name], model=Gathers).fit(found[-1])
+    assert relative_error(found[1].hypergradients, found[0].hypergradients) < 1e-10
 
 
-def test_a_difference_from_lightnings_own_figure_is_flagged():
-    class Scales(Callback):
-        def on_validation_batch_start(self, trainer, pl_module, batch, *_):
-            batch[0].mul_(3)
+def test_the_held_out_part_of_a_metric_is_an_epoch_of_its_own():
+    def history(case):
+        seed()
+        tuner = MetaTrainer(trainer, DrMAD({"l2": L2()}), 0, progress=False)
+        return tuner.fit(case.model(), train_loader(), val_loader(25)).history[0]
 
-    with pytest.warns(DrMADWarning, match="Lightning logged val_loss"):
-        tuned(options={"max_steps": 8}, callbacks=lambda: [Scales()])
+    root, square = history(OBJECTIVES["root mean square"]), history(Case())
+    assert root["warnings"] == []
+    assert [root[part] ** 2 for part in ("val_loss", "held_out_loss")] == pytest.approx(
+        [square["val_loss"], square["held_out_loss"]], rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("callback", [DrMAD, Online])
+def test_hooks_run_in_pairs_and_the_others_not_at_all(callback, capsys):
+    calls = collections.Counter()
+
+    class Paired(Callback):
+        def on_validation_start(self, *_):
+            calls["start"] += 1
+
+        def on_validation_end(self, *_):
+            calls["end"] += 1
+            print("validated")
+
+    class Reports(Callback):
+        def on_validation_epoch_end(self, *_):
+            calls["report"] += 1
+
+    Case(callbacks=lambda: [Paired(), Reports()]).fit(callback({"l2": L2()}))
+    assert calls["start"] == calls["end"] > calls["report"] == capsys.readouterr().out.count("validated") == 3
+
+
+@pytest.mark.parametrize("callback", [DrMAD, Online])
+def test_a_tensor_that_training_computes_for_validation_is_said_not_to_be_followed(callback):
+    def centre(self, *_):
+        self.centre = self.net(examples(9, 4).tensors[0]).mean(0).detach()
+
+    def case(hook):
+        return with_methods(lambda: {"centre": torch.zeros(2)}, validation_step=centred, **{hook: centre})
+
+    with pytest.warns(DrMADWarning, match=r"reads centre.*on_validation_start"):
+        case("on_train_batch_end").fit(callback({"l2": L2()}))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Validation reads")
+        case("on_validation_start").fit(callback({"l2": L2()}))

@@ -1,5 +1,6 @@
 """Set-ups that would give a wrong hypergradient are refused by name, and early."""
 
+import math
 from functools import partial
 
 import pytest
@@ -10,12 +11,13 @@ from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 from torch import nn, optim
 from torch.autograd.function import once_differentiable
 from torch.utils.data import DataLoader
-from torchmetrics import MeanMetric
 
 from lightning_drmad import L2, DrMAD, DrMADError, DrMADMixin, DrMADWarning, Exact, Free, LearningRate, Shortcut
 from lightning_drmad.checks.refusals import refuse_to_train
-from tests.support.cases import Apply, Augmented, Flips, checkpointed, network, optimizing, training_on
+from tests.support.cases import Augmented, Flips, network, optimizing, training_on
+from tests.support.habits import layer, validating, with_methods
 from tests.support.models import Case, Net, l2_by_hand, loaders, mlp, train_loader, trainer
+from tests.support.optimizers import LooksTwice, SetsItsOwnRate, TrustRatio, Wrapper
 from tests.support.packages import needs
 
 
@@ -44,20 +46,9 @@ class CachedSlope(torch.autograd.Function):
         return ctx.slope * gradient
 
 
-def with_methods(**methods):
-    return Case(type("Model", (Net,), methods))
-
-
-def validating(step):
-    return with_methods(validation_step=lambda self, batch, batch_idx: step(self, self.loss(batch)))
-
-
-def layer(function):
-    return network(lambda: mlp(Apply(function)))
-
-
-def bag():
-    return Apply(lambda x, table: table((x > 0).long()), table=nn.EmbeddingBag(2, 2))
+def ctc(self, batch, batch_idx):
+    scores = self.net[0](batch[0]).view(-1, 1, 6).log_softmax(2)
+    return self.loss(batch) + nn.functional.ctc_loss(scores, torch.tensor([[1, 2]]), [len(scores)], [2])
 
 
 def clamp_weights(self, *_):
@@ -80,16 +71,6 @@ class Manual(Net):
         self.automatic_optimization = False
 
 
-class LogsAMetric(Net):
-    def __init__(self):
-        super().__init__()
-        self.mean = MeanMetric()
-
-    def validation_step(self, batch, batch_idx):
-        self.mean.update(self.loss(batch))
-        self.log("val_loss", self.mean)
-
-
 class Teacher(Net):
     def __init__(self):
         super().__init__()
@@ -99,25 +80,20 @@ class Teacher(Net):
         self.teacher[0].weight.data.lerp_(self.net[0].weight.data, 0.01)
 
 
-class OwnStep(optim.SGD):
-    def step(self, closure=None):
-        return super().step(closure)
-
-
 REFUSED = {
     "Manual optimization": Case(Manual),
     "LBFGS": optimizing(optim.LBFGS),
-    "Adadelta is not supported": optimizing(optim.Adadelta),
-    "OwnStep is not supported": optimizing(partial(OwnStep, lr=0.1)),
+    "Wrapper cannot be reversed: it wraps another optimizer": optimizing(Wrapper),
+    "sets its own rate": optimizing(partial(SetsItsOwnRate, lr=0.1)),
+    "several times in one step": optimizing(partial(LooksTwice, lr=0.1)),
+    "TrustRatio cannot be reversed: it leaves torch": optimizing(partial(TrustRatio, read=float)),
     "StochasticWeightAveraging": Case(options={"max_epochs": 3}, callbacks=lambda: [StochasticWeightAveraging(0.1)]),
     "EMAWeightAveraging": Case(callbacks=lambda: [needs("EMAWeightAveraging")()]),
     "teacher.0.weight was frozen": Case(Teacher),
     "Cube is once_differentiable": layer(Cube.apply),
-    "no second derivative.*embedding_bag": network(bag),
-    "use_reentrant=False": network(lambda: checkpointed(reentrant=True)),
+    "no second derivative.*ctc": with_methods(training_step=ctc),
     "Hessian-vector product": layer(CachedSlope.apply),
-    "finite difference.*detach": layer(lambda x: x * x.detach().sigmoid()),
-    "straight-through": layer(lambda x: x + (x.round() - x).detach()),
+    "finite difference.*NumPy": layer(lambda x: x * torch.from_numpy(x.detach().numpy()).sigmoid()),
     "spectral normalisation": network(lambda: mlp(nn.utils.parametrizations.spectral_norm(nn.Linear(6, 6)))),
     "moving average": with_methods(training_step=moving_average),
     "not repeatable.*store_batches": Case(data=training_on(lambda: DataLoader(Augmented(own_generator=True), 6))),
@@ -130,11 +106,9 @@ REFUSED = {
     "no validation_step": with_methods(validation_step=LightningModule.validation_step),
     "neither logs nor returns.*'other'": validating(lambda self, loss: self.log("other", loss)),
     "neither logs nor returns the monitored value 'typo'": Case(drmad={"monitor": "typo"}),
-    "no graph.*item": validating(lambda self, loss: self.log("val_loss", loss.item())),
-    "no graph.*detach": validating(lambda self, loss: loss.detach()),
-    "no graph.*Metric": Case(LogsAMetric),
-    "gradient of the monitored value": validating(lambda self, loss: loss + loss.detach()),
-    "reduced by max": validating(lambda self, loss: self.log("val_loss", loss, reduce_fx="max")),
+    "no graph.*accuracy": validating(lambda self, loss: self.log("val_loss", (loss > 1).float())),
+    "no graph.*math": validating(lambda self, loss: self.log("val_loss", math.sqrt(loss))),
+    "gradient of the monitored value": validating(lambda self, loss: loss + float(loss)),
     "training loss is not finite": with_methods(training_step=lambda self, batch, _: self.loss(batch) * torch.nan),
     "no optimizer step": Case(options={"max_steps": 0}),
 }
@@ -205,7 +179,7 @@ def test_a_free_value_that_is_never_used_is_flagged_early_and_refused(reverse):
 
 def test_a_free_value_used_without_its_graph_is_refused():
     case = with_methods(
-        training_step=lambda self, batch, _: self.loss(batch) * self.hyper["x"] * self.hyper["x"].item()
+        training_step=lambda self, batch, _: self.loss(batch) * self.hyper["x"] * float(self.hyper["x"])
     )
     with pytest.raises(DrMADError, match="by 'x'"):
         case.fit(DrMAD({"x": Free(1.0)}))
@@ -230,9 +204,11 @@ def test_faults_that_begin_after_the_self_check_are_caught(hook, cause, reverse)
         with_methods(on_train_epoch_end=hook).fit(DrMAD({"l2": L2()}, reverse=reverse()))
 
 
-def test_a_detached_term_that_joins_after_a_warm_up_is_caught():
+def test_a_term_through_numpy_that_joins_after_a_warm_up_is_caught():
     def step(self, batch, batch_idx):
-        return self.loss(batch) + self.current_epoch * self.loss((batch[0].flip(1), 2 * self.net(batch[0]).detach()))
+        return self.loss(batch) + self.current_epoch * self.loss(
+            (batch[0].flip(1), torch.from_numpy(2 * self.net(batch[0]).detach().numpy()))
+        )
 
     with pytest.raises(DrMADError, match="Hessian-vector product"):
         with_methods(training_step=step).fit(DrMAD({"l2": L2()}))
@@ -246,11 +222,12 @@ def test_exact_notices_gradients_changed_late():
 
 def test_weights_and_checkpoints_survive_a_failed_reverse_pass(tmp_path):
     kept = []
-    case = Case(lambda: kept.append(Net(bag())) or kept[-1], options={"enable_checkpointing": True})
+    plain = with_methods(training_step=ctc)
+    case = Case(lambda: kept.append(plain.model()) or kept[-1], options={"enable_checkpointing": True})
     drmad = DrMAD({"l2": L2(per="layer")}, self_check=False)
     with pytest.raises(DrMADError, match="no second derivative"):
         case.fit(drmad, ModelCheckpoint(tmp_path, save_last=True))
-    expected = Case(lambda: Net(bag())).plain_fit(l2_by_hand(drmad.values))[0].state_dict()
+    expected = plain.plain_fit(l2_by_hand(drmad.values))[0].state_dict()
     torch.testing.assert_close(kept[0].state_dict(), expected)
     torch.testing.assert_close(torch.load(tmp_path / "last.ckpt")["state_dict"], expected)
     with pytest.raises(DrMADError, match="no hypergradient yet"):

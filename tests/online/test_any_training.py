@@ -11,37 +11,12 @@ from torch import nn, optim
 
 from lightning_drmad import L2, Frozen, Online
 from tests.integration.test_any_model import traces
-from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient, with_methods
+from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient
 from tests.support.cases import CASES, network, optimizing
+from tests.support.habits import HABITS, with_methods
 from tests.support.models import Case, Net, flat, l2_by_hand, mlp
+from tests.support.optimizers import Lion, Wrapper
 from tests.support.packages import needs, needs_compiled_modules, old_cases
-
-
-class Lion(optim.Optimizer):
-    def __init__(self, parameters):
-        super().__init__(parameters, {"lr": 0.01})
-
-    def step(self, closure):
-        loss = closure()
-        for weight in self.param_groups[0]["params"]:
-            mean = self.state[weight].setdefault("mean", torch.zeros_like(weight))
-            weight.data -= 0.01 * mean.lerp(weight.grad, 0.1).sign()
-            mean.lerp_(weight.grad, 0.01)
-        return loss
-
-
-class Wrapper(optim.Optimizer):
-    """As Lookahead is usually written, with no call to `Optimizer.__init__`."""
-
-    def __init__(self, parameters):
-        self.inner = optim.SGD(parameters, lr=0.1)
-        self.param_groups, self.state, self.defaults = self.inner.param_groups, self.inner.state, self.inner.defaults
-
-    def step(self, closure):
-        return self.inner.step(closure)
-
-    def zero_grad(self):
-        self.inner.zero_grad()
 
 
 class Thaws(BaseFinetuning):
@@ -82,7 +57,7 @@ LONGER = {"max_steps": 20}
 ONLY_ONLINE = {
     "lion": optimizing(Lion),
     "wrapped optimizer": optimizing(Wrapper),
-    "adadelta": optimizing(optim.Adadelta),
+    "rprop": optimizing(optim.Rprop),
     "lbfgs": optimizing(partial(optim.LBFGS, max_iter=3, line_search_fn="strong_wolfe")),
     "hook on gradients": with_methods(on_before_optimizer_step=lambda self, _: scale_gradient(self)),
     "hook on weights": with_methods(on_train_batch_end=clamp_weights),
@@ -100,7 +75,7 @@ ONLY_ONLINE = {
     "frozen now and then": Case(options=LONGER, callbacks=lambda: [Flickers()]),
 }
 TOO_SHORT = ("one step", "early stopping")
-EVERY = CASES | ONLY_ONLINE | {"pytorch_lightning": old_cases.CASES["metrics and lists"]}
+EVERY = CASES | HABITS | ONLY_ONLINE | {"pytorch_lightning": old_cases.CASES["metrics and lists"]}
 
 
 def tuned_fit(case):
@@ -124,7 +99,7 @@ def test_its_own_evaluations_leave_no_trace(name, float64):
         needs_compiled_modules()
     online, by_step, fitted = tuned_fit(EVERY[name])
     state, rest = traces(*fitted)
-    plain = EVERY[name].plain_fit(lambda m: l2_by_hand(trainable(by_step.get(m.global_step, {}), m))(m))
+    plain = EVERY[name].plain_fit(lambda m: EVERY[name].l2_by_hand(trainable(by_step.get(m.global_step, {}), m))(m))
     expected_state, expected_rest = traces(*plain)
     torch.testing.assert_close(state, expected_state, rtol=1e-7, atol=1e-9)
     assert rest == expected_rest

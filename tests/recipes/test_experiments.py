@@ -1,9 +1,12 @@
 """Each experiment through the real command, cut short. benchmarks/results.py runs them whole."""
 
+import json
 from pathlib import Path
 
 import pytest
+import torch
 from lightning_drmad.recipes.digits import Digits
+from lightning_drmad.recipes.omniglot import Omniglot
 from PIL import Image
 
 from lightning_drmad import load_values
@@ -53,6 +56,25 @@ def test_omniglot_compares_three_schemes(full_data):
     assert [result["n_hyperparameters"] for result in results()] == [300, 300, 100]
     assert len({losses(result)[0] for result in results()}) == 3
     assert Path("run/sharing.png").exists()
+
+
+def test_a_half_turn_keeps_the_labels_and_reverses_the_pixels(full_data):
+    data = Omniglot(root=f"{full_data}/omniglot", mirror=None, half_turn=True)
+    images, labels = next(iter(data.train_dataloader()))
+    assert labels[:, :5].equal(labels[:, 5:])
+    torch.testing.assert_close(images[:, 5:], images[:, :5].flip(2))
+
+
+def test_an_omniglot_job_of_version_1_resumes_with_its_own_set_up(full_data):
+    small = ["trainer.max_steps=2", "model.sizes=[784,5,5,55]", f"data.root={full_data}/omniglot", "data.mirror=null"]
+    small += ["comparisons.separate=null", "comparisons.shared_bottom=null", "meta.steps=0"]
+    run("experiment=omniglot_quarter_turn", *small, "hydra.run.dir=run")
+    command = json.loads(Path("run/command.json").read_text())
+    Path("run/command.json").write_text(
+        json.dumps(command | {"version": 1, "overrides": ["experiment=omniglot", *small]})
+    )
+    run("resume=run", "meta.steps=1")
+    assert len(results()[0]["history"]) == 2
 
 
 def test_missing_data_says_what_to_put_where():

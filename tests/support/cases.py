@@ -389,11 +389,12 @@ CASES = {
     "transformer, dropout": network(lambda: attention(0.1)),
     "tied weights": network(tied),
     "one submodule, two names": network(under_two_names),
-    "frozen and unused parameters": network(partly_frozen),
+    "frozen and unused parameters": network(partly_frozen, untrained=("net.2",)),
     "parameters in a list": network(held_in_a_list),
     "parameters outside the optimizer": optimizing(lambda parameters: optim.SGD(list(parameters)[:2], lr=0.1)),
     "lazy modules": network(lazy, options={"num_sanity_val_steps": 0}),
     "checkpointing": network(checkpointed),
+    "reentrant checkpointing": network(lambda: checkpointed(reentrant=True)),
     "compiled submodule": network(lambda: torch.compile(mlp(), backend="aot_eager")),
     "compiled model": Case(lambda: torch.compile(Net(), backend="aot_eager")),
     # Steps

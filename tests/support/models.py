@@ -85,6 +85,8 @@ class Case:
     options: dict = field(default_factory=dict)
     callbacks: Callable = tuple
     drmad: dict = field(default_factory=dict)
+    #: Prefixes of the parameters that the loss never trains, which a default penalty leaves alone.
+    untrained: tuple = ()
 
     def fit(self, *callbacks, prepare=lambda model: None, **fit_options):
         seed()
@@ -111,12 +113,15 @@ class Case:
 
         return self.fit(prepare=write_in)
 
+    def l2_by_hand(self, values):
+        return l2_by_hand({key: x for key, x in values.items() if not key.partition("/")[2].startswith(self.untrained)})
+
     def validation_loss(self, model):
         """The mean over validation examples, as Lightning itself takes it."""
         data = self.data()
         val = data.val_dataloader() if isinstance(data, LightningDataModule) else data[1]
         limits = {name: value for name, value in self.options.items() if name == "limit_val_batches"}
-        results = trainer(**limits, inference_mode=False).validate(model, val, verbose=False)
+        results = trainer(*self.callbacks(), **limits, inference_mode=False).validate(model, val, verbose=False)
         sizes = [len(loader.dataset) for loader in val] if isinstance(val, list) else [1]
         losses = [next(x for name, x in result.items() if name.startswith("val_loss")) for result in results]
         return float(np.average(losses, weights=sizes))

@@ -17,6 +17,7 @@ def in_the_old_package(source):
         source.replace(*PACKAGES)
         .replace("tests.support.models", "old_models")
         .replace("tests.support.cases", "old_cases")
+        .replace("tests.support.habits", "old_habits")
     )
 
 
@@ -27,7 +28,7 @@ def _rewritten(name):
     return module
 
 
-old_models, old_cases = _rewritten("models"), _rewritten("cases")
+old_models, old_cases, old_habits = map(_rewritten, ("models", "cases", "habits"))
 
 
 def needs(callback):

@@ -10,8 +10,10 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.rules.adagrad import AdagradRule
 from lightning_drmad.reverse.rules.adam import AdamRule
 from lightning_drmad.reverse.rules.base import OptimizerRule
+from lightning_drmad.reverse.rules.general import GeneralRule
 from lightning_drmad.reverse.rules.rmsprop import RMSpropRule
 from lightning_drmad.reverse.rules.sgd import SGDRule
+from lightning_drmad.reverse.rules.sparse_adam import SparseAdamRule
 
 _RULES: dict[type[optim.Optimizer], OptimizerRule] = {
     optim.SGD: SGDRule(),
@@ -19,23 +21,21 @@ _RULES: dict[type[optim.Optimizer], OptimizerRule] = {
     optim.AdamW: AdamRule(decoupled=True),
     optim.RMSprop: RMSpropRule(),
     optim.Adagrad: AdagradRule(),
+    optim.SparseAdam: SparseAdamRule(),
 }
 
 
 def register_rule(optimizer_class: type[optim.Optimizer], rule: OptimizerRule) -> None:
-    """Teach the reverse pass another optimizer. The self-check compares the rule with the optimizer's real step."""
+    """A rule in place of the general one, which is slower. The self-check compares it with the real step."""
     if not isinstance(rule, OptimizerRule):
         raise DrMADError(f"register_rule takes an instance of an OptimizerRule subclass; got {rule!r}.")
     _RULES[optimizer_class] = rule
 
 
 def rule_for(optimizer: optim.Optimizer) -> OptimizerRule:
-    """The rule of the optimizer's class, or of a base class whose `step` it inherits."""
+    """The rule of the optimizer's class, or of a base class whose `step` it inherits; otherwise the general one."""
     kind = type(optimizer)
     for base in kind.__mro__:
         if base in _RULES and inspect.unwrap(base.step) is inspect.unwrap(kind.step):
             return _RULES[base]
-    raise DrMADError(
-        f"The optimizer {kind.__name__} is not supported: there is no rule to reverse its step. Use one of "
-        f"{', '.join(known.__name__ for known in _RULES)}, or add a rule with lightning_drmad.register_rule."
-    )
+    return GeneralRule(optimizer)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,6 +81,10 @@ class OptimizerRule(ABC):
     def preconditioner(self, state: State, settings: Settings) -> Tensor | None:
         """An adaptive optimizer's factor for each entry of the gradient, from the state that training ended with."""
         return None
+
+    def pull_back_groups(self, steps: Sequence[GroupStep], *, by_rate: bool) -> tuple[list[Tensor], Tensor | None]:
+        """`pull_back` for a whole step. With `by_rate`, a rule that is not proportional also gives ∂/∂log(lr)."""
+        return [by_gradient for step in steps for by_gradient in self.pull_back(step)], None
 
     @torch.enable_grad()
     def pull_back(self, step: GroupStep) -> list[Tensor]:

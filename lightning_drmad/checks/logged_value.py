@@ -1,0 +1,64 @@
+"""Compares the objective with Lightning's own figure, which catches any difference that no one foresaw."""
+
+from __future__ import annotations
+
+import math
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.replay.objective import Objective
+
+_FEW_BATCHES = 4
+
+
+def doubts_about_the_fit(objective: Objective, value: float, *, validated: bool, thorough: bool) -> list[str]:
+    """At the end of a fit. `validated` says that Lightning's last figure is for these weights.
+
+    Unless `thorough`, it checks only what needs no further pass over the data.
+    """
+    validator, fit = objective.validator, objective.validator.sandbox.fit
+    logged, comparable = fit.trainer.callback_metrics.get(validator.monitor.name), validated and fit.ranks.size == 1
+    if not objective.survey.is_logged and (logged is None or not comparable):
+        return doubts_about_a_stand_in(objective)
+    if not thorough and not (comparable and objective.is_whole):
+        return []
+    if not comparable:  # under DDP, Lightning's last figure is for one rank's padded share
+        logged = validator.lightnings_own_figure(objective.survey, None)
+    if logged is None:
+        return []
+    doubts = _compared(objective, float(logged), value if objective.is_whole else objective.whole_value())
+    if doubts and not objective.survey.is_logged:
+        raise DrMADError(_stand_in(objective))
+    return doubts
+
+
+def doubts_from_a_few_batches(objective: Objective) -> list[str]:
+    survey = objective.survey
+    most = survey.sample_size and max(survey.sample_size, _FEW_BATCHES)
+    if not survey.is_logged or survey.source == "output":
+        return []
+    logged = objective.validator.lightnings_own_figure(survey, most)
+    return [] if logged is None else _compared(objective, float(logged), objective.whole_value(most))
+
+
+def doubts_about_a_stand_in(objective: Objective) -> list[str]:
+    logged = objective.validator.monitor.name in objective.validator.sandbox.fit.trainer.callback_metrics
+    return [_stand_in(objective)] if logged and not objective.survey.is_logged else []
+
+
+def _stand_in(objective: Objective) -> str:
+    return (
+        f"{objective.validator.monitor.name!r} is logged outside validation, where it cannot be followed, and the "
+        "mean of the losses that validation_step returns is not known to be that number. Log it from validation_step "
+        "or on_validation_epoch_end, or pass monitor='loss' to tune the returned one."
+    )
+
+
+def _compared(objective: Objective, logged: float, found: float | None) -> list[str]:
+    tolerance = 0.05 if objective.validator.sandbox.fit.mixed_precision else 1e-3
+    if found is None or not math.isfinite(logged) or math.isclose(logged, found, rel_tol=tolerance, abs_tol=1e-6):
+        return []
+    return [
+        f"Lightning logged {objective.validator.monitor.name} = {logged:.6g}, but the hypergradient is that of a value "
+        f"of {found:.6g}. Look for state that carries over between validations, such as a metric that is never reset "
+        "or a random generator of its own, or for padded positions that reach the loss."
+    ]

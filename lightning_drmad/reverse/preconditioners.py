@@ -1,0 +1,69 @@
+"""How far an optimizer moves each weight for a given gradient, at the end of training."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.reverse.derivatives import step_gradient
+from lightning_drmad.reverse.rules.general import GeneralRule
+from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.reverse.twin import Twin
+
+_BATCHES, _STEPS_TO_SETTLE, _STEPS_MEASURED = 8, 20, 20
+_PUSH = 0.3  # of the gradient's size: a sign optimizer does not answer to a much smaller one
+_LEAST = 0.1  # of a tensor's typical entry
+_MOST_CONTRARY = 0.1
+
+
+def preconditioners(run: Run, final: Snapshot) -> list[Tensor | None]:
+    """For each weight; None where the step is the plain gradient's."""
+    if isinstance(run.rule, GeneralRule):
+        return _measured(run, final)
+    return [
+        run.rule.preconditioner(final.state[i], settings) if final.state[i] else None
+        for settings, group in zip(run.steps[-1].settings, run.groups)
+        for i in group
+    ]
+
+
+def _measured(run: Run, final: Snapshot) -> list[Tensor | None]:
+    """Two copies of the optimizer get the same noise, and opposite steady pushes."""
+    sizes, generator = _gradient_sizes(run, final), torch.Generator()
+    rates = [max(step.settings[number]["lr"] for step in run.steps) for number in range(len(run.groups))]
+    groups = [({**s, "lr": rate}, group) for s, rate, group in zip(run.steps[-1].settings, rates, run.groups) if group]
+
+    def noise() -> list[Tensor]:
+        return [torch.randn(size.shape, generator=generator).to(size) * size for size in sizes]
+
+    generator.manual_seed(0)
+    push = [_PUSH * size * part.sign() for size, part in zip(sizes, noise())]
+
+    def travel(sign: int) -> list[Tensor]:
+        generator.manual_seed(1)
+        twin, start = Twin(run, final), final.weights
+        for count in range(_STEPS_TO_SETTLE + _STEPS_MEASURED):
+            start = [weight.clone() for weight in twin.weights] if count == _STEPS_TO_SETTLE else start
+            twin.move(groups, list(torch._foreach_add(noise(), push, alpha=sign)))
+        return list(torch._foreach_sub(twin.weights, start))
+
+    apart, found = torch._foreach_sub(travel(-1), travel(1)), []
+    for rate, i in ((rate, i) for rate, group in zip(rates, run.groups) for i in group):
+        response = (apart[i] / (2 * _STEPS_MEASURED * rate * push[i])).nan_to_num(0, 0, 0)
+        response = response * response.sum().sign()  # the flow's rate has the sign of `maximize`
+        if (response < 0).float().mean() > _MOST_CONTRARY:  # the step mixes the entries, as Muon's does
+            response = torch.full_like(response, float(response.median()))
+        found.append(response.clamp(min=max(_LEAST * float(response.mean()), torch.finfo(response.dtype).eps)))
+    return [*found]
+
+
+def _gradient_sizes(run: Run, final: Snapshot) -> list[Tensor]:
+    last = [index for index, step in enumerate(run.steps) if step.losses][-_BATCHES:]
+    squares = [torch.zeros_like(weight) for weight in final.weights]
+    run.load(final.weights)
+    for index in last:
+        gradient, clipping = step_gradient(run, index, final.weights)[0], run.steps[index].clipping
+        gradient = clipping.apply(gradient) if clipping else gradient
+        torch._foreach_addcmul_(squares, gradient, gradient, value=1 / len(last))
+    run.replay.load_buffers(final.buffers)
+    return [(square + _LEAST**2 * square.mean()).sqrt() for square in squares]

@@ -1,0 +1,47 @@
+"""A stop-gradient that can be opened.
+
+Training's gradient must end at `.detach()`. But the detached value still moves with the weights, so a derivative of
+that gradient, or of the objective, must go on through it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Stop(torch.autograd.Function):
+    is_open = False  # not thread-local: a device's backward pass runs in a thread of its own
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        ctx.set_materialize_grads(False)
+        return tensor.detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Tensor | None:
+        return gradient if _Stop.is_open else None
+
+
+def stopped(tensor: Tensor) -> Tensor:
+    """As `tensor.detach()`, for every derivative but `total_derivative`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        return _Stop.apply(tensor)
+
+
+def total_derivative(
+    outputs: Tensor | Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor] | None = None,
+    *,
+    retain_graph: bool = False,
+) -> list[Tensor | None]:
+    """What finite differences would give. None for an input that is not reached."""
+    _Stop.is_open = True
+    try:
+        return list(torch.autograd.grad(outputs, inputs, cotangents, retain_graph=retain_graph, allow_unused=True))
+    finally:
+        _Stop.is_open = False
