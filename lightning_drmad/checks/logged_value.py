@@ -59,6 +59,6 @@ def _compared(objective: Objective, logged: float, found: float | None) -> list[
         return []
     return [
         f"Lightning logged {objective.validator.monitor.name} = {logged:.6g}, but the hypergradient is that of a value "
-        f"of {found:.6g}. Look for state that carries over between validations, such as a metric that is never reset "
-        "or a random generator of its own, or for padded positions that reach the loss."
+        f"of {found:.6g}. Look for state that outlasts a validation, such as a metric that is never reset or a "
+        "private random generator; for a name logged twice; or for padded positions that reach the loss."
     ]

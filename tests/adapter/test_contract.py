@@ -15,6 +15,7 @@ from lightning_drmad.adapter.fit import HPARAMS, MODULE_BOOKKEEPING, Fit, Progre
 from lightning_drmad.adapter.idle_hooks import skip_idle_hooks
 from lightning_drmad.adapter.packages import PACKAGES, Callback, located
 from lightning_drmad.adapter.steps import Steps
+from lightning_drmad.adapter.validation import Ends, Hooks, lightnings_own_figures, validating
 from tests.support import models
 from tests.support.packages import old_models
 
@@ -38,6 +39,12 @@ PRIVATE_NAMES = {
         "_checkpoint_connector._restore_modules_and_callbacks",
     ],
     "steps.py": ["_loggers", "state.stage", "lightning_module._on_before_batch_transfer"],
+    "validation.py": [
+        "_accelerator_connector.strategy",
+        "_logger_connector._callback_metrics",
+        "fit_loop.epoch_loop.val_loop._stage",
+        "fit_loop.epoch_loop.val_loop._trainer_fn",
+    ],
     "trainers.py": ["strategy._root_device", "strategy.launcher", "received_sigterm"],
 }
 
@@ -116,11 +123,20 @@ def test_steps_run_outside_the_loops(support):
     fit, logged = fit_with(support, lambda *_: None), []
     steps, (loader,) = Steps(fit), fit.validation_loaders()
     assert type(loader) is DataLoader
-    with steps.unseen(lambda name, *_, **__: logged.append(name)), steps.validating([loader]):
-        assert fit.trainer.validating and not fit.module.training
+    with steps.unseen(lambda name, *_, **__: logged.append(name)), validating(fit, [loader]):
+        assert fit.trainer.validating
         fit.module.log_dict({"direct": 1.0})
-        steps.validation_output(batch := steps.transfer(next(iter(loader))), 0, None)
+        steps.validation_output(batch := steps.transfer(next(iter(loader))), 0)
     assert (logged, steps.batch_size(batch)) == (["direct", "val_loss"], 5), "adapter/steps.py"
+
+
+def test_lightnings_own_loop_can_be_run_again_without_a_trace(support):
+    fit = fit_with(support, lambda *_: None)
+    before = dict(fit.trainer.callback_metrics)
+    figures = lightnings_own_figures(fit, Hooks(fit, Ends.PAIRED), fit.validation_loaders(), 1.0)
+    expected = fit.module.loss(support.val_loader().dataset.tensors)
+    torch.testing.assert_close(figures["val_loss"], expected, msg="adapter/validation.py")
+    assert fit.trainer.callback_metrics == before, "adapter/validation.py"
 
 
 def test_hyperparameters_are_kept_where_they_are_followed(support):

@@ -1,5 +1,4 @@
 import collections
-import itertools
 import warnings
 from dataclasses import replace
 
@@ -121,14 +120,15 @@ def test_a_loader_that_logs_another_name_steers_nothing():
     assert drmad.val_loss == pytest.approx(Case().validation_loss(Net(fitted.lightning_module.net)))
 
 
-def test_a_difference_from_lightnings_own_figure_is_flagged_even_in_mid_epoch():
-    with pytest.warns(DrMADWarning, match="Lightning logged val_loss"):
-        tuned(lambda self, loss: self.log("val_loss", loss + next(UNSEEN)), options={"max_steps": 7})
-    with pytest.warns(DrMADWarning, match="Lightning logged val_loss"):
-        validating(lambda self, loss: self.log("val_loss", loss + next(UNSEEN))).fit(Online({"l2": L2()}))
+@pytest.mark.parametrize("steps", [7, 8])
+@pytest.mark.parametrize("callback", [DrMAD, Online])
+def test_a_difference_from_lightnings_own_figure_is_flagged_even_in_mid_epoch(callback, steps):
+    def logs_twice(self, loss):
+        self.log("val_loss", loss)
+        self.log("val_loss", 2 * loss)
 
-
-UNSEEN = itertools.count()
+    with pytest.warns(DrMADWarning, match="Lightning logged val_loss"):
+        validating(logs_twice, case={"options": {"max_steps": steps}}).fit(callback({"l2": L2()}))
 
 
 @pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")

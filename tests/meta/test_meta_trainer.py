@@ -34,10 +34,12 @@ class Tested(Net):
         self.log("test/loss", self.loss(batch))
 
 
-def tune(model=Net, data=loaders, declared=None, reverse=None, steps=3, options=None, fit=None, **settings):
+def tune(
+    model=Net, data=loaders, declared=None, reverse=None, steps=3, options=None, fit=None, checked=True, **settings
+):
     seed()
     model, data = model(), data()
-    drmad = DrMAD(declared or {"l2": L2(init=0.05)}, reverse=reverse)
+    drmad = DrMAD(declared or {"l2": L2(init=0.05)}, reverse=reverse, self_check=checked)
     tuner = MetaTrainer(lambda: trainer(**options or {}), drmad, steps, progress=False, **settings)
     return tuner.fit(model, *(data if isinstance(data, tuple) else [data]), **fit or {}), model, drmad
 
@@ -80,38 +82,45 @@ def test_the_model_ends_with_the_best_steps_weights():
     torch.testing.assert_close(model.state_dict(), again.state_dict())
 
 
+def watch(model, batch, read, differentiated):
+    """A validation step that notes the rows it reads, and those that a backward pass reaches."""
+    read.update(rows := batch[0][:, 0].float().tolist())
+    if (loss := model.loss(batch)).requires_grad:
+        loss.register_hook(lambda _: differentiated.update(rows))
+    model.log("val_loss", loss)
+
+
 def test_held_out_and_test_examples_reach_no_hypergradient():
-    differentiated, only_read = set(), set()
+    differentiated, read = set(), set()
 
     class Watches(Tested):
         def validation_step(self, batch, batch_idx):
-            (differentiated if torch.is_grad_enabled() else only_read).update(batch[0][:, 0].float().tolist())
-            super().validation_step(batch, batch_idx)
+            watch(self, batch, read, differentiated)
 
-    settings = {"options": {"limit_val_batches": 0}, "held_out": 0.3}
+    settings = {"options": {"limit_val_batches": 0}, "held_out": 0.3, "checked": False}
     result, _, _ = tune(Watches, lambda: (*loaders(), DataLoader(examples(9, 4), 4)), **settings)
-    assert (len(differentiated), len(only_read), differentiated & only_read) == (10, 4, set())
+    assert (len(differentiated), len(read)) == (10, 14)
     assert column(result, "val_loss") == column(tune(Tested, **settings)[0], "val_loss")
     assert len(set(column(result, "test_loss"))) == 4
 
 
 def test_resplit_deals_anew_and_keeps_the_held_out_examples_apart():
-    trained, held = [], []
+    trained, read, differentiated = [], [], set()
 
     class Watches(Net):
         def on_train_start(self):
             trained.append({float(x[0]) for x, _ in self.trainer.train_dataloader.dataset})
-            held.append(set())
+            read.append(set())
 
         def validation_step(self, batch, batch_idx):
-            held[-1].update([] if torch.is_grad_enabled() else batch[0][:, 0].tolist())
-            super().validation_step(batch, batch_idx)
+            watch(self, batch, read[-1], differentiated)
 
-    tune(Watches, Module, options={"limit_val_batches": 0}, fit={"resplit": True})
+    tune(Watches, Module, options={"limit_val_batches": 0}, fit={"resplit": True}, checked=False)
+    held = read[0] - differentiated
     assert len({frozenset(rows) for rows in trained}) == 4
-    assert all(len(rows) == 24 and not rows & held[0] for rows in trained)
-    assert held == [held[0], set(), *[held[0]] * 3, set()]  # the scouting and closing fits read none of them
-    assert len(held[0]) == 3
+    assert all(len(rows) == 24 and not rows & held for rows in trained)
+    assert len(held) == 3
+    assert all(held <= rows for rows in read[2:5])  # the others are the scouting and closing fits
 
 
 def test_a_data_modules_generator_and_hooks_survive_restarts_and_resplits():

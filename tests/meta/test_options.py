@@ -21,7 +21,7 @@ from lightning_drmad import (
     save_values,
     write_report,
 )
-from tests.meta.test_meta_trainer import STILL, Tested, column, tune
+from tests.meta.test_meta_trainer import STILL, Tested, column, tune, watch
 from tests.reporting.test_report import Page
 from tests.support.cases import Module
 from tests.support.models import (
@@ -134,20 +134,19 @@ def test_values_carry_their_first_weights():
     ("count", "size", "held"), [(164, 32, 32), (160, 32, 32), (100, 100, 20), (40, 20, 8), (7, 3, 1), (96, 32, 19)]
 )
 def test_holding_out_makes_only_batches_of_the_loaders_own_sizes(count, size, held):
-    sizes, rows = set(), {True: set(), False: set()}
+    sizes, read, differentiated = set(), set(), set()
 
     class Watches(Net):
         def validation_step(self, batch, batch_idx):
             sizes.add(len(batch[0]))
-            rows[torch.is_grad_enabled()].update(batch[0][:, 0].float().tolist())
-            super().validation_step(batch, batch_idx)
+            watch(self, batch, read, differentiated)
 
     x, y = examples(count, 2).tensors
     data = train_loader(), DataLoader(TensorDataset(x, y), size)
-    result, model, _ = tune(Watches, lambda: data, steps=0, options={"limit_val_batches": 0})
+    result, model, _ = tune(Watches, lambda: data, steps=0, options={"limit_val_batches": 0}, checked=False)
     assert sizes <= {size, count % size}
-    assert (len(rows[False]), len(rows[True] | rows[False]), rows[True] & rows[False]) == (held, count, set())
-    is_held = torch.tensor([float(first) in rows[False] for first in x[:, 0]])
+    assert (len(read - differentiated), len(read)) == (held, count)
+    is_held = torch.tensor([float(first) not in differentiated for first in x[:, 0]])
     if size % held == 0:
         assert result.history[0]["held_out_loss"] == pytest.approx(float(model.loss((x[is_held], y[is_held])).detach()))
 

@@ -211,7 +211,12 @@ def test_other_kinds_are_refused_by_name(kind):
 
 @pytest.mark.parametrize(
     "cause",
-    ["Cube is once_differentiable", "use_reentrant=False", "no validation data", "neither logs nor returns.*'other'"],
+    [
+        "Cube is once_differentiable",
+        "no second derivative.*ctc",
+        "no validation data",
+        "neither logs nor returns.*'other'",
+    ],
 )
 def test_what_has_no_hypergradient_is_refused_before_the_first_step(cause):
     counts = Counts()
