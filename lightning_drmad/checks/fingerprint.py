@@ -16,13 +16,14 @@ from lightning_drmad.adapter.interception import around_training_step
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.record.tape import plain_settings
 from lightning_drmad.replay.validation_data import NONE_HELD_OUT, validation_batches, validation_loaders
-from lightning_drmad.training.loaders import generators_of
+from lightning_drmad.training.loaders import generators_of, is_indexed
 from lightning_drmad.training.randomness import preserved_randomness
 
 _MOST_BATCHES = 200
 _ROUNDING, _LOSS_ROUNDING = 1e-5, 5e-3  # another machine may resume the run
 
-#: "settings", "ranks", checksums of the "training" and "validation" batches, and the first "loss".
+#: "settings", "ranks", checksums of the "training" and "validation" batches, the first "loss", and the count of
+#: validation "examples".
 Fingerprint = dict[str, Any]
 
 
@@ -33,6 +34,7 @@ def take_fingerprint(fit: Fit, *, then_stop: bool) -> Fingerprint:
     def watch(step: Callable[..., Any], batch: Any, *rest: Any) -> Any:
         if not found["training"]:
             found["settings"], found["validation"] = _settings(fit), _validation_checksums(fit)
+            found["examples"] = _validation_examples(fit)
         elif fit.trainer.current_epoch > 0 or len(found["training"]) == _MOST_BATCHES:
             fit.trainer.should_stop |= then_stop
             return step(batch, *rest)
@@ -80,6 +82,12 @@ def _validation_checksums(fit: Fit) -> list[list[float]]:
     with preserved_randomness(fit.device, generators_of(loaders)):
         each = (validation_batches(x, fit.trainer.limit_val_batches, NONE_HELD_OUT, fit.ranks) for x in loaders)
         return [_checksum(batch.content) for batches in each for batch in islice(batches, _MOST_BATCHES)]
+
+
+def _validation_examples(fit: Fit) -> int | None:
+    with preserved_randomness(fit.device):
+        loaders = validation_loaders(fit)
+    return sum(len(loader.dataset) for loader in loaders) if all(map(is_indexed, loaders)) else None
 
 
 def _checksum(batch: Any) -> list[float]:

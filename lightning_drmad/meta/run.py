@@ -72,8 +72,8 @@ class TuningRun:
         try:
             if step == 1 and state.scouted:
                 found = self._run(0, state.values, purpose="scout").values
-                # Halfway, because a scout silences weak inputs before training has found their use.
-                state.values = {key: (value + found[key]) / 2 for key, value in state.values.items()}
+                share = self._trust_in_the_scout()
+                state.values = {key: (1 - share) * value + share * found[key] for key, value in state.values.items()}
             trial = self._run(step, state.values, takes_fingerprint=step < 2)
         except DivergenceError as error:
             if step == 0:
@@ -98,6 +98,17 @@ class TuningRun:
         else:
             advance(state, trial.hypergradients, self.declared(), self._optimizer)
         return trial
+
+    def _trust_in_the_scout(self) -> float:
+        """Half, because a scout silences weak inputs before training has found their use.
+
+        But with fewer examples than values, later steps would overfit them before making up the rest of the way.
+        """
+        examples, count = (
+            self._state.fingerprints[0].get("examples"),
+            sum(v.numel() for v in self._state.values.values()),
+        )
+        return 1.0 if examples is not None and (1 - self._held_out.fraction) * examples < count else 0.5
 
     def _begin(self, trial: Trial, entry: dict[str, Any]) -> None:
         state = self._state
