@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-versions test-ecosystem lint benchmark
+.PHONY: run test test-device test-versions test-ecosystem lint benchmark
 
 run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
 
 test: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 $(ARGS)
+	$(if $(ARGS),,$(MAKE) test-device)
+
+# The simulated device changes torch for its whole process. DEVICE=cuda or DEVICE=mps takes a real one.
+DEVICE ?= simulated
+test-device: $(VENV)/has-dev
+	DRMAD_TEST_DEVICE=$(DEVICE) $(BIN)/pytest -n 2 tests/devices $(ARGS)
 
 # Each older Lightning, with the oldest version of everything else that pyproject.toml allows.
 OLDEST ?= .venv-oldest

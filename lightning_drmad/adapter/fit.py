@@ -36,6 +36,8 @@ class Fit:
         self.ranks = ranks_of(trainer)
         self.device = self.ranks.device
         self.mixed_precision = is_a(trainer.precision_plugin, "plugins.MixedPrecision")
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         self.patches = ExitStack()
         self._epoch_loop = trainer.fit_loop.epoch_loop
 
@@ -80,6 +82,20 @@ class Fit:
     def skips_backward(self) -> bool:
         """As in the epoch that stochastic weight averaging adds for the running statistics."""
         return self.trainer.fit_loop._skip_backward
+
+    def loss_scale(self) -> float:
+        return self._scaler.get_scale() if self._scaler else 1.0
+
+    def scaler_skips_step(self, *, has_loss: bool) -> bool:
+        """Ask once the gradient is complete. It is unscaled afterwards, even for a fused optimizer."""
+        if self._scaler is None:
+            return False
+        gradients = [p.grad for group in self.optimizer.param_groups for p in group["params"] if p.grad is not None]
+        if not has_loss or not gradients:
+            return True
+        if getattr(self.optimizer, "_step_supports_amp_scaling", False):
+            self._scaler.unscale_(self.optimizer)
+        return not torch.stack([gradient.to_dense().isfinite().all() for gradient in gradients]).all()
 
     def training_loaders(self) -> list[Any]:
         combined = self.trainer.fit_loop._combined_loader

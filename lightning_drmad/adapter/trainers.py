@@ -134,8 +134,7 @@ def measure_on_test_data(model: LightningModule, data: Any, like: Trainer) -> di
     """What `test_step` logs, named `test_*`. It runs on one device, so that no example is counted twice."""
     device = like.strategy.root_device
     trainer = beside(like, "Trainer")(
-        accelerator=device.type,
-        strategy=beside(like, "strategies.SingleDeviceStrategy")(device),
+        strategy=beside(like, "strategies.SingleDeviceStrategy")(device, like.accelerator),
         devices=1,
         precision=like.precision,
         limit_test_batches=like.limit_test_batches,

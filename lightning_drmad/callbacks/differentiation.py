@@ -22,9 +22,11 @@ from lightning_drmad.replay.epoch import Survey
 from lightning_drmad.replay.objective import Objective
 from lightning_drmad.replay.sandbox import sandboxed
 from lightning_drmad.replay.steps import StepReplay
+from lightning_drmad.reporting.result import device_measures, on_cpu
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.rules import rule_for
 from lightning_drmad.reverse.run import Run
+from lightning_drmad.training.parking import parked
 from lightning_drmad.training.randomness import RandomState
 
 
@@ -38,6 +40,7 @@ class Outcome:
     replays_bitwise: bool | None
     first_lazy_values: dict[str, Tensor]
     mode: str
+    device_measures: dict[str, float]
 
 
 class Differentiation:
@@ -95,7 +98,10 @@ class Differentiation:
             raise no_steps()
         fit, lazy = recording.fit, recording.first_lazy_values()
         validated = recorder.validated
-        with self._replaying(recording, validated and validated.random) as (replay, objective):
+        with (
+            parked(recording.weights),
+            self._replaying(recording, validated and validated.random) as (replay, objective),
+        ):
             recording.buffers.take_first_ranks(fit.ranks)
             final = recording.snapshot()
             if validated is not None:  # by now the epoch has advanced, and its last hooks have run
@@ -111,11 +117,20 @@ class Differentiation:
                 check_last_step(run, replay, objective)
             with torch.no_grad():
                 hypergradients, diagnostics = recording.path.reverse(run, final, evaluation.gradient)
+            losses = evaluation.value, evaluation.held_out_value
+            del evaluation  # before the optimizer's state comes back
         doubts += doubts_about_zeros(recording.weights, lambda key: not hypergradients[key].any())
         diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *doubts))
         seconds = time.perf_counter() - started
         return Outcome(
-            hypergradients, evaluation.value, evaluation.held_out_value, diagnostics, seconds, self._bitwise, lazy, mode
+            on_cpu(hypergradients),
+            *losses,
+            diagnostics,
+            seconds,
+            self._bitwise,
+            lazy,
+            mode,
+            device_measures(fit.device),
         )
 
 

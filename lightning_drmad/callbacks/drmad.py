@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.packages import LightningModule, Trainer
@@ -22,8 +22,9 @@ from lightning_drmad.online.tuner import Goal, Tuner
 from lightning_drmad.record.recorder import Recorder
 from lightning_drmad.replay.monitoring import DEFAULT_MONITOR
 from lightning_drmad.reverse.diagnostics import Diagnostics
-from lightning_drmad.reverse.method import Reverse
+from lightning_drmad.reverse.method import Outlook, Reverse
 from lightning_drmad.reverse.shortcut import Shortcut
+from lightning_drmad.reverse.vectors import bytes_of
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 
@@ -95,11 +96,11 @@ class DrMAD(Tuning):
     def _new_feed(self, fit: Fit, declared: dict[str, Hyperparameter]) -> Feed:
         self._failure = self._from_copy = None
         refuse_used(fit.trainer)
-        if self._plan.purpose != "reverse":
-            return super()._new_feed(fit, declared)
-        self._differentiation = Differentiation(self.monitor, self._plan, checked=self._self_check)
-        weighs = bool(of_kind(declared, ExampleWeights))
-        return Feed(fit, indexed=not self._store_batches, weighs_examples=weighs, watch_randomness=True)
+        records, weighs = self._plan.purpose == "reverse", bool(of_kind(declared, ExampleWeights))
+        if records:
+            self._differentiation = Differentiation(self.monitor, self._plan, checked=self._self_check)
+        indexed = records and not self._store_batches
+        return Feed(fit, indexed=indexed, weighs_examples=weighs, watch_randomness=records, replayable=True)
 
     def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
         if self._plan.purpose == "scout":
@@ -108,7 +109,10 @@ class DrMAD(Tuning):
         if self._plan.purpose != "reverse":
             return Observer()
         assert self._differentiation is not None
-        path = (self._plan.reverse or self.reverse).new_path()
+        fit = feed.fit
+        size = bytes_of([p for p in fit.module.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)])
+        outlook = Outlook(fit.planned_steps(), fit.may_stop_early(), size, fit.device.type != "cpu")
+        path = (self._plan.reverse or self.reverse).new_path(outlook)
         return Recorder(feed, path, self._differentiation, resumed, store_batches=self._store_batches)
 
     def _recorder(self, trainer: Trainer) -> Recorder | None:

@@ -22,7 +22,7 @@ from lightning_drmad.callbacks.plan import FitPlan
 from lightning_drmad.checks.first_weights import check_first_weights
 from lightning_drmad.checks.refusals import refuse_all_but_one_optimizer, refuse_line_search, refuse_to_train
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Hyperparameter
+from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
 from lightning_drmad.hyperparameters.exposed import ExampleWeights
 from lightning_drmad.hyperparameters.per_parameter import Grouped
 from lightning_drmad.hyperparameters.values import checked_declarations, of_kind, owner_of
@@ -65,6 +65,7 @@ class Frozen(Callback):
         self._plan = FitPlan()
         self._feed: Feed | None = None  # from `setup` on
         self._injection: Injection | None = None  # from `on_fit_start` on
+        self._last_saved: dict[str, Any] | None = None
         self._to_resume: list[dict[str, Any]] | None = None
 
     @property
@@ -127,7 +128,7 @@ class Frozen(Callback):
                 )
             refuse_to_train(trainer, pl_module)
             self._remove_patches()
-            self._injection = self._to_resume = None
+            self._injection = self._to_resume = self._last_saved = None
             self._feed = self._new_feed(Fit(trainer, pl_module), declared)
             on_optimizers(self._feed.fit, refuse_all_but_one_optimizer)
             if self._plan.repeats:
@@ -157,15 +158,31 @@ class Frozen(Callback):
             return {}
         if len(by_rank) != fit.ranks.size:
             raise DrMADError(f"This checkpoint was written by {len(by_rank)} ranks. Resume with as many.")
-        mine = by_rank[0] | by_rank[fit.ranks.rank]
-        shared = {name: mine[name] for name in _SAME_ON_EVERY_RANK if name in mine}
-        return mine | apply_to_collection(shared, Tensor, lambda tensor: tensor.to(fit.device))
+        return by_rank[0] | by_rank[fit.ranks.rank]
+
+    def _follow_the_model(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Lightning moves the model to its device after `setup`, and back to the CPU at the end."""
+        for key, value in self._values.items():
+            self._values[key] = value if value.device == pl_module.device else Layout(pl_module).like_model(value)
+        expose(pl_module, self.declarations(pl_module), self._values)
+
+    on_test_start = on_predict_start = _follow_the_model
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn != "fit":
+            self._follow_the_model(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._remove_patches()  # before the module's own hook, which may copy or pickle it
+        self._follow_the_model(trainer, pl_module)
+        # All that a checkpoint written after the fit needs. The rest of the record is let go.
+        self._last_saved = _on_host(self._saved())
+        self._injection = None
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._remove_patches()  # the Tuner ends a fit with no other hook
+        if stage != "fit":
+            self._follow_the_model(trainer, pl_module)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._remove_patches()
@@ -180,19 +197,22 @@ class Frozen(Callback):
             {"values": values, "old_axes": has_old_axes(self._values), "ranks": self._saved_by_rank()}
         )
 
-    def _saved_by_rank(self) -> list[dict[str, Any]]:
-        if self._feed is None or self._injection is None:
-            return []
+    def _saved(self) -> dict[str, Any] | None:
         if self._plan.repeats and self._plan.purpose != "train":  # such a fit is never resumed
+            return None
+        return self._last_saved if self._injection is None else self._injection.saved()
+
+    def _saved_by_rank(self) -> list[dict[str, Any]]:
+        if self._feed is None or (saved := self._saved()) is None:
             return []
-        trainer, saved = self._feed.fit.trainer, self._injection.saved()
+        trainer = self._feed.fit.trainer
         if trainer.world_size == 1 or not torch.distributed.is_initialized():
             return [saved]
         if trainer.state.status == "interrupted":  # the other ranks may be gone
             return []
-        if trainer.global_rank > 0:
-            saved = {name: part for name, part in saved.items() if name not in _SAME_ON_EVERY_RANK}
-        return self._feed.fit.ranks.gather(saved)
+        # Only rank 0 writes the file, and it has the weights already.
+        first, *others = self._feed.fit.ranks.gather({k: x for k, x in saved.items() if k not in _SAME_ON_EVERY_RANK})
+        return [saved | first, *others]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state = CALLBACK_STATE.unwrap(state_dict, "The checkpoint's DrMAD state")
@@ -207,4 +227,9 @@ class Frozen(Callback):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_feed": None, "_injection": None}
+        return vars(self) | {"_feed": None, "_injection": None, "_last_saved": None}
+
+
+def _on_host(saved: dict[str, Any] | None) -> dict[str, Any] | None:
+    weights = {name: part for name, part in (saved or {}).items() if name in _SAME_ON_EVERY_RANK}
+    return saved and saved | apply_to_collection(weights, Tensor, Tensor.cpu)

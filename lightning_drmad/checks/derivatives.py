@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
-from lightning_drmad.checks.double_precision import Widening, double_twins
+from lightning_drmad.checks.double_precision import Widening, double_twins, wide_device
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.record.tape import copy_of_batch
 from lightning_drmad.replay.module_state import ModuleState
@@ -24,6 +26,7 @@ from lightning_drmad.training.randomness import RandomState
 _STEP_SIZES = (1e-8, 1e-10, 1e-6, 1e-4)
 _AGREEMENT = 1e-3
 _ROUNDING = 1e-14
+_MOST_CHECKED = 2**20  # weights: the check holds six float64 vectors of them
 _REMEDY = (
     "Look for a value that leaves torch and comes back (NumPy, float(), the math module), a gradient hook, a tied "
     "embedding whose padding_idx reaches the loss, a custom autograd.Function, or .detach() inside TorchScript, and "
@@ -66,7 +69,8 @@ def check_derivatives(replay: StepReplay, objective: Objective, index: int) -> N
     objective.sample()  # reads its batch now: in float64 that would widen the whole dataset
     batch = replay.batch(index, 0)
     try:
-        finding = _disagreement(replay, objective, batch)
+        with replay.sandbox.unsynchronised():
+            finding = _disagreement(replay, objective, batch)
     except Exception as error:  # the step has just run in its own precision, so this is about float64
         warnings.warn(
             f"The self-check could not run this model in float64 ({error!r}), so its second derivatives are not "
@@ -114,11 +118,24 @@ def _agrees_on_average(
     return _agrees(lambda: [function().detach().clone()], inputs, direction, [dot(gradient, direction)], usual)
 
 
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def _checked_among(weights: list[Tensor]) -> list[Tensor]:
+    """All, or of a large model the smallest tensors, such as every layer's biases. The others are frozen."""
+    by_size = sorted(weights, key=Tensor.numel)
+    count = max(1, sum(total <= _MOST_CHECKED for total in itertools.accumulate(map(Tensor.numel, by_size))))
+    for weight in by_size[count:]:
+        weight.requires_grad_(False)
+    return [weight for weight in weights if weight.requires_grad]
+
+
 def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> str | None:
     module, trained, device = replay.sandbox.module, replay.sandbox.weights, replay.sandbox.fit.device
     random = RandomState.now(device)
-    with double_twins(module) as twin:
-        weights = [twin(parameter) for parameter in trained.parameters]
+    with double_twins(module, device) as twin:
+        weights = _checked_among([twin(parameter) for parameter in trained.parameters])
         values = {name: vars(module)["hyper"][name] for name in trained.effects.exposed}
         padding, untrained = _padding_rows(module), {id(twin(parameter)) for parameter in trained.untrained()}
 
@@ -138,11 +155,11 @@ def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> st
         def afresh(step: Callable[[], Any]) -> Any:
             state.restore()
             random.restore(device)
-            with Widening():
+            with Widening(device):
                 return step()
 
         def loss(*, followed: bool = False) -> Tensor:
-            wide = copy_of_batch(batch, widen=True)
+            wide = apply_to_collection(copy_of_batch(batch, to=wide_device(device)), Tensor, _wide, allow_frozen=True)
             return afresh(lambda: replay.loss(wide, twice_differentiable=followed))
 
         def gradient_of(value: Tensor) -> list[Tensor]:

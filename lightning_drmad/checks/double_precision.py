@@ -15,35 +15,52 @@ from lightning_drmad.replay.module_state import ModuleState
 
 
 class Widening(TorchFunctionMode):
-    """Catches what the model does not hold: batches, `.float()` and hard-coded types."""
+    """Catches what the model does not hold: batches, `.float()` and hard-coded types and devices."""
+
+    def __init__(self, own: torch.device) -> None:
+        super().__init__()
+        self._own, self._wide = own, wide_device(own)
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        args, kwargs = tree_map(_widened, (args, kwargs or {}))
+        args, kwargs = tree_map(self._widened, (args, kwargs or {}))
         return (Tensor.double if func is Tensor.float else func)(*args, **kwargs)
 
+    def _widened(self, item: Any) -> Any:
+        if isinstance(item, Tensor):
+            item = item.to(self._wide) if item.device.type == self._own.type else item
+            return item.double() if item.dtype == torch.float32 else item
+        if isinstance(item, torch.device | str) and str(item).partition(":")[0] == self._own.type:
+            return self._wide
+        return torch.float64 if item is torch.float32 else item
 
-def _widened(item: Any) -> Any:
-    if isinstance(item, Tensor) and item.dtype == torch.float32:
-        return item.double()
-    return torch.float64 if item is torch.float32 else item
+
+def wide_device(device: torch.device) -> torch.device:
+    """The CPU, for a device that has no float64, such as Apple's."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.device("cpu")
+    return device
 
 
 @contextmanager
-def double_twins(module: nn.Module) -> Iterator[Callable[[Tensor], Tensor]]:
+def double_twins(module: nn.Module, device: torch.device) -> Iterator[Callable[[Tensor], Tensor]]:
     """The model holds float64 copies of its tensors; the function yielded finds a tensor's copy.
 
     Changing the real parameters' type instead would cut DDP's hooks from them.
     """
     twins: dict[int, Tensor] = {}
+    wide = wide_device(device)
 
     def twin(tensor: Tensor) -> Tensor:
-        if not tensor.is_floating_point() or nn.parameter.is_lazy(tensor):
+        if nn.parameter.is_lazy(tensor):
             return tensor
         if id(tensor) not in twins:
-            copy = tensor.detach().to(torch.float64, copy=True)
-            kept = nn.Parameter(copy) if isinstance(tensor, nn.Parameter) else copy
+            moved = tensor.detach().to(wide if tensor.device.type == device.type else tensor.device)
+            copy = moved.to(torch.float64 if tensor.is_floating_point() else tensor.dtype, copy=True)
+            kept = nn.Parameter(copy, False) if isinstance(tensor, nn.Parameter) else copy
             twins[id(tensor)] = kept.requires_grad_(tensor.requires_grad)
         return twins[id(tensor)]
 

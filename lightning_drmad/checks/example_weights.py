@@ -28,7 +28,7 @@ def check_example_weights(sandbox: Sandbox, draws: Draws | None, batch_idx: int)
     def slopes(change: Callable[[Tensor], Tensor]) -> tuple[float, list[Tensor | None]]:
         state = ModuleState(fit.module, parameters)
         try:
-            with preserved_randomness(fit.device):
+            with preserved_randomness(fit.device), sandbox.unsynchronised():
                 # Off the start, where a last layer of zeros gives every example the same loss.
                 torch._foreach_add_([p.detach() for p in parameters], random_direction(parameters, seed=0), alpha=0.1)
                 leaves = [parameters[0].new_full((count,), 0.5, requires_grad=True) for _ in names]

@@ -14,7 +14,7 @@ from lightning_drmad.record.recording import Probe
 from lightning_drmad.reverse.rules.base import GroupStep, State
 from lightning_drmad.reverse.rules.copies import memory_of, refusal
 from lightning_drmad.reverse.rules.general import GeneralRule, entries_of
-from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.reverse.run import Run, Snapshot, host_state
 from lightning_drmad.reverse.twin import Twin
 from lightning_drmad.reverse.vectors import copy_of, dot, norm
 
@@ -29,8 +29,8 @@ def check_update(run: Run, probe: Probe, after: Snapshot) -> None:
     expected = {index: (before.weights[index], before.state[index]) for index in step.idle}
     if isinstance(run.rule, GeneralRule):
         twin = Twin(run, before)
-        twin.move(groups, copy_of(probe.gradient))
-        expected = dict(enumerate(zip(twin.weights, twin.state)))
+        twin.move(groups, run.placed(copy_of(probe.gradient)))
+        expected = {i: (w.cpu(), host_state(state)) for i, (w, state) in enumerate(zip(twin.weights, twin.state))}
     else:
         for settings, i in ((settings, i) for settings, group in groups for i in group):
             expected[i] = run.rule.update(before.weights[i], probe.gradient[i], before.state[i], settings)
@@ -70,7 +70,7 @@ def _check_memory(run: Run, probe: Probe, groups: list[Any], usual: Twin) -> Non
         return repr(tree_map_only(Tensor, Tensor.tolist, (in_state, rest)))
 
     other = Twin(run, probe.before)
-    other.move(groups, [0.5 * part + 0.1 * part.abs().mean() for part in probe.gradient])
+    other.move(groups, run.placed([0.5 * part + 0.1 * part.abs().mean() for part in probe.gradient]))
     if numbers(other) != numbers(usual):
         raise refusal(run.optimizer, "it sets its own rate or other settings from the gradients")
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from numbers import Real
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 
 from lightning_drmad.adapter.fit import Fit
@@ -45,8 +45,6 @@ def refuse_to_train(trainer: Trainer, module: LightningModule) -> None:
         )
     if takes(module, "training_step", "dataloader_iter", explicit=True):
         raise DrMADError("A training_step that takes dataloader_iter cannot be replayed. Take a batch instead.")
-    if getattr(trainer.precision_plugin, "scaler", None) is not None:
-        raise DrMADError("16-mixed precision is not supported: its scaler skips steps unseen. Use 'bf16-mixed'.")
 
 
 def refuse_all_but_one_optimizer(optimizers: list[Optimizer]) -> None:
@@ -65,13 +63,11 @@ def refuse_line_search(fit: Fit, declared: Mapping[str, Hyperparameter]) -> None
 
 def refuse_to_differentiate(fit: Fit) -> None:
     """What can be trained with frozen values, but has no hypergradient."""
-    if any(isinstance(layer, nn.SyncBatchNorm) for layer in fit.module.modules()):
-        raise DrMADError("SyncBatchNorm has no second derivative. Use ordinary BatchNorm (sync_batchnorm=False).")
     for name, parameter in fit.module.named_parameters():
         if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
             raise DrMADError(
                 f"{name} is {parameter.dtype}; trained weights must be float32 or float64 to be differentiated. "
-                "For half precision, use precision='bf16-mixed'."
+                "For half precision, use precision='bf16-mixed' or '16-mixed'."
             )
     if not fit.has_validation_data():
         raise DrMADError(

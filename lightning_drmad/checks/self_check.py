@@ -39,16 +39,16 @@ def self_check(run: Run, replay: StepReplay, objective: Objective, probe: Probe,
     """Raise, on every rank, unless the probed step can be differentiated. Return whether it replays bit for bit."""
     _rewind(run, probe)
     with naming_autograd_failures(), torch.no_grad():
-        gradient, losses = step_gradient(run, probe.step, probe.before.weights)
+        gradient, losses = step_gradient(run, probe.step, run.placed(probe.before.weights))
     audit = LossAudit(run)
     audit.note(probe.step, losses)
     audit.settle()
 
     step = run.steps[probe.step]
     gradient = step.clipping.apply(gradient) if step.clipping else gradient
-    error = float(distance(gradient, probe.gradient))
+    error = float(distance([part.cpu() for part in gradient], probe.gradient))
     del gradient
-    with run.ranks.together():
+    with run.ranks.together(), replay.sandbox.unsynchronised():
         if error > 10 * (run.tolerance or 0) * norm(probe.gradient):
             raise DrMADError(
                 "The optimizer received another gradient than that of the replayed loss. A hook may change gradients "
@@ -84,7 +84,9 @@ def _check_graph(run: Run, replay: StepReplay, objective: Objective, probe: Prob
     with naming_autograd_failures():
         loss = replay.loss(replay.batch(probe.step, 0), twice_differentiable=True)
         refuse_once_differentiable(loss)
-        products = second_order(loss, run.parameters, [run.effects.values[name] for name in names], probe.gradient)
+        products = second_order(
+            loss, run.parameters, [run.effects.values[name] for name in names], run.placed(probe.gradient)
+        )
     for name, derivative in zip(names, products.by_values):
         if derivative is None and objective.slope([run.effects.values[name]])[0] is None:
             warnings.warn(
@@ -111,7 +113,7 @@ def _check_hidden_state(run: Run, replay: StepReplay, objective: Objective, prob
 
     def losses_after_a_step_at(point: list[Tensor]) -> Tensor:
         loss_at(point)
-        later = torch.stack([loss_at(weights).double(), objective.sample().double()])
+        later = torch.tensor([float(loss_at(weights)), float(objective.sample())], dtype=torch.float64)
         state.restore()
         return later
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.types import RunMode
 
 from lightning_drmad.command.arguments import key_of
@@ -20,10 +21,19 @@ def group_name(hydra_config: Any) -> str | None:
     return "-".join(Path(hydra_config.sweep.dir).resolve().parts[-2:])
 
 
+def _device_count(devices: Any, accelerator: Any) -> int:
+    if isinstance(devices, list):
+        return len(devices)
+    if "," in (text := str(devices)):
+        return len([part for part in text.split(",") if part.strip()])
+    if text in ("auto", "-1", "None"):
+        return max(1, torch.cuda.device_count()) if accelerator in ("auto", "gpu", "cuda", None) else 1
+    return int(text) if text.isdigit() else 1
+
+
 def uses_ranks(settings: dict[str, Any]) -> bool:
     trainer, server = settings["trainer"], settings["server"]
-    devices = trainer.get("devices", 1)
-    several = len(devices) > 1 if isinstance(devices, list) else isinstance(devices, int) and devices != 1
+    several = _device_count(trainer.get("devices", "auto"), trainer.get("accelerator", "auto")) != 1
     return several or "ddp" in str(trainer.get("strategy")).lower() or server["processes"] * server["nodes"] > 1
 
 

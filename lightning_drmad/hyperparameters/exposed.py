@@ -57,8 +57,8 @@ class ExampleWeights(Hyperparameter):
 
     def of_batch(self, value: Tensor, indices: Sequence[int]) -> Tensor:
         positions = torch.tensor(indices, device=value.device) % len(value)
-        # A sparse gradient keeps each reverse step's cost independent of the number of examples.
-        return torch.gather(value, 0, positions, sparse_grad=True).sigmoid()
+        # A sparse gradient keeps each reverse step's cost independent of the number of examples. MPS has none.
+        return torch.gather(value, 0, positions, sparse_grad=value.is_cpu).sigmoid()
 
 
 class Hyper(dict[str, Tensor]):

@@ -13,14 +13,21 @@ from torch.multiprocessing import ProcessRaisedException
 
 from lightning_drmad.adapter.inner_fits import without_files
 from lightning_drmad.adapter.packages import LightningModule, Trainer, is_a
-from lightning_drmad.adapter.trainers import callbacks_of, callbacks_with_memory, put_first, remove_displays, run_fit
+from lightning_drmad.adapter.trainers import (
+    callbacks_of,
+    callbacks_with_memory,
+    put_first,
+    remove_displays,
+    run_fit,
+    spawns,
+)
 from lightning_drmad.callbacks.plan import FitPlan
 from lightning_drmad.callbacks.tuning import Tuning
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.meta.data import Data
 from lightning_drmad.meta.start import Start, Surroundings, weights_of
 from lightning_drmad.replay.module_state import ModuleState
-from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.training.randomness import CPU, RandomState
 
 TrainerFactory = Callable[[], Trainer]
 
@@ -41,7 +48,8 @@ class Fits:
         self._surroundings = Surroundings(
             data.sources(), [other for other in callbacks_of(self.first_trainer) if other is not callback]
         )
-        random = RandomState.now(self.first_trainer.strategy.root_device)
+        # Reading a device's state starts its runtime, which forked processes could then not use. They start afresh.
+        random = RandomState.now(CPU if spawns(self.first_trainer) else self.first_trainer.strategy.root_device)
         self.start = Start(weights_of(model), tuple(random), [generator.get_state() for generator in self._generators])
 
     def new_trainer(self) -> Trainer:
@@ -68,6 +76,7 @@ class Fits:
 
     def rewind_model(self) -> None:
         self._pristine.restore()
+        self.model.to(self.model.device)  # the buffers are back where they began, but Lightning has moved the weights
         self.model.load_state_dict(self.start.weights, strict=False)
         self.reseed()
 

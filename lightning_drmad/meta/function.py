@@ -32,6 +32,7 @@ class FunctionJob(Job):
         self._optimizers = Surroundings((), ())
         self._fit: Fit | None = None
         self._pristine: ModuleState | None = None
+        self._on_device: RandomState | None = None
         self._fits_seen = 0
 
     @property
@@ -52,6 +53,8 @@ class FunctionJob(Job):
 
     def at_start(self, fit: Fit) -> None:
         self._optimizers.at_start(fit)
+        self._on_device = self._on_device or RandomState.now(fit.device)  # only now is the device known
+        self._on_device.restore(fit.device)
         if not self.start.weights:
             self.start.weights.update(weights_of(fit.module))
         try:
@@ -67,6 +70,7 @@ class FunctionJob(Job):
         plan = replace(self._planned(request), random_at_start=random, watcher=self)
         if self._pristine is not None and self.model is not None:  # the function may keep its model
             self._pristine.restore()
+            self.model.to(self.model.device)
             self.model.load_state_dict(self.start.weights, strict=False)
         gc.collect()
         self._optimizers.restore()

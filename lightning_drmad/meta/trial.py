@@ -32,6 +32,7 @@ class Trial:
             trial.measures = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
             trial.measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
             trial.measures["reverse_seconds"] = outcome.reverse_seconds
+            trial.measures |= outcome.device_measures
         return trial
 
     @classmethod
@@ -50,6 +51,8 @@ class Trial:
             "adjoint_growth": max(each("adjoint_growth")),
             "warnings": list(dict.fromkeys(warning for warnings in each("warnings") for warning in warnings)),
         } | {name: sum(each(name)) for name in ("training_steps", "reverse_steps", "reverse_seconds")}
+        if "peak_device_memory_mb" in trials[0].measures:
+            measures["peak_device_memory_mb"] = max(each("peak_device_memory_mb"))
         keys = trials[0].hypergradients
         hypergradients = {key: torch.stack([trial.hypergradients[key] for trial in trials]).mean(0) for key in keys}
         return cls(trials[0].values, hypergradients, measures, mode=trials[0].mode, fingerprints=fingerprints)

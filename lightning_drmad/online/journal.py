@@ -13,12 +13,13 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.errors import DrMADWarning
 from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.reporting.logs import Logs
-from lightning_drmad.reporting.result import Result, history_entry, kinds_of, on_cpu
+from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, on_cpu
 
 
 class Journal:
     def __init__(self, fit: Fit, history: list[dict[str, Any]] | None, *, reports: bool) -> None:
         self._trainer, self._leading = fit.trainer, reports and fit.ranks.rank == 0
+        self._device = fit.device
         self.history = list(history or ())
         self._logs = [Logs(logger, self.history) for logger in fit.trainer.loggers if self._leading]
         self._noted_at = time.perf_counter()
@@ -30,6 +31,7 @@ class Journal:
         now, step, values = time.perf_counter(), self._trainer.global_step, on_cpu(values)
         levels = {key: float(value.mean()) for key, value in values.items()}
         measures = measures | {"training_steps": step, "reverse_seconds": now - started, "levels": levels}
+        measures |= device_measures(self._device)
         entry = history_entry(len(self.history), values, measures, now - self._noted_at)
         said = {warning for earlier in self.history for warning in earlier["warnings"]}
         self.history.append(entry)

@@ -41,6 +41,7 @@ class Steering:
     @torch.no_grad()
     def move(self, key: str, value: Tensor, gradient: Tensor, pace: float, mass: Tensor, limits: Limits | None) -> None:
         """Change `value` in place."""
+        target, (value, gradient, mass) = value, (x.cpu() for x in (value, gradient, mass))  # for float64
         kind, rate = self._declared[owner_of(key)], pace * self._paces[key]
         # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
         settings = {"lr": 0.9 * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
@@ -57,7 +58,7 @@ class Steering:
         if limits is not None:
             drift = float((new - value).mean()) / settings["lr"]
             self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
-        value.copy_(new)
+        target.copy_(new)
 
     def still_moving(self) -> list[str]:
         """The keys whose level has kept going one way, at more than half its full speed."""

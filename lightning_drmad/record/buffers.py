@@ -23,7 +23,8 @@ def _may_change(buffer: Tensor | None) -> TypeGuard[Tensor]:
 
 
 class Buffers:
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, device: torch.device) -> None:
+        self._device = device
         self.places = [(layer, name) for layer in module.modules() for name, _ in layer._buffers.items()]
 
     def live(self) -> list[Tensor | None]:
@@ -34,7 +35,7 @@ class Buffers:
 
     def take_first_ranks(self, ranks: Ranks) -> None:
         """DDP hands rank 0's buffers to every rank before validation."""
-        self.load([b if b is None else b.to(ranks.device) for b in ranks.from_first(self.copies())])
+        self.load(ranks.from_first(self.copies()))
 
     @torch.no_grad()
     def load(self, copies: Sequence[Tensor | None]) -> None:
@@ -43,9 +44,11 @@ class Buffers:
             if buffer is not None and not nn.parameter.is_lazy(buffer) and not is_plain(buffer):
                 continue
             if copy is None or buffer is None or buffer.shape != copy.shape or not buffer.is_contiguous():
-                layer._buffers[name] = copy if copy is None else copy.clone()
+                layer._buffers[name] = (
+                    copy if copy is None else copy.to(self._device if buffer is None else buffer.device, copy=True)
+                )
             else:
-                buffer.copy_(copy)
+                buffer.data.copy_(copy)  # unnoticed by the graphs that `Exact` keeps
 
 
 class LazyStart:

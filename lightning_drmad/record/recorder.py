@@ -19,12 +19,12 @@ from lightning_drmad.reverse.method import Path
 from lightning_drmad.reverse.rules import rule_for
 from lightning_drmad.reverse.rules.copies import MEMORY, memory_of, refusal
 from lightning_drmad.reverse.rules.general import GeneralRule
-from lightning_drmad.reverse.run import Snapshot, Step
-from lightning_drmad.reverse.vectors import copy_of, zeros_for_none
+from lightning_drmad.reverse.run import Snapshot, Step, host_buffers
+from lightning_drmad.reverse.vectors import host_copy_of, zeros_for_none
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.loaders import Draws
-from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.training.randomness import CPU, RandomState
 from lightning_drmad.training.weights import TrainedWeights
 
 _STEPS_BETWEEN_SYNCS = 64
@@ -50,7 +50,7 @@ class Recorder(Observer):
     ) -> None:
         self._fit = fit = feed.fit
         self._random, self._path, self._checks, self._store_batches = feed.random, path, checks, store_batches
-        self._tape, self._attributes, self._buffers = Tape(), Attributes(fit.module), Buffers(fit.module)
+        self._tape, self._attributes, self._buffers = Tape(), Attributes(fit.module), Buffers(fit.module, fit.device)
         self._lazy_start, self._lazy_hooks = LazyStart(fit.module, fit.device), fit.patches.enter_context(ExitStack())
         #: None until the weights exist.
         self.recording: Recording | None = None
@@ -66,9 +66,9 @@ class Recorder(Observer):
         self._buffers_before: list[Tensor | None] | None = None
         self._clipping: Clipping | None = None
         self._saved_tape: dict[str, Any] | None = resumed.get("tape")
+        self._kernels, self._overflowed = feed.kernels, False
         self._has_no_rule = isinstance(rule_for(fit.optimizer), GeneralRule)
         self._resume(resumed)
-        path.planned_steps = fit.planned_steps()
         on_clipping(fit, self._note_clipping)
         before_validation(fit, self._validation_starts)
         fit.patches.callback(path.close)
@@ -76,7 +76,7 @@ class Recorder(Observer):
     def on_weights(self, weights: TrainedWeights) -> None:
         guard = WeightGuard(self._fit.module, weights.parameters)
         parts = self._tape, self._path, self._attributes, self._buffers, self._lazy_start, self._random
-        self.recording = Recording(self._fit, weights, guard, *parts)
+        self.recording = Recording(self._fit, weights, guard, *parts, self._kernels)
         self._lazy_hooks.close()
         if self._batch is None:
             self._checks.check_start(self.recording)
@@ -102,7 +102,7 @@ class Recorder(Observer):
         after_reading, before_step = self._random.latest, self._random.now()
         self._batch = Batch(
             self._source,
-            copy_of_batch(batch) if self._source is None else None,
+            copy_of_batch(batch, to=CPU) if self._source is None else None,
             draws,
             epoch,
             self._fit.batch_index,
@@ -129,6 +129,9 @@ class Recorder(Observer):
         self._window.append(self._batch)
         self._window_losses.append(loss.detach().reshape(()))
 
+    def on_overflow(self) -> None:
+        self._window, self._window_losses, self._overflowed = [], [], True
+
     def _note_clipping(self, by_norm: bool, limit: float) -> None:
         self._clipping = Clipping(by_norm, limit)
 
@@ -136,27 +139,29 @@ class Recorder(Observer):
         assert self.recording is not None
         weights, tape, losses = self.recording.weights, self._tape, self._window_losses
         gradient = [parameter.grad for parameter in weights.parameters]
-        idle = tuple([position for position, part in enumerate(gradient) if part is None])
+        idle = tuple([position for position, part in enumerate(gradient) if part is None or self._overflowed])
         optimizer, groups = weights.optimizer, weights.optimizer.param_groups
         if step < len(tape.steps):
             raise refusal(optimizer, "it evaluates the loss several times in one step")
         if self._has_no_rule:
             groups = [group | {MEMORY: memory_of(optimizer, group)} for group in groups]
         settings, window = tape.settings_of(groups), self._fit.trainer.accumulate_grad_batches
-        tape.add(Step(settings, idle, window, self._clipping, []), self._window, losses)
+        tape.add(Step(settings, idle, window, self._clipping, [], self._fit.loss_scale()), self._window, losses)
         if self._random.watching:
             if self._path.watches(step):
                 self._path.record(step, self._snapshot_before_step)
             if self._probing:
                 self._probes_taken += 1 if losses else 0
-                whole = copy_of(zeros_for_none(gradient, weights.parameters))
+                self._probe = None
+                whole = host_copy_of(zeros_for_none(gradient, weights.parameters))
                 self._probe = Probe(step, self._snapshot_before_step(state=True), whole) if losses else None
         self._window, self._window_losses, self._buffers_before, self._clipping = [], [], None, None
+        self._overflowed = False
 
     def _snapshot_before_step(self, *, state: bool) -> Snapshot:
         assert self.recording is not None
-        weights = copy_of(self.recording.weights.parameters)
-        return Snapshot(weights, self.recording.optimizer_state() if state else [], self._buffers_before or [])
+        weights, buffers = host_copy_of(self.recording.weights.parameters), host_buffers(self._buffers_before or [])
+        return Snapshot(weights, self.recording.optimizer_state(copied=True) if state else [], buffers)
 
     def after_update(self, steps_taken: int) -> None:
         assert self.recording is not None

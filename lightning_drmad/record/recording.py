@@ -14,8 +14,9 @@ from lightning_drmad.record.tape import Tape
 from lightning_drmad.record.weight_guard import WeightGuard
 from lightning_drmad.reverse.method import Path
 from lightning_drmad.reverse.rules.base import State
-from lightning_drmad.reverse.run import Snapshot, copy_state
-from lightning_drmad.reverse.vectors import copy_of
+from lightning_drmad.reverse.run import Snapshot, host_buffers, host_state
+from lightning_drmad.reverse.vectors import host_copy_of
+from lightning_drmad.training.kernels import TrainingKernels
 from lightning_drmad.training.randomness import RandomLog, RandomState
 from lightning_drmad.training.weights import TrainedWeights
 
@@ -47,13 +48,16 @@ class Recording:
     buffers: Buffers
     lazy_start: LazyStart
     random: RandomLog
+    kernels: TrainingKernels
 
-    def optimizer_state(self) -> list[State]:
-        return [copy_state(self.weights.optimizer.state.get(parameter, {})) for parameter in self.weights.parameters]
+    def optimizer_state(self, *, copied: bool) -> list[State]:
+        state = self.weights.optimizer.state
+        return [host_state(state.get(parameter, {}), copied=copied) for parameter in self.weights.parameters]
 
     def snapshot(self) -> Snapshot:
-        """Training as it stands between two steps."""
-        return Snapshot(copy_of(self.weights.trained()), self.optimizer_state(), self.buffers.copies())
+        """Training as it stands between two steps, good until the next."""
+        weights, buffers = host_copy_of(self.weights.trained()), host_buffers(self.buffers.copies())
+        return Snapshot(weights, self.optimizer_state(copied=False), buffers)
 
     def first_lazy_values(self) -> dict[str, Tensor]:
         """The first value of each entry of the `state_dict` that a lazy module created during the fit."""

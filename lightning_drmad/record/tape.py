@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from array import array
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
 from typing import Any, NamedTuple
 
@@ -28,8 +28,8 @@ class Source(NamedTuple):
     loaders: tuple[IndexedLoader, ...]
     nesting: TreeSpec
 
-    def read(self, draws: Draws) -> Any:
-        parts = [draw and loader.read(draw) for loader, draw in zip(self.loaders, draws)]
+    def read(self, draws: Draws, read: Callable[[IndexedLoader, Draw], Any]) -> Any:
+        parts = [draw and read(loader, draw) for loader, draw in zip(self.loaders, draws)]
         return parts[0] if self.nesting.is_leaf() else tree_unflatten(parts, self.nesting)
 
 
@@ -47,13 +47,13 @@ class Batch(NamedTuple):
     random_before_step: RandomState | None
 
 
-def copy_of_batch(batch: Any, *, widen: bool = False) -> Any:
-    """Steps may change a batch in place, and generators may reuse its memory. `widen` makes its floats float64."""
+def copy_of_batch(batch: Any, *, to: torch.device | None = None) -> Any:
+    """Steps may change a batch in place, and generators may reuse its memory."""
 
     def copied(leaf: Any) -> Any:
         if not isinstance(leaf, Tensor):
             return copy.deepcopy(leaf)
-        return leaf.detach().to(torch.float64 if widen and leaf.is_floating_point() else leaf.dtype, copy=True)
+        return leaf.detach().to(to or leaf.device, copy=True)
 
     return apply_to_collection(batch, _Leaf, copied, allow_frozen=True)
 
@@ -146,7 +146,7 @@ class Tape:
         if not all(_storable(step.settings) for step in self.steps[:1]):
             return None
         return {
-            "steps": [(s.settings, s.idle, s.window, s.clipping and tuple(s.clipping), s.losses) for s in self.steps],
+            "steps": [(s.settings, s.idle, s.window, s.clipping and tuple(s.clipping), *s[4:]) for s in self.steps],
             "batches": [(*b[3:7], plain(b.random_before_transfer), plain(b.random_before_step)) for b in batches],
             "tickets": draws,
             "indices": torch.tensor(np.array(indices)),
@@ -167,6 +167,6 @@ class Tape:
             Batch(source, None, tuple(draws[n * each : (n + 1) * each]), epoch, i, step, attributes, state(a), state(b))
             for n, (epoch, i, step, attributes, a, b) in enumerate(saved["batches"])
         )
-        for settings, idle, window, clipping, losses in saved["steps"]:
-            self.steps.append(Step(settings, idle, window, clipping and Clipping(*clipping), list(losses)))
+        for settings, idle, window, clipping, losses, *scale in saved["steps"]:
+            self.steps.append(Step(settings, idle, window, clipping and Clipping(*clipping), list(losses), *scale))
             self.batches.append(tuple(next(batches) for _ in losses))

@@ -18,6 +18,7 @@ from lightning_drmad.replay.sandbox import Logged, Sandbox
 from lightning_drmad.replay.validation_data import ValidationBatch
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.tracing.always_on import AlwaysOn, Unfollowed
+from lightning_drmad.training.kernels import unfused_rnns
 
 #: Each batch with the number of its loader.
 Batches = Iterable[tuple[int, ValidationBatch]]
@@ -72,7 +73,8 @@ class Epoch:
             if not with_graph or self._statistics is None:
                 managers: list = [torch.no_grad(), Unfollowed()]
             else:
-                managers = [self._sandbox.untrained_as_constants(), *[self._statistics] * self._statistics.matter()]
+                managers = [self._sandbox.untrained_as_constants(), unfused_rnns(self._sandbox.fit.device)]
+                managers += [self._statistics] * self._statistics.matter()
                 plainly = [torch.enable_grad(), self._following.copies, Unfollowed()]
                 managers += [self._following.running()] if self._survey.follows else plainly
             for manager in managers:

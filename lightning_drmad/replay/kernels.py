@@ -14,23 +14,27 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils import checkpoint
 
 from lightning_drmad.patches import shadowed
+from lightning_drmad.reverse.synchronised import synchronised_batch_norm
+from lightning_drmad.tracing.device_equivalents import DEVICE_EQUIVALENTS, lacks_second_derivatives
+from lightning_drmad.tracing.equivalents import EQUIVALENTS
+from lightning_drmad.training.kernels import unfused_rnns
 
 
 class Kernels:
-    """A choice outlasts the forward pass, because cuDNN is also chosen in the backward one."""
+    """A choice lasts until the next, since most replays want the same."""
 
-    def __init__(self, module: nn.Module, device: torch.device) -> None:
-        self._has_cudnn_rnn = device.type == "cuda" and any(isinstance(m, nn.RNNBase) for m in module.modules())
-        self._plain = False
-        self._undo = ExitStack()
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._plain, self._undo = device, False, ExitStack()
+        self.equivalents = EQUIVALENTS | (DEVICE_EQUIVALENTS if lacks_second_derivatives(device) else {})
 
     def choose(self, twice_differentiable: bool) -> None:
         if twice_differentiable and not self._plain:
             self._undo.enter_context(sdpa_kernel(SDPBackend.MATH))
+            self._undo.enter_context(unfused_rnns(self._device))
             for caller in (torch, import_module("torch.nn.utils.weight_norm")):
                 self._undo.enter_context(shadowed(caller, "_weight_norm", _weight_norm))
-            if self._has_cudnn_rnn:
-                self._undo.enter_context(torch.backends.cudnn.flags(enabled=False))
+            plain = SimpleNamespace(apply=synchronised_batch_norm)
+            self._undo.enter_context(shadowed(nn.modules.batchnorm, "sync_batch_norm", plain))
         elif not twice_differentiable:
             self._undo.close()
         self._plain = twice_differentiable

@@ -43,7 +43,9 @@ class ModuleState:
         self.containers: list[tuple[Any, Any]] = []
         self._scripted: list[tuple[nn.Module, dict[str, Any]]] = []
         self._growable: list[tuple[Any, Any]] = []
-        self._tensors = [(p, p.detach().clone()) for p in parameters if not nn.parameter.is_lazy(p)]
+        self._tensors = [
+            (p, p.detach().to("cpu", copy=True)) for p in parameters if not nn.parameter.is_lazy(p) and is_plain(p)
+        ]
         self._rewinders: list[Callable[[], object]] = []
         self._seen = {id(tensor) for tensor in ignoring}
         for root in (module, *others):
@@ -137,7 +139,7 @@ def without_graph(tensor: Tensor) -> Tensor:
 def overwrite(tensor: Tensor, saved: Tensor) -> None:
     # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
     if tensor.shape != saved.shape:
-        tensor.data = saved.clone()
+        tensor.data = saved.to(tensor.device, copy=True)
     elif not torch.equal(tensor, saved.to(tensor)):
         with torch.inference_mode(tensor.is_inference()), torch.no_grad():
             tensor.copy_(saved)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.steps import Steps
+from lightning_drmad.adapter.validation import as_one_device
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.replay.kernels import Kernels, whole_graphs
 from lightning_drmad.replay.leftovers import Leftovers
 from lightning_drmad.replay.module_state import ModuleState
-from lightning_drmad.tracing.equivalents import EQUIVALENTS
 from lightning_drmad.tracing.following import Following
 from lightning_drmad.training.loaders import generators_of
 from lightning_drmad.training.randomness import preserved_randomness
@@ -39,7 +39,7 @@ class Sandbox:
 
     def __init__(self, fit: Fit, weights: TrainedWeights, state: ModuleState) -> None:
         self.fit, self.module, self.weights, self.state = fit, fit.module, weights, state
-        self.steps, self.kernels = Steps(fit), Kernels(fit.module, fit.device)
+        self.steps, self.kernels = Steps(fit), Kernels(fit.device)
         self._logged: list[Logged] | None = None
         self._follows = True
         #: Whether any training step has had a stop-gradient so far.
@@ -68,6 +68,11 @@ class Sandbox:
         finally:
             _set_requires_grad(untrained, True)
 
+    def unsynchronised(self) -> AbstractContextManager[None]:
+        """For checks, in which ranks may run a step different numbers of times."""
+        synchronises = any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules())
+        return as_one_device(self.fit) if synchronises else nullcontext()
+
     def training_loss(
         self, batch: Any, batch_idx: int, *, twice_differentiable: bool, rewind: Callable[[], None] = lambda: None
     ) -> Tensor | None:
@@ -76,7 +81,7 @@ class Sandbox:
         # Second derivatives under autocast are mostly noise.
         with self.steps.precision(autocast=not twice_differentiable), self.untrained_as_constants():
             if twice_differentiable and self._follows:
-                following = Following(EQUIVALENTS)
+                following = Following(self.kernels.equivalents)
                 try:
                     with following:
                         return self.steps.training_loss(batch, batch_idx)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from torch import Tensor
@@ -13,6 +13,7 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.patches import shadowed
 from lightning_drmad.record.recording import Recording
 from lightning_drmad.record.tape import copy_of_batch
+from lightning_drmad.replay.read_ahead import ReadAhead
 from lightning_drmad.replay.sandbox import Sandbox
 from lightning_drmad.training.exposure import expose_example_weights
 from lightning_drmad.training.loaders import Draws
@@ -38,6 +39,7 @@ class StepReplay:
         self._batch_idx, self._very_first = 0, False
         self._attributes: tuple[Any, ...] = ()
         self._random: RandomState | None = None
+        self._ahead = ReadAhead()
 
     def batch(self, step: int, position: int) -> Any:
         recording, fit = self._recording, self._fit
@@ -47,13 +49,13 @@ class StepReplay:
         fit.set_progress(Progress(record.epoch, record.batch_idx + 1, record.global_step))
         self._attributes, self._batch_idx, self._very_first = record.attributes, record.batch_idx, step == position == 0
         if record.source is None or record.draws is None:
-            batch = copy_of_batch(record.stored)
+            batch = copy_of_batch(record.stored, to=fit.device)
         else:
             try:
-                batch = record.source.read(record.draws)
+                batch = record.source.read(record.draws, self._ahead.read)
             except Exception as error:
                 raise DrMADError(
-                    f"The batch of step {step} could not be read again in the main process ({error!r}). "
+                    f"The batch of step {step} could not be read again ({error!r}). "
                     "Pass DrMAD(store_batches=True) to keep the batches instead."
                 ) from error
             if record.random_before_transfer is not None:
@@ -76,6 +78,9 @@ class StepReplay:
 
     def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
         with ExitStack() as hooks:
+            if not twice_differentiable:
+                self.sandbox.kernels.choose(False)
+                hooks.enter_context(self._recording.kernels.chosen())
             if self._very_first:
                 self._recording.lazy_start.replay(hooks)
             loss = self.sandbox.training_loss(
@@ -84,6 +89,9 @@ class StepReplay:
         if loss is None or not loss.requires_grad:
             raise _unrepeatable("A replayed training step gave no loss, although it gave one in training.")
         return loss
+
+    def reading_ahead(self, steps: Sequence[int], kept: int) -> AbstractContextManager[None]:
+        return shadowed(self, "_ahead", ReadAhead([self._recording.tape.batches[step] for step in steps], kept))
 
     def batches_per_epoch(self) -> int:
         return len(self._fit.training_loaders()[0])

@@ -25,6 +25,7 @@ _COSTS = {
     "peak_memory_mb": "peak memory (MB)",
 }
 
+_ON_DEVICE = {"peak_device_memory_mb": "peak on the device (MB)"}
 _ONLINE_COLUMNS = {
     "training_steps": "training step",
     "val_loss": "tuning loss",
@@ -50,13 +51,14 @@ def write_report(
 
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__ or "", "."), autoescape=True)
     columns = {name: summary.label_of(name) for name in summary.measures(result)}
+    on_device = {name: label for name, label in _ON_DEVICE.items() if name in result.history[0]}
     page = environment.get_template("report.html").render(
         title=title,
         result=result,
         headline=summary.headline(result),
         measures=columns,
         compared=summary.compared(result),
-        columns=_ONLINE_COLUMNS if result.online else columns | _COSTS,
+        columns=(_ONLINE_COLUMNS if result.online else columns | _COSTS) | on_device,
         shown=summary.shown,
         warnings=summary.warnings_by_step(result),
         pictures=_pictures(result, with_map=input_names is None),

@@ -65,6 +65,13 @@ def on_cpu(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {key: tensor.detach().to("cpu", copy=True) for key, tensor in tensors.items()}
 
 
+def device_measures(device: torch.device) -> dict[str, float]:
+    """An accelerator's peak memory so far, for the history. Apple's keeps no peak, but its driver gives little back."""
+    module = torch.get_device_module(device)
+    peak = getattr(module, "max_memory_allocated", None) or getattr(module, "driver_allocated_memory", None)
+    return {} if device.type == "cpu" or peak is None else {"peak_device_memory_mb": peak() / 2**20}
+
+
 def _peak_memory_mb() -> float | None:
     if sys.platform == "win32":
         return None

@@ -27,16 +27,19 @@ def run_reverse(
 ) -> tuple[dict[str, Tensor], Diagnostics]:
     """The hypergradients. It leaves the model at weights from early in training."""
     run, effects = walk.run, walk.run.effects
-    sums = effects.new_sums(final_weights)
-    by_weights = effects.pull_back_weights(objective.by_parameters, final_weights, sums)
+    sums = effects.new_sums(run.parameters)
+    by_weights = effects.pull_back_weights(
+        objective.by_parameters, run.placed(final_weights) if effects.maps else [], sums
+    )
     for name, derivative in objective.by_values.items():
         sums.values[name] += derivative
     objective.statistics.validating = False
     adjoint = Adjoint(by_weights, sums, objective.statistics, set(objective.by_values))
-    audit, growth = LossAudit(run), GrowthWatch(run, by_weights)
+    audit, growth, count = LossAudit(run), GrowthWatch(run, by_weights), 0
 
-    with naming_autograd_failures():
-        for count, point in enumerate(walk.points(), start=1):
+    with naming_autograd_failures(), run.replay.reading_ahead(*walk.itinerary()):
+        for point in walk.points():
+            count += 1
             losses = walk.take(_step_back, point, adjoint)
             growth.note()
             if point.on_path and not run.replay.mixed_precision:
@@ -45,6 +48,7 @@ def run_reverse(
                 audit.settle()
             if not walk.goes_on(point, by_weights):
                 break
+            del point  # its waypoints or graph
     audit.settle()
     hypergradients = finished_hypergradients(run, sums, adjoint.used, every_step_seen=walk.exact)
     return hypergradients, growth.diagnostics(walk.doubts())
@@ -74,13 +78,16 @@ def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
     if step.clipping is not None:
         direction = step.clipping.pull_back(point.gradient or _gradient_at(run, point), direction)
 
-    products, losses = step_products(run, point.index, point.span, effects.to_weights(direction), adjoint.statistics)
+    products, losses = step_products(
+        run, point.index, point.span, effects.to_weights(direction), adjoint.statistics, point.graph
+    )
     for name, derivative in zip(effects.exposed, products.by_values):
         if derivative is not None:
             sums.values[name] += derivative
             adjoint.used.add(name)
     effects.pull_back_transpose(products.gradient, direction, sums)
     change = writable(products.by_weights, direction)
+    del products
     run.ranks.average_(change)
 
     effects.pull_back_penalties(direction, point.weights, step.share, adjoint.by_weights, sums)

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import bisect
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from lightning_drmad.reverse.method import Point, Walk
 from lightning_drmad.reverse.preconditioners import preconditioners
 from lightning_drmad.reverse.rules.base import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.vectors import copy_of, dot
+from lightning_drmad.reverse.vectors import SMALL, bytes_of, copy_of, dot
 
 _LEAST_RESPONSE = 0.2
 
@@ -57,26 +57,27 @@ class Stride(Point):
 
 
 class FlowWalk(Walk):
-    def __init__(self, run: Run, waypoints: dict[int, Snapshot]) -> None:
+    """With `in_place`, it interpolates in the model's own parameters, which saves a copy of them."""
+
+    def __init__(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot, *, in_place: bool = False) -> None:
         super().__init__(run)
-        self._waypoints, self._marks = waypoints, list(waypoints)
-        final = waypoints[len(run.steps)]
-        self._weights = copy_of(final.weights)
-        self._momentum = [torch.zeros_like(weight) for weight in final.weights]
-        self._stiffness = run.effects.stiffness(final.weights)
+        self._waypoints, self._marks, self._in_place = waypoints, list(waypoints), in_place and not run.effects.maps
+        self._weights = [p.detach() for p in run.parameters] if self._in_place else copy_of(run.parameters)
+        self._stiffness = run.effects.stiffness(self._weights)
         self._flows: dict[int, list[Flow]] = {}
-        self._rates: dict[int, list[Tensor]] = {}
-        self._rates_source: dict[int, tuple[Number, ...] | None] = {}
+        self._rates: dict[int, tuple[tuple[Number, ...], list[Tensor]]] = {}
+        self._is_small = bytes_of(self._weights) <= SMALL
         self._buffers_of: int | None = None
-        self._inertia = [weight.new_ones(()) for weight in final.weights]
+        self._inertia = [weight.new_ones(()) for weight in self._weights]
         self.adaptive = False
-        self.last_factor = final.weights[0].new_ones(())
+        self.last_factor = self._weights[0].new_ones(())
         found = preconditioners(run, final)
         for number in range(len(run.groups)):
-            self._freeze_preconditioner(number, found, waypoints[0], final)
-        final.state.clear()
+            self._freeze_preconditioner(number, found)
+        del found
+        self._momentum = [torch.zeros_like(weight) for weight in self._weights]
 
-    def _freeze_preconditioner(self, group: int, found: list[Tensor | None], first: Snapshot, final: Snapshot) -> None:
+    def _freeze_preconditioner(self, group: int, found: list[Tensor | None]) -> None:
         """An adaptive optimizer's final preconditioner stands in for all the earlier ones."""
         run, reach = self.run, None
         for i in run.groups[group]:
@@ -86,8 +87,8 @@ class FlowWalk(Walk):
             if run.rule.speed_limited:
                 # A weight that moved at full speed throughout would have done so under a slightly larger gradient too.
                 reach = reach or sum(abs(self.flows(index)[group].rate) for index in range(len(run.steps))) or 1.0
-                speed = (final.weights[i] - first.weights[i]) / reach
-                self._inertia[i] /= (1 - speed.square()).clamp(min=_LEAST_RESPONSE)
+                speed = (self._waypoints[len(run.steps)].weights[i] - self._waypoints[0].weights[i]).div_(reach)
+                self._inertia[i] /= speed.square_().neg_().add_(1).clamp_(min=_LEAST_RESPONSE)
 
     @abstractmethod
     def gains(self, group: int, start: int, end: int) -> Gains:
@@ -131,7 +132,8 @@ class FlowWalk(Walk):
         assert isinstance(point, Stride)
         for weight, left, right in zip(point.weights, point.left, point.right):
             torch.lerp(left, right, point.fraction, out=weight)
-        super().arrive(point)
+        if not self._in_place:
+            super().arrive(point)
 
     def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:
         assert isinstance(point, Stride)
@@ -140,8 +142,7 @@ class FlowWalk(Walk):
             if not group:
                 continue
             adjoint, momentum = [by_weights[i] for i in group], [self._momentum[i] for i in group]
-            self._update_rates(number, gains)
-            push = torch._foreach_mul(adjoint, self._rates[number])
+            push = torch._foreach_mul(adjoint, self._rates_of(number, gains))
             part = list(torch._foreach_mul(push, -gains.of_pull))
             _add(part, momentum, gains.of_momentum)
             _scale(momentum, gains.kept)
@@ -151,15 +152,21 @@ class FlowWalk(Walk):
             direction += part
         return direction
 
-    def _update_rates(self, group: int, gains: Gains) -> None:
-        """E for each tensor. Neighbouring points mostly share it."""
-        source = None if isinstance(gains.rate, Tensor) else (gains.rate, gains.implicit, gains.weight_decay)
-        if source is None or source != self._rates_source.get(group):
-            self._rates_source[group] = source
-            self._rates[group] = [
-                gains.rate / (self._inertia[i] + gains.implicit * (self._stiffness[i] + gains.weight_decay))
-                for i in self.run.groups[group]
-            ]
+    def _rates_of(self, group: int, gains: Gains) -> list[Tensor]:
+        """E for each tensor. Neighbouring points mostly share it, so it is kept unless that takes much memory."""
+        source = (gains.rate, gains.implicit, gains.weight_decay)
+        keeps = not isinstance(gains.rate, Tensor) and self._is_small
+        if keeps and group in self._rates and self._rates[group][0] == source:
+            return self._rates[group][1]
+        rates = [
+            torch.add(self._inertia[i], gains.implicit * (self._stiffness[i] + gains.weight_decay))
+            .reciprocal_()
+            .mul_(gains.rate)
+            for i in self.run.groups[group]
+        ]
+        if keeps:
+            self._rates[group] = source, rates
+        return rates
 
     def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         assert isinstance(point, Stride)
@@ -167,7 +174,9 @@ class FlowWalk(Walk):
         for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
             if group and not _is(gains.damping, 0):
                 part = [change[i] for i in group]
-                overshoots.append(gains.damping * dot(part, torch._foreach_mul(part, self._rates[number])).abs())
+                overshoots.append(
+                    gains.damping * dot(part, torch._foreach_mul(part, self._rates_of(number, gains))).abs()
+                )
         factor: Number = 1.0
         if overshoots:
             curvature = dot(direction, change).abs()

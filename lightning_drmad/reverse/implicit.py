@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.adjoint import finished_hypergradients
 from lightning_drmad.reverse.diagnostics import Diagnostics
-from lightning_drmad.reverse.method import ObjectiveGradient, Path, Reverse, TakeSnapshot
+from lightning_drmad.reverse.method import ObjectiveGradient, Outlook, Path, Reverse, TakeSnapshot
 from lightning_drmad.reverse.preconditioners import preconditioners
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
@@ -43,7 +43,7 @@ class Implicit(Reverse):
                 "Implicit needs training that minimises its loss. Negate the loss, and drop maximize=True."
             )
 
-    def new_path(self) -> Path:
+    def new_path(self, outlook: Outlook) -> Path:
         return _EndPoint(self)
 
 
@@ -73,7 +73,7 @@ class _EndPoint(Path):
         solver = Solver(
             run.parameters, run.effects, run.ranks, _damping(run, final), len(run.steps), self._settings.iterations
         )
-        solution = solver.solve(objective, final.weights, last, [partial(loss, *place) for place in epoch])
+        solution = solver.solve(objective, run.placed(final.weights), last, [partial(loss, *place) for place in epoch])
         hypergradients = finished_hypergradients(run, solution.sums, solution.used, every_step_seen=False)
         return hypergradients, Diagnostics(len(run.steps), solution.products, 1.0, ())
 
@@ -85,6 +85,6 @@ def _damping(run: Run, final: Snapshot) -> list[Tensor]:
         time, shrunk = math.fsum(flow.rate for flow in flows), math.fsum(flow.shrink for flow in flows)
         for i in group:
             preconditioner = found[i]
-            inertia = final.weights[i].new_ones(()) if preconditioner is None else 1 / preconditioner
+            inertia = run.parameters[i].new_ones(()) if preconditioner is None else 1 / preconditioner
             damping.append(inertia * ((1 + shrunk) / time if time else _NEVER_MOVED) + flows[-1].weight_decay)
     return damping

@@ -6,11 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from lightning_drmad.hyperparameters.effects import Sums
+from lightning_drmad.reverse.derivatives import StepGraph
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
@@ -31,6 +32,7 @@ class Point:
     span: int = 1
     gradient: list[Tensor] | None = None  # before clipping, where it is known already
     on_path: bool = False  # these are the very weights of that step, so its loss must come out as recorded
+    graph: StepGraph | None = None  # where the step has just been run at these weights
 
 
 @dataclass
@@ -65,6 +67,10 @@ class Walk(ABC):
     def points(self) -> Iterator[Point]:
         """From the end of training towards its start, each with the model's buffers set."""
 
+    def itinerary(self) -> tuple[list[int], int]:
+        """The steps in the order in which their batches are first needed, and how many are needed again."""
+        return [], 0
+
     def arrive(self, point: Point) -> None:
         """Put the point's weights into the model."""
         self.run.load(point.weights)
@@ -93,12 +99,19 @@ class Walk(ABC):
 StepBack = Callable[[Walk, Point, Adjoint], list[Tensor]]
 
 
+class Outlook(NamedTuple):
+    """What is known of a fit at its first batch."""
+
+    planned_steps: float = math.inf  # a hint only: training may stop sooner
+    may_stop_early: bool = True
+    weight_bytes: int = 0
+    on_accelerator: bool = False
+
+
 class Path(ABC):
     """What one fit keeps of its weights for the way back."""
 
     first: Snapshot
-    #: A hint only: training may stop sooner.
-    planned_steps: float = math.inf
 
     @abstractmethod
     def watches(self, index: int) -> bool:
@@ -120,7 +133,7 @@ class Path(ABC):
     def resume(self, saved: dict[str, Any]) -> None: ...
 
     def close(self) -> None:  # noqa: B027
-        """Release what `saved` does not need."""
+        """The fit is over. Release all but the least that `saved` needs."""
 
 
 class Reverse(ABC):
@@ -130,7 +143,7 @@ class Reverse(ABC):
     tunes_learning_rate = False
 
     @abstractmethod
-    def new_path(self) -> Path: ...
+    def new_path(self, outlook: Outlook) -> Path: ...
 
     def check(self, rule: OptimizerRule, settings: Settings) -> None:  # noqa: B027
         """Refuse, before training, an optimizer that this method cannot reverse."""

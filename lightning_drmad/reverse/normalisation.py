@@ -8,14 +8,18 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-_SIGNATURES = {f: inspect.signature(f) for f in (nn.functional.batch_norm, nn.functional.instance_norm)}
+from lightning_drmad.reverse.synchronised import by_channel, moments, synchronised_batch_norm
+
+_SIGNATURES = {
+    f: inspect.signature(f) for f in (nn.functional.batch_norm, nn.functional.instance_norm, synchronised_batch_norm)
+}
 _FORGOTTEN = 1e-9
 
 
@@ -33,14 +37,30 @@ class _Layer:
     kept: float = 1.0  # how much one batch leaves of the statistics before it
 
 
+class Update(NamedTuple):
+    """One call that moved a layer's running statistics."""
+
+    layer: _Layer
+    input: Tensor
+    momentum: float
+    per_instance: bool
+    process_group: Any  # None unless they are synchronised
+
+
 class RunningStatistics(TorchFunctionMode):
     """Active around validation steps, it makes them leaves; around training steps, it notes their updates."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self._layers = {id(layer.running_mean): _new_layer(layer) for layer in tracking_layers(module)}
-        self._updates: list[tuple[_Layer, Tensor, float, bool]] = []
+        self._updates: list[Update] = []
         self.validating = True
+
+    def copy(self) -> RunningStatistics:
+        """For a second reverse pass."""
+        twin = RunningStatistics(nn.Module())
+        vars(twin).update(_layers={key: replace(layer) for key, layer in self._layers.items()})
+        return twin
 
     def derivatives(self) -> list[Tensor]:
         return [tensor for layer in self._layers.values() for tensor in (layer.by_mean, layer.by_variance)]
@@ -61,26 +81,40 @@ class RunningStatistics(TorchFunctionMode):
             call.apply_defaults()
             given = call.arguments
             layer = self._layers.get(id(given["running_mean"]))
-            updating = given.get("training") or given.get("use_input_stats")
+            updating = given.get("training") or given.get("use_input_stats") or "process_group" in given
             if layer and updating and not self.validating:
-                self._updates.append((layer, given["input"], given["momentum"], "use_input_stats" in given))
+                self._updates.append(
+                    Update(
+                        layer, given["input"], given["momentum"], "use_input_stats" in given, given.get("process_group")
+                    )
+                )
             elif layer and not updating and self.validating and torch.is_grad_enabled():
                 return _normalised(layer, given)
         return func(*args, **(kwargs or {}))
 
-    def term(self, later_batches: int, span: int) -> Tensor | None:
-        """A scalar whose gradient is what the batch just run adds, standing for `span` steps."""
-        for layer, *_ in self._updates:
-            layer.kept = 1.0
-        terms = []
-        for layer, x, momentum, per_instance in reversed(self._updates):
-            terms.append((layer, momentum * layer.kept, x, per_instance))
-            layer.kept *= 1 - momentum
-        self._updates.clear()
+    def take_updates(self) -> list[Update]:
+        updates, self._updates = self._updates, []
+        return updates
+
+    def term(self, updates: list[Update], later_batches: int, span: int, own_share: float = 1.0) -> Tensor | None:
+        """A scalar whose gradient is what one batch's updates add, standing for `span` steps.
+
+        Statistics that are this rank's own count `own_share` times.
+        """
+        for update in updates:
+            update.layer.kept = 1.0
+        shares = []
+        for update in reversed(updates):
+            shares.append(update.momentum * update.layer.kept * (own_share if update.process_group is None else 1))
+            update.layer.kept *= 1 - update.momentum
         total = None
-        for layer, share, x, per_instance in terms:
-            if x.requires_grad:
-                variance, mean = torch.var_mean(x, dim=[*([] if per_instance else [0]), *range(2, x.ndim)])
+        for (layer, x, _, per_instance, group), share in zip(reversed(updates), shares):
+            if x.requires_grad and share:
+                if group is None:
+                    variance, mean = torch.var_mean(x, dim=[*([] if per_instance else [0]), *range(2, x.ndim)])
+                else:
+                    mean, squares, count = moments(x, group)
+                    variance = squares / (count - 1)
                 value = (layer.by_mean * mean + layer.by_variance * variance).sum(-1).mean()
                 over_span = span if layer.kept == 1 else (1 - layer.kept**span) / (1 - layer.kept)
                 value = value * (share * layer.remembered * layer.kept**later_batches * over_span)
@@ -101,5 +135,4 @@ def _normalised(layer: _Layer, given: dict[str, Any]) -> Tensor:
     x = given["input"]
     gain = (layer.variance + given["eps"]).rsqrt() * (1 if given["weight"] is None else given["weight"])
     shift = (0 if given["bias"] is None else given["bias"]) - layer.mean * gain
-    shape = (-1, *(1,) * (x.ndim - 2))
-    return torch.addcmul(shift.view(shape), x, gain.view(shape)).to(x.dtype)
+    return torch.addcmul(by_channel(shift, x), x, by_channel(gain, x)).to(x.dtype)

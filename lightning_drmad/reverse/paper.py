@@ -10,8 +10,9 @@ from torch import Tensor
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.effects import Sums
 from lightning_drmad.reverse.flow import FlowWalk, Gains, single_step_gains
-from lightning_drmad.reverse.method import Path, Point, Reverse
+from lightning_drmad.reverse.method import Outlook, Path, Point, Reverse
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
+from lightning_drmad.reverse.store import Store
 from lightning_drmad.reverse.vectors import copy_of
 from lightning_drmad.reverse.waypoints import Waypoints
 
@@ -33,8 +34,8 @@ class PaperLine(Reverse):
     def check(self, rule: OptimizerRule, settings: Settings) -> None:
         rule.flow(settings)
 
-    def new_path(self) -> Path:
-        return Waypoints(2, _WALKS[self.variant])
+    def new_path(self, outlook: Outlook) -> Path:
+        return Waypoints(2, _WALKS[self.variant], outlook, Store(None, None))
 
 
 class _Program(FlowWalk):

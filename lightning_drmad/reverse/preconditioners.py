@@ -21,7 +21,7 @@ def preconditioners(run: Run, final: Snapshot) -> list[Tensor | None]:
     if isinstance(run.rule, GeneralRule):
         return _measured(run, final)
     return [
-        run.rule.preconditioner(final.state[i], settings) if final.state[i] else None
+        run.rule.preconditioner(run.placed_state(final.state[i]), settings) if final.state[i] else None
         for settings, group in zip(run.steps[-1].settings, run.groups)
         for i in group
     ]
@@ -41,7 +41,7 @@ def _measured(run: Run, final: Snapshot) -> list[Tensor | None]:
 
     def travel(sign: int) -> list[Tensor]:
         generator.manual_seed(1)
-        twin, start = Twin(run, final), final.weights
+        twin, start = Twin(run, final), sizes
         for count in range(_STEPS_TO_SETTLE + _STEPS_MEASURED):
             start = [weight.clone() for weight in twin.weights] if count == _STEPS_TO_SETTLE else start
             twin.move(groups, list(torch._foreach_add(noise(), push, alpha=sign)))
@@ -59,10 +59,11 @@ def _measured(run: Run, final: Snapshot) -> list[Tensor | None]:
 
 def _gradient_sizes(run: Run, final: Snapshot) -> list[Tensor]:
     last = [index for index, step in enumerate(run.steps) if step.losses][-_BATCHES:]
-    squares = [torch.zeros_like(weight) for weight in final.weights]
-    run.load(final.weights)
+    weights = run.placed(final.weights)
+    squares = [torch.zeros_like(weight) for weight in weights]
+    run.load(weights)
     for index in last:
-        gradient, clipping = step_gradient(run, index, final.weights)[0], run.steps[index].clipping
+        gradient, clipping = step_gradient(run, index, weights)[0], run.steps[index].clipping
         gradient = clipping.apply(gradient) if clipping else gradient
         torch._foreach_addcmul_(squares, gradient, gradient, value=1 / len(last))
     run.replay.load_buffers(final.buffers)

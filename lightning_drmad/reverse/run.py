@@ -10,13 +10,15 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_map, tree_map_only
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.reverse.clipping import Clipping
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings, State
+
+_COUNTERS_ON_THE_HOST = ("step", "mu_product")
 
 
 class Step(NamedTuple):
@@ -27,6 +29,7 @@ class Step(NamedTuple):
     window: int
     clipping: Clipping | None
     losses: list[float]
+    loss_scale: float = 1.0  # the scaler's, under 16-mixed
 
     @property
     def share(self) -> float:
@@ -34,22 +37,25 @@ class Step(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """Everything that training carries from one step to the next."""
+    """Everything that training carries from one step to the next. It is kept on the host."""
 
     weights: list[Tensor]
     state: list[State]
     buffers: list[Tensor | None]
 
 
-def copy_state(state: State) -> State:
+def host_state(state: State, *, copied: bool = True) -> State:
+    """Without `copied`, it may share the optimizer's memory."""
+
+    def on_host(entry: Any) -> Any:
+        return entry.detach().to_dense().to("cpu", copy=copied) if isinstance(entry, Tensor) else copy.deepcopy(entry)
+
     kept = {name: entry for name, entry in state.items() if entry is not None or name != "momentum_buffer"}
-    if all(isinstance(entry, Tensor) for entry in kept.values()):  # the usual case, and a quicker one
-        return {name: _dense_copy(entry) for name, entry in kept.items()}
-    return tree_map(lambda entry: _dense_copy(entry) if isinstance(entry, Tensor) else copy.deepcopy(entry), kept)
+    return {name: on_host(x) if isinstance(x, Tensor) else tree_map(on_host, x) for name, x in kept.items()}
 
 
-def _dense_copy(tensor: Tensor) -> Tensor:
-    return tensor.detach().to_dense().clone()
+def host_buffers(buffers: Sequence[Tensor | None]) -> list[Tensor | None]:
+    return [buffer if buffer is None else buffer.cpu() for buffer in buffers]
 
 
 class Replay(Protocol):
@@ -63,6 +69,9 @@ class Replay(Protocol):
 
     def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
         """The loss on the batch last returned."""
+
+    def reading_ahead(self, steps: Sequence[int], kept: int) -> AbstractContextManager[None]:
+        """Inside, workers read these steps' batches in this order. The last `kept` steps' can be asked for again."""
 
     def batches_per_epoch(self) -> int:
         """Asked only where there is one training loader, with a length."""
@@ -102,10 +111,33 @@ class Run:
     ranks: Ranks
     tolerance: float | None
 
+    @property
+    def device(self) -> torch.device:
+        return self.parameters[0].device
+
+    def placed(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """On the model's device. They are copies only if they were elsewhere."""
+        device = self.device
+        return [tensor.to(device) for tensor in tensors]
+
+    def placed_state(self, state: State) -> State:
+        if self.device.type == "cpu":
+            return state
+        groups = self.optimizer.param_groups
+        counters = () if any(g.get("fused") or g.get("capturable") for g in groups) else _COUNTERS_ON_THE_HOST
+        return {
+            name: entry if name in counters else tree_map_only(Tensor, lambda x: x.to(self.device), entry)
+            for name, entry in state.items()
+        }
+
+    def load_unnoticed(self, weights: Sequence[Tensor]) -> None:
+        """As `load`, but graphs that hold the parameters stay valid, for when their own weights are loaded again."""
+        torch._foreach_copy_([parameter.data for parameter in self.parameters], self.effects.to_weights(weights))
+
     def load(self, weights: Sequence[Tensor]) -> None:
         """Put trained tensors into the model. Copying in place keeps ties, aliases and checkpointed blocks right."""
         with torch.no_grad():
-            torch._foreach_copy_(self.parameters, self.effects.to_weights(weights))
+            torch._foreach_copy_(self.parameters, self.effects.to_weights(self.placed(weights)))
 
     def moving(self, step: Step) -> list[tuple[Settings, list[int]]]:
         """Each parameter group that moved in this step: its settings, and the weights that moved."""

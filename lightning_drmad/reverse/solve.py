@@ -107,7 +107,7 @@ class Solver:
         for loss in losses:
             with statistics if statistics.matter() else nullcontext():
                 found.append(loss().reshape(()))
-            if (term := statistics.term(0, self.steps)) is not None:
+            if (term := statistics.term(statistics.take_updates(), 0, self.steps)) is not None:
                 terms.append(term / len(losses))
         by_values: Sequence[Tensor | None] = [None] * len(values)
         if terms:

@@ -1,7 +1,8 @@
-"""Keeps snapshots in memory up to a budget, and on disk beyond it."""
+"""Keeps host tensors in memory up to a budget, and on disk beyond it."""
 
 from __future__ import annotations
 
+import math
 import os
 import tempfile
 import weakref
@@ -15,12 +16,17 @@ from torch.utils import _pytree as pytree
 from lightning_drmad.errors import DrMADError
 
 
+def checked_budget(budget: float | None) -> int | None:
+    if budget is not None and not (isinstance(budget, int | float) and 0 <= budget < math.inf):
+        raise DrMADError(f"memory_budget is a number of bytes, such as 2e9; got {budget!r}.")
+    return None if budget is None else int(budget)
+
+
 @dataclass
 class _OnDisk:
     offset: int
     size: int
     like: Tensor  # a meta tensor: the shape, strides and type without the data
-    device: torch.device
 
 
 @dataclass
@@ -53,7 +59,7 @@ class Store:
             return Kept(pytree.tree_map_only(Tensor, self._write, content), spilled=True)
         except OSError as error:
             raise DrMADError(
-                f"Exact could not spill checkpoints to {self._folder or tempfile.gettempdir()}: {error.strerror}. "
+                f"Could not spill the stored weights to {self._folder or tempfile.gettempdir()}: {error.strerror}. "
                 "Free some disk space, choose another spill_dir, or raise memory_budget."
             ) from error
 
@@ -88,16 +94,16 @@ class Store:
         else:
             offset, self._end = self._end, self._end + tensor.nbytes
         self._file.seek(offset)
-        self._file.write(_raw(tensor.cpu().contiguous()))
+        self._file.write(_raw(tensor.contiguous()))
         self._file.flush()
-        return _OnDisk(offset, tensor.nbytes, torch.empty_like(tensor, device="meta"), tensor.device)
+        return _OnDisk(offset, tensor.nbytes, torch.empty_like(tensor, device="meta"))
 
     def _read(self, place: _OnDisk) -> Tensor:
         assert self._file is not None
         tensor = torch.empty(place.like.shape, dtype=place.like.dtype)
         self._file.seek(place.offset)
         self._file.readinto(_raw(tensor))  # type: ignore[attr-defined]
-        return torch.empty_like(place.like, device=place.device).copy_(tensor)
+        return tensor if place.like.is_contiguous() else torch.empty_like(place.like, device="cpu").copy_(tensor)
 
 
 def _raw(tensor: Tensor) -> memoryview:

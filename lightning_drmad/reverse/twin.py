@@ -9,8 +9,7 @@ from torch.optim import SparseAdam
 
 from lightning_drmad.reverse.rules.base import Settings, State
 from lightning_drmad.reverse.rules.copies import bare_copy, take_step
-from lightning_drmad.reverse.run import Run, Snapshot, copy_state
-from lightning_drmad.reverse.vectors import copy_of
+from lightning_drmad.reverse.run import Run, Snapshot, host_state
 
 
 class Twin:
@@ -18,8 +17,10 @@ class Twin:
 
     def __init__(self, run: Run, start: Snapshot) -> None:
         self._run = run
-        self.weights = copy_of(start.weights)
-        self.optimizer = bare_copy(run.optimizer, self.weights, [copy_state(state) for state in start.state])
+        self.weights = [weight.to(run.device, copy=True) for weight in start.weights]
+        self.optimizer = bare_copy(
+            run.optimizer, self.weights, [run.placed_state(host_state(state)) for state in start.state]
+        )
 
     @property
     def state(self) -> list[State]:

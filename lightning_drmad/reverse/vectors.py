@@ -7,6 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+#: The bytes of weights up to which a copy costs little.
+SMALL = 2**24
+
 
 def norm(vector: Sequence[Tensor]) -> Tensor:
     return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(list(vector))))
@@ -22,6 +25,14 @@ def distance(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
 
 def copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
     return [tensor.detach().clone() for tensor in vector]
+
+
+def host_copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().to("cpu", copy=True) for tensor in vector]
+
+
+def bytes_of(vector: Sequence[Tensor]) -> int:
+    return sum(tensor.nbytes for tensor in vector)
 
 
 def zeros_for_none(vector: Sequence[Tensor | None], like: Sequence[Tensor]) -> list[Tensor]:

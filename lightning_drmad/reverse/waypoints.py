@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from lightning_drmad.reverse.adjoint import run_reverse
 from lightning_drmad.reverse.diagnostics import Diagnostics
-from lightning_drmad.reverse.method import ObjectiveGradient, Path, TakeSnapshot, Walk
+from lightning_drmad.reverse.method import ObjectiveGradient, Outlook, Path, TakeSnapshot, Walk
 from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.reverse.store import Kept, Store
+from lightning_drmad.reverse.vectors import SMALL
 
-_EVERY_STEP_UNTIL = 128  # later the candidates thin out, so that their number grows with the logarithm of the steps
+#: Later the candidates thin out, so that their number grows with the logarithm of the steps.
+EVERY_STEP_UNTIL = 128
+_MOST_AFTER_THE_FIT = 2**26
+
+NewWalk = Callable[[Run, Mapping[int, Snapshot], Snapshot], Walk]
 
 
 class Waypoints(Path):
@@ -22,30 +28,80 @@ class Waypoints(Path):
     They crowd towards the end, where the adjoint is still large, and less so towards the start, where the path bends.
     """
 
-    def __init__(self, count: int, new_walk: Callable[[Run, dict[int, Snapshot]], Walk]) -> None:
-        self._count, self._new_walk = count, new_walk
-        self._kept: dict[int, Snapshot] = {}
+    def __init__(self, count: int, new_walk: NewWalk, outlook: Outlook, store: Store) -> None:
+        self._count, self._new_walk, self._outlook, self._store = count, new_walk, outlook, store
+        self._kept: dict[int, Kept] = {}
+        self._lasting = None if outlook.may_stop_early or outlook.weight_bytes <= SMALL else self._survivors()
+
+    def _survivors(self) -> set[int] | None:
+        """Those that the planned fit will end with. A large model copies no others."""
+        if self._outlook.planned_steps == math.inf:
+            return None
+        steps: list[int] = []
+        for index in filter(self.watches, range(int(self._outlook.planned_steps))):
+            steps = [step for step in steps if step != self._least_missed(steps, index)] + [index]
+        return set(steps)
+
+    def _least_missed(self, steps: list[int], index: int) -> int | None:
+        if len(steps) < self._count - 1:
+            return None
+        place = [0.5 * math.log(step + index / 50) - math.log(index - step + 10) for step in (*steps, index)]
+        return steps[min(range(1, len(steps)), key=lambda i: place[i + 1] - place[i - 1])]
 
     def watches(self, index: int) -> bool:
-        spacing = 1 << (index // _EVERY_STEP_UNTIL).bit_length()
-        to_go = self.planned_steps - index
+        spacing = 1 << (index // EVERY_STEP_UNTIL).bit_length()
+        to_go = self._outlook.planned_steps - index
         near_the_end = 0 < to_go < 4 * spacing and to_go % (1 << (int(to_go) // 8).bit_length()) == 0
         return index == 0 or (self._count > 2 and (index % spacing == 0 or near_the_end))
 
     def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
-        if len(self._kept) == self._count - 1:
-            steps = [*self._kept, index]
-            place = [0.5 * math.log(step + index / 50) - math.log(index - step + 10) for step in steps]
-            del self._kept[steps[min(range(1, len(steps) - 1), key=lambda i: place[i + 1] - place[i - 1])]]
-        self._kept[index] = take_snapshot(state=False)
-        self.first = self._kept[0]
+        if self._lasting is not None and index not in self._lasting:
+            return
+        if (dropped := self._least_missed(list(self._kept), index)) is not None:
+            self._store.drop(self._kept.pop(dropped))
+        self._kept[index] = self._store.put(take_snapshot(state=index == 0 and self._outlook.weight_bytes <= SMALL))
+
+    @property
+    def first(self) -> Snapshot:  # type: ignore[override]
+        return self._store.get(self._kept[0])
 
     def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
-        return run_reverse(self._new_walk(run, {**self._kept, len(run.steps): final}), final.weights, objective)
+        waypoints = _OnTheDevice(run, self._store, {**self._kept, len(run.steps): Kept(final._replace(state=[]))})
+        return run_reverse(self._new_walk(run, waypoints, final), final.weights, objective)
 
     def saved(self) -> dict[str, Any]:
-        return {"kept": {index: tuple(snapshot) for index, snapshot in self._kept.items()}}
+        return {"kept": {index: tuple(self._store.get(kept)) for index, kept in self._kept.items()}}
 
     def resume(self, saved: dict[str, Any]) -> None:
-        self._kept = {index: Snapshot(*parts) for index, parts in saved["kept"].items()}
-        self.first = self._kept[0]
+        self._kept = {index: self._store.put(Snapshot(*parts)) for index, parts in saved["kept"].items()}
+
+    def close(self) -> None:
+        if self._outlook.weight_bytes * len(self._kept) > _MOST_AFTER_THE_FIT:
+            self._kept = {index: kept for index, kept in self._kept.items() if index == 0}
+        self._kept = {index: Kept(self._store.get(kept)) for index, kept in self._kept.items()}
+        self._store.close()
+
+
+class _OnTheDevice(Mapping[int, Snapshot]):
+    """Only the two ends of one line are there at a time."""
+
+    def __init__(self, run: Run, store: Store, kept: dict[int, Kept]) -> None:
+        self._run, self._store, self._kept = run, store, kept
+        self._loaded: dict[int, Snapshot] = {}
+
+    def __getitem__(self, index: int) -> Snapshot:
+        if index not in self._loaded:
+            if len(self._loaded) == 2:
+                del self._loaded[max(self._loaded, key=lambda other: (other < index, other))]
+            weights, _, buffers = self._store.get(self._kept[index])
+            self._loaded[index] = Snapshot(self._run.placed(weights), [], buffers)
+        return self._loaded[index]
+
+    def __contains__(self, index: object) -> bool:
+        return index in self._kept
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._kept)
+
+    def __len__(self) -> int:
+        return len(self._kept)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -71,15 +72,7 @@ class Following(TorchFunctionMode):
     def _with_graph(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any], *, in_place: bool) -> Any:
         stopping = not torch.is_grad_enabled()
 
-        def prepared(item: Any) -> Any:
-            if type(item) in (list, tuple):
-                return type(item)(map(prepared, item))
-            if not isinstance(item, Tensor):
-                return item
-            if stopping and item.requires_grad and item.grad_fn not in self._behind_stops:
-                return self.stop(item)
-            return item.clone() if item.is_inference() else item
-
+        prepared = partial(self._prepared, stopping)
         with torch.inference_mode(False) if stopping else nullcontext(), self.copies:
             args = [*args[:in_place], *map(prepared, args[in_place:])]
             kwargs = {name: item if name == "out" else prepared(item) for name, item in kwargs.items()}
@@ -89,6 +82,15 @@ class Following(TorchFunctionMode):
         if stopping and isinstance(result, Tensor) and result.grad_fn is not None:
             self._behind_stops.add(result.grad_fn)
         return result
+
+    def _prepared(self, stopping: bool, item: Any) -> Any:
+        if type(item) in (list, tuple):
+            return type(item)(self._prepared(stopping, part) for part in item)
+        if not isinstance(item, Tensor):
+            return item
+        if stopping and item.requires_grad and item.grad_fn not in self._behind_stops:
+            return self.stop(item)
+        return item.clone() if item.is_inference() else item
 
     def stop(self, tensor: Tensor) -> Tensor:
         self.followed, result = True, stopped(tensor)

@@ -40,6 +40,9 @@ class Observer:
 
     def after_loss(self, loss: Tensor) -> None: ...
 
+    def on_overflow(self) -> None:
+        """In place of `on_gradient`: the scaler will skip this step."""
+
     def on_gradient(self) -> None:
         """The penalised gradient is there, and no hook or clipping has changed it yet."""
 
@@ -77,6 +80,7 @@ class Injection:
         every_name = (name for name, _ in fit.module.named_parameters())
         self._history = History(dict(resumed.get("origins", {})), set(every_name if reached is None else reached))
         self._losses_in_window = 0
+        self._has_loss = False
         self._draws: Draws | None = None
         self._in_step = False  # an optimizer such as LBFGS may ask for the same batch's loss again
         self._own_rates: list[Any] = []
@@ -116,7 +120,9 @@ class Injection:
             del vars(fit.module)["hyper"][name]
         if self._weights is None:
             self._attach(observer)
-        if (loss := loss_in(output)) is not None:
+        loss = loss_in(output)
+        self._has_loss = loss is not None
+        if loss is not None:
             self._losses_in_window += 1
             observer.after_loss(loss)
         return output
@@ -130,9 +136,10 @@ class Injection:
                     "Sharing cannot follow. Use Online, or fit each stage on its own."
                 )
             self._attach(self.observer)
-        self._weights.prepare_update(self._share())
+        skipped = self._fit.scaler_skips_step(has_loss=self._has_loss)
+        self._weights.prepare_update(0 if skipped else self._share())
         self._in_step = True
-        self.observer.on_gradient()
+        (self.observer.on_overflow if skipped else self.observer.on_gradient)()
 
     def _share(self) -> float:
         """How often a penalty in the loss would have counted in this step."""

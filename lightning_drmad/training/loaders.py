@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 from torch.utils.data.dataloader import _DatasetKind
 
-from lightning_drmad.training.randomness import GENERATORS, RandomState
+from lightning_drmad.training.randomness import CPU, GENERATORS, RandomState
 from lightning_drmad.training.row_order import RowOrder
 
 
@@ -71,11 +72,21 @@ class IndexedLoader:
     """Stands in for a training DataLoader: the same batches from the same random stream, each with a `Draw`."""
 
     def __init__(
-        self, loader: DataLoader, latest_random: Callable[[], RandomState | None], *, finds_order: bool
+        self,
+        loader: DataLoader,
+        device: torch.device,
+        latest_random: Callable[[], RandomState | None],
+        *,
+        finds_order: bool,
     ) -> None:
         finds_order &= loader._auto_collation and loader.collate_fn is not default_collate
         vars(self).update(
-            loader=loader, draw=None, _latest_random=latest_random, _running=None, _finds_order=finds_order
+            loader=loader,
+            draw=None,
+            _device=device,
+            _latest_random=latest_random,
+            _running=None,
+            _finds_order=finds_order,
         )
 
     @property  # type: ignore[misc]
@@ -114,7 +125,7 @@ class IndexedLoader:
             indices, random = sampler.drawn.popleft()
             if in_workers:
                 batch, state = batch
-                random = state and RandomState(*state)
+                random = state and state.content
             batch, order = batch if self._finds_order else (batch, None)
             after = self._latest_random()
             vars(self)["draw"] = Draw(indices, None if after is None or after is random else random, order)
@@ -131,13 +142,16 @@ class IndexedLoader:
         return self.loader
 
     def read(self, draw: Draw) -> Any:
-        if draw.random is not None:
-            draw.random.restore()
-        loader = self.loader
-        fetcher = _DatasetKind.create_fetcher(
-            _DatasetKind.Map, loader.dataset, loader._auto_collation, loader.collate_fn, loader.drop_last
-        )
-        return fetcher.fetch(draw.indices.tolist() if isinstance(draw.indices, array) else draw.indices)
+        return read_again(self.loader, draw, self._device)
+
+
+def read_again(loader: DataLoader, draw: Draw, device: torch.device = CPU) -> Any:
+    if draw.random is not None:
+        draw.random.restore(device)
+    fetcher = _DatasetKind.create_fetcher(
+        _DatasetKind.Map, loader.dataset, loader._auto_collation, loader.collate_fn, loader.drop_last
+    )
+    return fetcher.fetch(draw.indices.tolist() if isinstance(draw.indices, array) else draw.indices)
 
 
 class _NotingSampler:
@@ -169,6 +183,13 @@ def _compact(indices: Any) -> Any:
     return copy.copy(indices)
 
 
+class _Sealed:
+    """`pin_memory` does not look inside, so it cannot turn the tuples into lists."""
+
+    def __init__(self, content: RandomState) -> None:
+        self.content = content
+
+
 class _WorkerRandomness:
     """Runs in each worker, and sends back with each batch the random state it began with, if it drew from it."""
 
@@ -184,7 +205,7 @@ class _WorkerRandomness:
             self._initialise(worker)
         self._state = RandomState.now()
 
-    def collate(self, examples: Any) -> tuple[Any, tuple[Any, ...] | None]:
+    def collate(self, examples: Any) -> tuple[Any, _Sealed | None]:
         batch = self._collate(examples)
         before, self._state = self._state, RandomState.now(previous=self._state)
-        return batch, None if self._state is before or before is None else tuple(before)
+        return batch, None if self._state is before or before is None else _Sealed(before)

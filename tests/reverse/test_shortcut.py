@@ -11,6 +11,7 @@ from lightning_drmad.recipes.digits import Digits
 from torch import nn
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Shortcut
+from lightning_drmad.reverse.method import Outlook
 from lightning_drmad.reverse.shortcut import growing_strides
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
 from tests.support.models import Case, Net, cosine, flat, relative_error
@@ -65,7 +66,7 @@ def test_strides_cover_every_step_within_the_budget():
 
 @pytest.mark.parametrize("count", [2, 3, 16])
 def test_waypoints_stay_within_their_budget(count):
-    path, watched = Shortcut(waypoints=count).new_path(), 0
+    path, watched = Shortcut(waypoints=count).new_path(Outlook()), 0
     for index in filter(path.watches, range(100_000)):
         path.record(index, lambda state: ())
         watched += 1

@@ -4,10 +4,12 @@ import os
 import signal
 import sys
 from functools import partial
+from unittest.mock import patch
 
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.nn.modules import batchnorm
 from torch.utils.data import DataLoader, Subset
 
 from lightning_drmad import (
@@ -26,6 +28,7 @@ from lightning_drmad import (
 from tests.hyperparameters.test_kinds import Weighted
 from tests.meta.test_meta_trainer import Shrunk, Tested
 from tests.support.cases import KeepsBooks
+from tests.support.habits import HABITS
 from tests.support.models import Net, examples, l2_by_hand, mlp, seed, trainer, val_loader
 
 SET_UPS = {
@@ -97,6 +100,63 @@ def batch_norm_slopes():
     return sum(gradient.sum() for gradient in drmad.hypergradients.values()), (up - down) / 2e-4
 
 
+class FusedSync(torch.autograd.Function):
+    """As torch's own, which has no CPU kernel: right across the ranks, and with no second derivative."""
+
+    @staticmethod
+    def forward(ctx, x, weight, bias, mean, variance, eps, momentum, group, size):
+        parts = [torch.empty_like(x) for _ in range(size)]
+        torch.distributed.all_gather(parts, x.contiguous())
+        ctx.inputs = [tensor.detach().requires_grad_() for tensor in (torch.stack(parts), weight, bias)]
+        with torch.enable_grad():
+            rows, *affine = ctx.inputs
+            whole = torch.nn.functional.batch_norm(rows.flatten(0, 1), mean, variance, *affine, True, momentum, eps)
+            ctx.output = whole.view_as(rows)[rank()]
+        return ctx.output.detach()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        by_rows, *by_affine = torch.autograd.grad(ctx.output, ctx.inputs, gradient)
+        torch.distributed.all_reduce(by_rows := by_rows.contiguous())
+        return by_rows[rank()], *by_affine, *[None] * 6
+
+
+class SyncOnTheCPU(torch.nn.SyncBatchNorm):
+    def forward(self, x):
+        state = self.running_mean, self.running_var
+        if not (self.training and torch.distributed.is_initialized()):
+            return torch.nn.functional.batch_norm(x, *state, self.weight, self.bias, self.training)
+        world = torch.distributed.group.WORLD
+        return batchnorm.sync_batch_norm.apply(x, self.weight, self.bias, *state, self.eps, 0.1, world, 2)
+
+
+def synchronised(ranks):
+    batchnorm.sync_batch_norm = FusedSync if ranks > 1 else batchnorm.sync_batch_norm
+    found = {}
+    with patch.object(torch.nn.parallel.DistributedDataParallel, "_passing_sync_batchnorm_handle"):
+        for reverse in (Exact, Shortcut, Implicit):
+            seed()
+            drmad, layer = (
+                DrMAD({"l2": L2(init=0.05)}, reverse=reverse()),
+                (torch.nn.BatchNorm1d, SyncOnTheCPU)[ranks - 1],
+            )
+            trainer(drmad, **on(ranks)).fit(Net(mlp(layer(6))), *sharded(ranks, rank()))
+            found |= {f"{reverse.__name__} {key}": part for key, part in drmad.hypergradients.items()}
+    return found
+
+
+def gathered(ranks):
+    found = {}
+    for name in ("root mean square", "list of losses", "focal weights"):
+        seed()
+        drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
+        trainer(drmad, **on(ranks)).fit(HABITS[name].model(), *sharded(ranks, rank()))
+        assert drmad.diagnostics.warnings == ()
+        found |= {f"{name} {key}": part for key, part in drmad.hypergradients.items()}
+    return found
+
+
 def resumed_from_a_checkpoint():
     found = []
     for checkpoint in (None, "epoch=1.ckpt"):
@@ -132,6 +192,8 @@ def two_ranks():
         "hypergradients": hypergradients(2),
         "tuned": tuned(2),
         "online": online(2),
+        "synchronised": synchronised(2),
+        "gathered": gathered(2),
         "batch norm": batch_norm_slopes(),
         "rolled back": rolled_back(),
         "resumed": resumed_from_a_checkpoint(),

@@ -88,11 +88,11 @@ class Case:
     #: Prefixes of the parameters that the loss never trains, which a default penalty leaves alone.
     untrained: tuple = ()
 
-    def fit(self, *callbacks, prepare=lambda model: None, **fit_options):
+    def fit(self, *callbacks, prepare=lambda model: None, options=None, **fit_options):
         seed()
         model, data = self.model(), self.data()
         prepare(model)
-        fitted = trainer(*callbacks, *self.callbacks(), **self.options)
+        fitted = trainer(*callbacks, *self.callbacks(), **self.options | (options or {}))
         fitted.fit(model, *([data] if isinstance(data, LightningDataModule) else data), **fit_options)
         return getattr(model, "_orig_mod", model), fitted
 
