@@ -130,12 +130,13 @@ def move_to(trainer: Trainer, device: torch.device) -> None:
     trainer.strategy._root_device = device  # type: ignore[attr-defined]
 
 
-def measure_on_test_data(model: LightningModule, data: Any, like: Trainer) -> dict[str, float]:
+def measure_on_test_data(model: LightningModule, data: Any, like: Trainer, callback: Callback) -> dict[str, float]:
     """What `test_step` logs, named `test_*`. It runs on one device, so that no example is counted twice."""
     device = like.strategy.root_device
     trainer = beside(like, "Trainer")(
         strategy=beside(like, "strategies.SingleDeviceStrategy")(device, like.accelerator),
         devices=1,
+        callbacks=[callback],  # it takes the values in `self.hyper` to the device
         precision=like.precision,
         limit_test_batches=like.limit_test_batches,
         inference_mode=False,  # tensors cached in inference mode would break the next fit

@@ -37,7 +37,7 @@ def tune_online(
         result, test_data = online.result, data.test_source(model)
         if test_data is not None:
             fits.reseed()  # so that a DataModule's setup deals the same split as for training
-            metrics = measure_on_test_data(model, test_data, trainer) if ranks.rank == 0 else None
+            metrics = measure_on_test_data(model, test_data, trainer, online) if ranks.rank == 0 else None
             result.history[-1] |= ranks.from_first(metrics)
     Logs(logger, []).online_job_done(result, whole_history=spawns(trainer))
     return result

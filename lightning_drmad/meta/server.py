@@ -87,7 +87,7 @@ class _Clients(FactoryJob):
         if number == self._reported:
             trial.weights = weights_of(self.model)
             if is_step and self._test_data is not None:
-                trial.measures |= measure_on_test_data(self.model, self._test_data, trainer)
+                trial.measures |= measure_on_test_data(self.model, self._test_data, trainer, self.drmad)
         return trial
 
     def run(self, request: Request) -> Trial:

@@ -107,6 +107,7 @@ class _OneModel(FactoryJob):
         trial.weights = weights_of(fits.model)
         if self._test_data is not None and (is_step or request.closes):
             fits.reseed()  # so that a DataModule's setup deals the same split as for training
-            metrics = measure_on_test_data(fits.model, self._test_data, trainer) if self.ranks.rank == 0 else None
+            tests_here = self.ranks.rank == 0
+            metrics = measure_on_test_data(fits.model, self._test_data, trainer, self.drmad) if tests_here else None
             trial.measures |= self.ranks.from_first(metrics)
         return trial

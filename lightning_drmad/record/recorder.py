@@ -205,7 +205,7 @@ class Recorder(Observer):
             return {}
         return {
             "tape": tape,
-            "method": type(self._path).__name__,
+            "method": self._path.stored_as,
             "path": self._path.saved(),
             "slots": list(self._attributes.slots),
             "lazy": self._lazy_start.random_after,
@@ -220,7 +220,7 @@ class Recorder(Observer):
                     "loaders). Start the fit afresh, or load only its weights to tune the training that follows."
                 )
             return
-        if saved["method"] != type(self._path).__name__:
+        if saved["method"] != self._path.stored_as:
             raise DrMADError("This checkpoint was recorded for another reverse method. Resume with the same reverse=.")
         self._random.draws_outside_torch = True
         self._path.resume(saved["path"])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -34,13 +33,13 @@ _LARGEST_GRAPHS = 2**27  # bytes
 class Checkpoints(Path):
     """Evenly spaced, and thinned as the run grows, because its length is not known in advance."""
 
+    stored_as = "_Checkpoints"
+
     def __init__(
         self, budget: int | None, folder: str | os.PathLike[str] | None, interval: int = _SHORTEST_INTERVAL
     ) -> None:
-        self.store, self.graph_budget = (
-            Store(budget, folder),
-            min(_LARGEST_GRAPHS, math.inf if budget is None else budget),
-        )
+        self.store = Store(budget, folder)
+        self.graph_budget = _LARGEST_GRAPHS if budget is None else min(_LARGEST_GRAPHS, budget)
         self.kept: dict[int, Kept] = {}
         self.interval = interval
 
@@ -91,7 +90,7 @@ class Retracing(Walk):
         super().__init__(run)
         self._path, self._store, self._final = path, path.store, final
         self._by_state: list[dict[str, Tensor]] = [{} for _ in final.weights]
-        self._graphs = Graphs(run, statistics, int(path.graph_budget))
+        self._graphs = Graphs(run, statistics, path.graph_budget)
 
     def itinerary(self) -> tuple[list[int], int]:
         steps, interval = range(len(self.run.steps)), self._path.interval

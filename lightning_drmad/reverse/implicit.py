@@ -48,6 +48,8 @@ class Implicit(Reverse):
 
 
 class _EndPoint(Path):
+    stored_as = "_EndPoint"
+
     def __init__(self, settings: Implicit) -> None:
         self._settings = settings
 

@@ -112,6 +112,8 @@ class Path(ABC):
     """What one fit keeps of its weights for the way back."""
 
     first: Snapshot
+    #: Its name in checkpoints, which must never change.
+    stored_as: str
 
     @abstractmethod
     def watches(self, index: int) -> bool:

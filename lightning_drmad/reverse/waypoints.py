@@ -28,6 +28,8 @@ class Waypoints(Path):
     They crowd towards the end, where the adjoint is still large, and less so towards the start, where the path bends.
     """
 
+    stored_as = "Waypoints"
+
     def __init__(self, count: int, new_walk: NewWalk, outlook: Outlook, store: Store) -> None:
         self._count, self._new_walk, self._outlook, self._store = count, new_walk, outlook, store
         self._kept: dict[int, Kept] = {}

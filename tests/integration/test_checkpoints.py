@@ -96,7 +96,7 @@ def test_a_reparametrised_model_loads_into_the_plain_class_and_the_callback_can_
 def test_a_fits_copies_of_the_weights_go_without_the_garbage_collector():
     drmad = DrMAD({"l2": L2()})
     Case().fit(drmad)
-    first_weights = weakref.ref(drmad._injection.observer.recording.path.first.weights[0])
+    first_weights = weakref.ref(drmad._last_saved["path"]["kept"][0][0][0])
     gc.disable()
     try:
         Case().fit(drmad)

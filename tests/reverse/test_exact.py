@@ -6,6 +6,8 @@ import torch
 from lightning.pytorch import Callback
 
 from lightning_drmad import L2, DrMAD, DrMADError, DrMADWarning, Exact
+from lightning_drmad.reverse import checkpoints
+from lightning_drmad.reverse.method import Outlook
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
 from tests.support.models import Case, Net, mlp, relative_error
 from tests.support.unrolled import l2, rule_like, unrolled
@@ -25,7 +27,7 @@ def test_it_matches_unrolled_autograd(name, float64):
 
 
 def test_checkpoints_grow_with_the_square_root_of_the_steps():
-    path = Exact().new_path()
+    path = Exact().new_path(Outlook())
     for index in range(10_000):
         path.record(index, lambda state: None)
         assert len(path.kept) + path.interval <= 4 * (index + 4) ** 0.5
@@ -33,7 +35,9 @@ def test_checkpoints_grow_with_the_square_root_of_the_steps():
 
 @pytest.mark.parametrize("budget", [0, 1500])
 @pytest.mark.parametrize("name", ["adam", "batch norm, images", "clipping by norm"])
-def test_spilling_changes_nothing_and_leaves_nothing(name, budget, tmp_path):
+def test_spilling_changes_nothing_and_leaves_nothing(name, budget, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "_LARGEST_GRAPHS", 0)  # the budget also decides on graphs, which round otherwise
+
     class SeesTheFile(Callback):
         def on_train_batch_end(self, trainer, *_):
             self.bytes = trainer.callbacks[0]._injection.observer.recording.path.store._end
@@ -50,7 +54,7 @@ def test_a_full_spill_disk_is_named():
     big = Case(lambda: Net(mlp(torch.nn.Linear(6, 200_000), torch.nn.Linear(200_000, 6))))
     resource.setrlimit(resource.RLIMIT_FSIZE, (4_000_000, limits[1]))
     try:
-        with pytest.raises(DrMADError, match="could not spill"):
+        with pytest.raises(DrMADError, match="Could not spill"):
             big.fit(DrMAD({"l2": L2()}, reverse=Exact(memory_budget=0), self_check=False))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
