@@ -4,32 +4,38 @@ from __future__ import annotations
 
 import os
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from lightning_drmad.command import arguments, config_files, schema, sweeps
+from lightning_drmad.command import arguments, config_files, limits, schema, sweeps
 from lightning_drmad.command.failures import explained
 
 
 def _job(config: DictConfig) -> float:
-    from lightning_drmad.command.job import run_job  # late, so that --help and config errors come at once
-
+    limits.check_resolved(config)
     settings, hydra_config = schema.as_settings(config), HydraConfig.get()
     sweeps.refuse_impossible(settings, hydra_config)
     folder = Path(hydra_config.runtime.output_dir)
     if arguments.is_first_rank():
         arguments.save_command(folder, hydra_config)
+    from lightning_drmad.command.job import run_job  # late, so that --help and config errors come at once
+
     return run_job(settings, folder, group=sweeps.group_name(hydra_config))
 
 
 def main() -> None:
     """Run the job, or sweep, that the command line describes. A job returns its best held-out loss to sweepers."""
+    if "--version" in sys.argv[1:]:
+        print(f"lightning-drmad {version('lightning-drmad')}")
+        return
     with explained(), arguments.prepared(sys.argv[1:]) as prepared:
         sys.argv[1:] = prepared
         os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `explained`
         schema.register()
         config_files.register()
+        limits.register()
         hydra.main(config_path="pkg://lightning_drmad.conf", config_name="config", version_base="1.3")(_job)()

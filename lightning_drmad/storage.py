@@ -16,6 +16,8 @@ from torch import Tensor
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import Versioned, write_atomically
 
+_MOST_UNPACKING = 20
+
 
 def to_bytes(content: Any) -> bytes:
     """Serialise tensors, numbers, strings and containers of them."""
@@ -45,10 +47,17 @@ def _read(path: str | os.PathLike[str]) -> Any:
         raise DrMADError(f"Could not read {path}: {error.strerror}. Check the path.") from error
     try:
         # torch.load skips the archive's checksums, so a flipped bit would pass as a number.
-        damaged = zipfile.ZipFile(io.BytesIO(data)).testzip()
-        if damaged:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKING * len(data):
+            raise DrMADError(
+                f"{path} unpacks past the limit of {_MOST_UNPACKING} times its size, so torch.save did not write it. "
+                "Check that it is the file you meant."
+            )
+        if damaged := archive.testzip():
             raise zipfile.BadZipFile(damaged)
         stored = from_bytes(data)
+    except DrMADError:
+        raise
     except Exception as error:
         raise DrMADError(
             f"{path} is corrupt, or holds more than tensors and plain data ({type(error).__name__}). "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import importlib.util
+import io
 import math
 import struct
 import zlib
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from lightning_drmad import DrMADError
 
-from .downloads import download
+from .downloads import MOST_BYTES, download
 
 MIRROR = "https://ossci-datasets.s3.amazonaws.com/mnist/"
 # Of the unzipped files, because gzip wrappers differ between mirrors.
@@ -55,25 +56,36 @@ def locate(root: str, name: str, mirror: str | None) -> Path:
     if mirror is None:
         raise DrMADError(f"{name} is missing. {advice}")
     url = f"{mirror.rstrip('/')}/{name}.gz"
-    return download(url, folder / f"{name}.gz", CHECKSUMS[name], advice=advice, unpack=gzip.decompress)
+    return download(url, folder / f"{name}.gz", CHECKSUMS[name], advice=advice, unpack=_unzipped)
+
+
+def _unzipped(content: bytes) -> bytes:
+    unzipped = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
+    if len(unzipped) > MOST_BYTES:
+        raise ValueError(f"it unpacks past the limit of {MOST_BYTES:,} bytes")
+    return unzipped
 
 
 def read_idx(path: Path, dimensions: int) -> Tensor:
-    remedy = "Replace it with a whole copy, or delete it to have it downloaded."
-    content = path.read_bytes()
+    """It unpacks no more than the header states."""
+    remedy, length = "Replace it with a whole copy, or delete it to have it downloaded.", 4 + 4 * dimensions
     try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        with path.open("rb") as raw:
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+            header = file.read(length)
+            if len(header) < length or header[:4] != _UNSIGNED_BYTES + bytes([dimensions]):
+                raise DrMADError(f"{path} is truncated, or not a {dimensions}-dimensional IDX file of bytes. {remedy}")
+            shape = struct.unpack(f">{dimensions}I", header[4:])
+            if (stated := math.prod(shape)) > MOST_BYTES:
+                raise DrMADError(f"{path} states a size over the limit of {MOST_BYTES:,} bytes. {remedy}")
+            content = file.read(stated + 1)
     except (OSError, EOFError, zlib.error) as error:
         raise DrMADError(f"{path} is truncated or corrupt ({error}). {remedy}") from error
-    header = 4 + 4 * dimensions
-    if len(content) < header or content[:4] != _UNSIGNED_BYTES + bytes([dimensions]):
-        raise DrMADError(f"{path} is truncated, or not a {dimensions}-dimensional IDX file of bytes. {remedy}")
-    shape = struct.unpack(f">{dimensions}I", content[4:header])
-    if len(content) - header != math.prod(shape):
-        raise DrMADError(
-            f"{path} is truncated or corrupt: it holds {len(content) - header} of {math.prod(shape)} bytes. {remedy}"
-        )
-    return torch.from_numpy(np.frombuffer(content, np.uint8, offset=header).reshape(shape).copy())
+    if len(content) > stated:
+        raise DrMADError(f"{path} is corrupt: it goes past the limit of {stated:,} bytes that it states. {remedy}")
+    if len(content) < stated:
+        raise DrMADError(f"{path} is truncated or corrupt: it holds {len(content)} of {stated} bytes. {remedy}")
+    return torch.from_numpy(np.frombuffer(content, np.uint8).reshape(shape).copy())
 
 
 def read_mnist(root: str, part: str, mirror: str | None) -> tuple[Tensor, Tensor]:

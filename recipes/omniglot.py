@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader
 from lightning_drmad import DrMADError
 
 from .batches import Rows, loader_of
-from .downloads import download
+from .downloads import MOST_BYTES, download
 
 MIRROR = "https://raw.githubusercontent.com/brendenlake/omniglot/master/python/"
 CHECKSUMS = {
@@ -30,10 +30,19 @@ CHECKSUMS = {
 ALPHABETS = ("Balinese", "Greek", "Korean", "Latin", "Sanskrit")
 CLASSES = 55
 NO_LABEL = -100  # what cross_entropy ignores
+_WIDEST = 1000  # a drawing has 105 pixels a side
 _DRAWINGS = {"train": slice(0, 10), "val": slice(10, 12), "test": slice(12, 15)}
 
 # Image files by alphabet, character and file name.
 Files = dict[str, dict[str, dict[str, bytes]]]
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    # Only a read with a length is bounded, and only for these two methods.
+    if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise DrMADError(f"{archive.filename} is not an ordinary deflated zip. Unpack it in its folder, and delete it.")
+    with archive.open(name) as file:
+        return file.read(archive.getinfo(name).file_size + 1)
 
 
 def _files_in(folder: Path, alphabets: Sequence[str]) -> Files:
@@ -43,10 +52,12 @@ def _files_in(folder: Path, alphabets: Sequence[str]) -> Files:
     for path in sorted(folder.glob("**/images_*.zip")):
         try:
             with zipfile.ZipFile(path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
+                    raise DrMADError(f"{path} unpacks past the limit of {MOST_BYTES:,} bytes. Replace it.")
                 for name in archive.namelist():
                     parts = PurePosixPath(name).parts
                     if len(parts) > 2 and parts[-3] in alphabets and name.endswith(".png") and parts[-1][0] != ".":
-                        found[parts[-3]][parts[-2]][parts[-1]] = archive.read(name)
+                        found[parts[-3]][parts[-2]][parts[-1]] = _member(archive, name)
         except (zipfile.BadZipFile, zlib.error) as error:
             raise DrMADError(f"{path} is truncated or corrupt. Replace it, or delete it to download it.") from error
     return found
@@ -68,13 +79,15 @@ def read_alphabets(root: str, alphabets: Sequence[str], mirror: str | None) -> l
             torch.stack([torch.stack([_ink(f[n]) for n in sorted(f)]) for _, f in sorted(found[alphabet].items())])
             for alphabet in alphabets
         ]
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, Image.DecompressionBombError) as error:
         raise DrMADError(f"Omniglot in {folder} has missing or corrupt drawings ({error}). {advice}") from error
 
 
 def _ink(content: bytes) -> Tensor:
-    image = Image.open(io.BytesIO(content)).convert("L").resize((28, 28), Image.Resampling.BOX)
-    return 1 - torch.from_numpy(np.array(image)).float() / 255
+    image = Image.open(io.BytesIO(content))
+    if max(image.size) > _WIDEST:
+        raise OSError(f"one is over the limit of {_WIDEST} pixels a side")
+    return 1 - torch.from_numpy(np.array(image.convert("L").resize((28, 28), Image.Resampling.BOX))).float() / 255
 
 
 class Omniglot(LightningDataModule):

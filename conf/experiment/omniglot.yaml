@@ -12,6 +12,7 @@ model:
   optimizer:
     lr: 0.1
     weight_decay: 0.036631  # the derivative of exp(-4) * z^2
+threads: null
 trainer:
   max_steps: 50
   check_val_every_n_epoch: 25

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from lightning_drmad.adapter.packages import Logger, Trainer, beside, is_a
@@ -22,6 +24,22 @@ def wandb_run(logger: Logger | None, *, start: bool = True) -> Any:
 
 def tensorboard_writer(logger: Logger | None) -> Any:
     return logger.experiment if is_a(logger, "loggers.TensorBoardLogger") else None  # type: ignore[union-attr]
+
+
+def latest_csv(logger: Logger) -> Path | None:
+    """The file that a CSV logger with no version of its own wrote last time."""
+    if not is_a(logger, "loggers.CSVLogger") or logger._version is not None:  # type: ignore[attr-defined]
+        return None
+    path = Path(str(logger.root_dir), f"version_{logger._get_next_version() - 1}", "metrics.csv")  # type: ignore[attr-defined]
+    return path if path.is_file() else None
+
+
+def append_to_csv(logger: Any, path: Path, columns: list[str]) -> None:
+    """Lightning's writer deletes any file that it finds, so it is made elsewhere and then pointed here."""
+    logger._version = int(path.parent.name.removeprefix("version_"))
+    with tempfile.TemporaryDirectory() as elsewhere:
+        writer = logger._experiment = beside(logger, "loggers.csv_logs.ExperimentWriter")(elsewhere)
+    writer.log_dir, writer.metrics_file_path, writer.metrics_keys = str(path.parent), str(path), columns
 
 
 @contextmanager

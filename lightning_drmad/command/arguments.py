@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from lightning_drmad.command import limits
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import Versioned, write_atomically
 
@@ -43,6 +44,7 @@ def key_of(override: str) -> str:
 def prepared(given: list[str]) -> Iterator[list[str]]:
     flags, overrides = _parted(given)
     for override in overrides:
+        limits.check_override(override)
         if re.fullmatch(r"[^=]+=-?\d+,0\d+", override):
             raise DrMADError(f"{override} has a decimal comma, which Hydra reads as a list. Write a point instead.")
     resumed = next((override.partition("=")[2] for override in overrides if key_of(override) == "resume"), None)

@@ -12,13 +12,17 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import OmegaConf
 
+from lightning_drmad.command import limits
 from lightning_drmad.errors import DrMADError
 
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 def decoded(path: Path) -> str:
-    content = path.read_bytes()
+    with path.open("rb") as file:
+        content = file.read(limits.MOST_BYTES + 1)
+    if len(content) > limits.MOST_BYTES:
+        raise DrMADError(f"{path} is over the limit of {limits.MOST_BYTES:,} bytes. Keep data in files of its own.")
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
     try:
         text = content.decode(encoding)
@@ -43,11 +47,14 @@ class FileConfigSource(file_config_source.FileConfigSource):
         text = decoded(path)
         stream = io.StringIO(text)
         stream.name = str(path)  # for YAML's error messages
+        limits.check_yaml(stream, path)
+        header = self._get_header_dict(text.removeprefix("---\n"))
+        limits.check_override(header["package"] or "")
         return ConfigResult(
             config=OmegaConf.load(stream),
             path=f"{self.scheme()}://{self.path}",
             provider=self.provider,
-            header=self._get_header_dict(text.removeprefix("---\n")),
+            header=header,
         )
 
 

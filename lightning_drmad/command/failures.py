@@ -46,9 +46,16 @@ def explained() -> Iterator[None]:
         sys.exit(1)
 
 
+def _causes(error: BaseException) -> Iterator[BaseException]:
+    while (cause := error.__cause__ or error.__context__) is not None:
+        yield (error := cause)
+
+
 def _message(error: BaseException) -> str:
     while isinstance(error, InstantiationException) and error.__cause__ is not None:
         error = error.__cause__
+    if isinstance(error, HydraException | OmegaConfBaseException):  # they wrap our refusals, at every level
+        error = next((cause for cause in _causes(error) if isinstance(cause, DrMADError)), error)
     if isinstance(error, DrMADError):
         return str(error)
     if isinstance(error, HydraException | OmegaConfBaseException | YAMLError):

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import json
 import os
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from lightning_drmad.adapter.loggers import wandb_run
+from lightning_drmad.adapter.loggers import append_to_csv, latest_csv, wandb_run
 from lightning_drmad.adapter.packages import Logger
 from lightning_drmad.command.targets import build
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.files import Versioned, write_atomically
 
 WANDB_RUN = Versioned("lightning-drmad W&B run", 1)
+_RESUMES_OFFLINE = (0, 31)
 
 
 @contextmanager
@@ -27,10 +32,15 @@ def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Ite
         return
     arguments: dict[str, Any] = {"save_dir": str(folder)} if node.get("save_dir", "") is None else {}
     if node["_target_"].endswith("WandbLogger"):
+        run_id = node.get("id") or _run_id(folder)
         if node.get("offline"):
             os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # offline should mean offline
-        arguments |= {"id": node.get("id") or _run_id(folder), "group": node.get("group") or group}
+        if node.get("offline") or os.environ.get("WANDB_MODE") == "offline":
+            run_id = _unless_it_overwrites(run_id, Path(node.get("save_dir") or folder))
+        arguments |= {"id": run_id, "group": node.get("group") or group}
     logger = build(node, **arguments)
+    if "save_dir" in arguments and (folder / "state.pt").exists() and (path := latest_csv(logger)):
+        append_to_csv(logger, path, _trim_to_the_last_step(path))
     exit_code = 1
     try:
         if (run := wandb_run(logger)) is not None:
@@ -45,6 +55,34 @@ def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Ite
             run.finish(exit_code=exit_code)
         elif exit_code:
             logger.finalize("failed")
+
+
+def _trim_to_the_last_step(path: Path) -> list[str]:
+    """Later rows are those of the fit that was cut off, which will be logged again. Return the columns."""
+    whole_lines = path.read_text().rpartition("\n")[0]
+    reader = csv.DictReader(io.StringIO(whole_lines))
+    rows, columns, text = list(reader), list(reader.fieldnames or ["step"]), io.StringIO()
+    while rows and not rows[-1].get("meta/step"):
+        rows.pop()
+    writer = csv.DictWriter(text, columns, extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue())
+    return columns
+
+
+def _unless_it_overwrites(run_id: str, folder: Path) -> str:
+    """An older wandb ignores an offline resume, and syncing then replaces the earlier history."""
+    attempts = len(list(folder.glob(f"wandb/offline-run-*-{run_id}*")))
+    if not attempts or tuple(map(int, version("wandb").split(".")[:2])) >= _RESUMES_OFFLINE:
+        return run_id
+    warnings.warn(
+        f"This wandb cannot resume a run offline, so the job goes on as run {run_id}-{attempts + 1}. Upgrade wandb to "
+        "keep one run.",
+        DrMADWarning,
+        stacklevel=1,
+    )
+    return f"{run_id}-{attempts + 1}"
 
 
 def _run_id(folder: Path) -> str:

@@ -27,9 +27,7 @@ class Logs:
     def __init__(self, logger: Logger | None, history: Sequence[dict[str, Any]]) -> None:
         self._logger, self._history = logger, history
         self._next_inner_step = 0
-        if (run := wandb_run(logger)) is not None:
-            run.define_metric("meta/step")
-            run.define_metric("meta/*", step_metric="meta/step")
+        self._defined: set[str] = set()
 
     @contextmanager
     def inner_fit(self, meta_step: int) -> Iterator[None]:
@@ -68,7 +66,11 @@ class Logs:
         arrays = {name: tensor.double().reshape(-1).numpy() for name, tensor in tensors.items()}
         arrays = {name: array for name, array in arrays.items() if np.isfinite(array).all()}
         if (run := wandb_run(logger)) is not None:
-            run.log(scalars | _wandb_media(arrays, _map_image(values)))
+            row = scalars | _wandb_media(arrays, _map_image(values))
+            for name in sorted(row.keys() - self._defined):  # a pattern would compete with Lightning's "*"
+                run.define_metric(name, step_metric=None if name == "meta/step" else "meta/step")
+            self._defined |= row.keys()
+            run.log(row)
             return
         logger.log_metrics(scalars, at)
         if (writer := tensorboard_writer(logger)) is not None:

@@ -29,7 +29,9 @@ class Progress:
     def __enter__(self) -> Progress:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:
+            self._bar.total = self._bar.n  # tuning may have stopped early
         self._bar.close()
 
     def step_done(self, entry: dict[str, Any], best_step: int) -> None:

@@ -1,5 +1,6 @@
 import codecs
 import csv
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -94,3 +95,14 @@ def test_a_stopped_job_says_how_to_resume_and_reaches_the_unbroken_result():
     assert "model.scale: '0.5' against '0.7'" in run("resume=stopped", "model.scale=0.7", status=1)
     run("resume=.", "meta.steps=3", cwd="stopped")
     assert losses(results("stopped")[0]) == losses(results("unbroken")[0])
+
+    def logged(folder):
+        (path,) = Path(folder).glob("csv/*/metrics.csv")
+        rows = csv.DictReader(path.read_text().splitlines())
+        return [[row[key] for key in ("step", "fit", "val_loss", "meta/step", "meta/val_loss")] for row in rows]
+
+    assert logged("stopped") == logged("unbroken")
+
+
+def test_the_version_is_ours():
+    assert run("--version") == f"lightning-drmad {version('lightning-drmad')}\n"

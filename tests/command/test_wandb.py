@@ -15,7 +15,9 @@ def test_one_run_holds_the_whole_job():
     (job,) = offline_runs(Path())
     assert job.exit_code == 0
     assert (job.column("meta/step"), job.column("meta/val_loss")) == ([0, 1, 2], losses(results()[0]))
-    assert ("meta/*", "meta/step") in [(metric.glob_name, metric.step_metric) for metric in job.of("metric")]
+    axes = {metric.name or metric.glob_name: metric.step_metric for metric in job.of("metric")}
+    assert axes["meta/val_loss"] == axes["meta/values/l2/net.0.weight/mean"] == axes["meta/input_map"] == "meta/step"
+    assert [name for name in axes if "*" in name] == ["*"]
     assert [(row["trainer/global_step"], row["fit"]) for row in job.rows if "val/loss" in row] == [
         (39, 0),
         (79, 1),
@@ -44,6 +46,7 @@ def test_a_resumed_job_continues_its_run():
     logged(*MINE, "hydra.run.dir=run", status=143, STOP_AT_FIT="4")
     logged("resume=run")
     stopped, resumed = offline_runs(Path())
-    assert stopped.info.run_id == resumed.info.run_id
+    resumes = getattr(resumed.info, "resume", False)  # an older wandb records none, and syncing would overwrite
+    assert resumed.info.run_id == stopped.info.run_id + ("" if resumes else "-2")
     assert (stopped.column("meta/step"), resumed.column("meta/step")) == ([0, 1], [2])
     assert min(resumed.column("trainer/global_step")) >= 16

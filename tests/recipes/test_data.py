@@ -4,6 +4,7 @@ import io
 import struct
 import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
@@ -66,6 +67,40 @@ def test_a_damaged_file_is_named(pack):
     write("data", pack=pack)
     with pytest.raises(DrMADError, match="train-images-idx3-ubyte is truncated"):
         mnist.read_mnist("data", "train", None)
+
+
+@pytest.mark.parametrize(("count", "limit"), [(3, "2,352 bytes that it states"), (2**31, "250,000,000 bytes")])
+def test_a_file_that_unpacks_too_far_is_refused(count, limit):
+    endless = gzip.compress(bytes(2**24)) * 1000
+    Path("images.gz").write_bytes(gzip.compress(struct.pack(">4I", 0x803, count, 28, 28)) + endless)
+    with pytest.raises(DrMADError, match=f"limit of {limit}"):
+        mnist.read_idx(Path("images.gz"), 3)
+
+
+def test_so_are_a_download_an_archive_and_a_drawing(mirror, monkeypatch):
+    for module in (mnist, omniglot):
+        monkeypatch.setattr(module, "MOST_BYTES", 1000)
+    write("served", lambda name: f"{name}.gz", gzip.compress)
+    with pytest.raises(DrMADError, match="unpacks past the limit of 1,000 bytes"):
+        mnist.read_mnist("data", "train", mirror)
+    with zipfile.ZipFile("served/images_a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a/Greek/character01/1.png", bytes(2000))
+    with pytest.raises(DrMADError, match="unpacks past the limit of 1,000 bytes"):
+        omniglot.read_alphabets("served", ["Greek"], None)
+    Path("wide/Greek/character01").mkdir(parents=True)
+    Image.new("1", (5000, 5)).save("wide/Greek/character01/1.png")
+    with pytest.raises(DrMADError, match="limit of 1000 pixels"):
+        omniglot.read_alphabets("wide", ["Greek"], None)
+
+
+def test_several_jobs_download_the_same_files_at_once(mirror, monkeypatch):
+    write("served", lambda name: f"{name}.gz", gzip.compress)
+    monkeypatch.setattr(mnist, "CHECKSUMS", {name: hashlib.md5(content).hexdigest() for name, content in FILES.items()})
+    with ThreadPoolExecutor(4) as jobs:
+        for folder in map(str, range(10)):
+            for images, _ in jobs.map(partial(mnist.read_mnist, folder, "train"), [mirror] * 4):
+                assert torch.equal(images, IMAGES)
+            assert sorted(path.name for path in Path(folder).iterdir()) == [f"{name}.gz" for name in FILES]
 
 
 def test_missing_data_is_downloaded_and_checked(mirror, monkeypatch):
