@@ -100,14 +100,10 @@ class FlowWalk(Walk):
             self._flows = {id(settings): [self.run.rule.flow(group) for group in settings]}
         return self._flows[id(settings)]
 
-    def line_at(self, position: float) -> tuple[int, int]:
-        """The waypoints on either side."""
-        after = min(bisect.bisect_right(self._marks, position), len(self._marks) - 1)
-        return self._marks[after - 1], self._marks[after]
-
     def stride(self, index: int, position: float, start: int, end: int) -> Stride:
         """The point with step `index`'s batches, at `position` on the path, for the steps from `start` to `end`."""
-        left, right = self.line_at(position)
+        after = min(bisect.bisect_right(self._marks, position), len(self._marks) - 1)
+        left, right = self._marks[after - 1 : after + 1]
         on_path = position == left == index
         nearest = left if position - left < right - position else right
         if on_path or nearest != self._buffers_of:
@@ -183,11 +179,9 @@ class FlowWalk(Walk):
                 )
         factor: Number = 1.0
         if overshoots:
-            factor = self.last_factor.copy_(self._damping(dot(direction, change), torch.stack(overshoots).sum()))
+            curvature = dot(direction, change).abs()
+            factor = self.last_factor.copy_(torch.nan_to_num(curvature / (curvature + sum(overshoots)), nan=1.0))
         _add(by_weights, change, factor)
-
-    def _damping(self, curvature: Tensor, overshoot: Tensor) -> Tensor:
-        return torch.nan_to_num(curvature.abs() / (curvature.abs() + overshoot), nan=1.0)
 
     def size(self, by_weights: list[Tensor]) -> Tensor:
         """The adjoint's norm in the preconditioner's metric, in which stable training never makes it grow."""

@@ -16,7 +16,6 @@ from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.vectors import copy_of
 
 
 class TakeSnapshot(Protocol):
@@ -43,9 +42,6 @@ class ObjectiveGradient:
     by_parameters: list[Tensor]
     by_values: dict[str, Tensor]  # of the values that the validation step itself reads
     statistics: RunningStatistics
-
-    def copy(self) -> ObjectiveGradient:
-        return ObjectiveGradient(copy_of(self.by_parameters), self.by_values, self.statistics.copy())
 
 
 @dataclass
@@ -95,10 +91,6 @@ class Walk(ABC):
         """Asked after each point. Every rank must answer alike."""
         return True
 
-    def sequel(self) -> Walk | None:
-        """The walk that carries on from this one's last point."""
-        return None
-
     def doubts(self) -> list[str]:
         """Asked at the end: reasons not to trust the result, in plain words."""
         return []
@@ -114,7 +106,6 @@ class Outlook(NamedTuple):
     may_stop_early: bool = True
     weight_bytes: int = 0
     on_accelerator: bool = False
-    rule: OptimizerRule | None = None
 
 
 class Path(ABC):
