@@ -18,6 +18,7 @@ class SpawnedResult:
     def __init__(self) -> None:
         self._path = Path(tempfile.gettempdir()) / f"lightning-drmad-{uuid.uuid4().hex}"
         weakref.finalize(self, self._path.unlink, missing_ok=True)
+        self.in_a_worker = False  # where a slower rank must not take what is meant for the caller
 
     def send(self, content: Any) -> None:
         handle, draft = tempfile.mkstemp(dir=self._path.parent)
@@ -27,7 +28,7 @@ class SpawnedResult:
 
     def receive(self) -> Any:
         """What was sent since the last call, or None."""
-        if not self._path.exists():
+        if self.in_a_worker or not self._path.exists():
             return None
         content = from_bytes(self._path.read_bytes())
         self._path.unlink()

@@ -69,6 +69,7 @@ class Tuning(Frozen):
         return self._injection.observer if self._injection and trainer.state.fn == "fit" else None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._spawned.in_a_worker = spawns(trainer)
         super().setup(trainer, pl_module, stage)
         if stage == "fit":
             self._fingerprint = None

@@ -34,7 +34,7 @@ class _Size:
         for count, most, unit in ((self.values, MOST_VALUES, "values"), (self.characters, MOST_BYTES, "characters")):
             if count > most:
                 raise DrMADError(
-                    f"With its {expanded} expanded, {source} is over the limit of {most:,} {unit}. Repeat less, and "
+                    f"{source} is over the limit of {most:,} {unit} once its {expanded} are expanded. Repeat less, and "
                     "keep data in files of its own."
                 )
 
@@ -46,14 +46,23 @@ def _bracket_levels(text: str) -> int:
 def check_override(override: str) -> None:
     key = override.partition("=")[0]
     size = _Size(override.count(","), len(override), key.count(".") + _bracket_levels(override))
-    size.check(f"the argument {override[:30]}...", "lists")
+    size.check(f"{override[:30]}...", "lists")
+
+
+def _events(stream: io.StringIO, source: object) -> Iterator[yaml.Event]:
+    try:
+        yield from yaml.parse(stream, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        if "nesting depth" in str(error):  # libyaml reads ahead, and may meet a far higher limit of its own first
+            _Size(levels=MOST_LEVELS + 1).check(source, "aliases")
+        raise
 
 
 def check_yaml(stream: io.StringIO, source: object) -> None:
     """It reads events, and adds up the aliases without expanding them."""
     total, anchored = _Size(), {}
     opened: list[tuple[str | None, _Size]] = []  # for each open collection, the totals before it and its depth so far
-    for event in yaml.parse(stream, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+    for event in _events(stream, source):
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, _Size(total.values, total.characters)))
             anchored[event.anchor] = _Size(levels=MOST_LEVELS + 1)  # an alias inside its own anchor has no end
@@ -89,7 +98,7 @@ class _Expansion:
         self._calls += 1
         self.size.levels += 1
         try:
-            self.size.check("the config", self._what)
+            self.size.check("The config", self._what)
             if self._calls > MOST_REFERENCES:
                 raise DrMADError(f"The config's {self._what} expand past the limit of {MOST_REFERENCES:,}. Use fewer.")
             yield
@@ -113,9 +122,10 @@ _INTERPOLATIONS = _Expansion("interpolations")
 def check_resolved(config: DictConfig) -> None:
     def visit(node: Any, level: int) -> None:
         _INTERPOLATIONS.size.values += 1
-        _Size(_INTERPOLATIONS.size.values, levels=level).check("the config", "interpolations")
+        _Size(_INTERPOLATIONS.size.values, levels=level).check("The config", "interpolations")
         if isinstance(node, DictConfig | ListConfig):
-            for key in node.keys() if isinstance(node, DictConfig) else range(len(node)):
+            keys: Any = node.keys() if isinstance(node, DictConfig) else range(len(node))
+            for key in keys:
                 visit(node.get(key), level + 1)
 
     with _INTERPOLATIONS.one_more():

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.types import RunMode
 
 from lightning_drmad.command.arguments import key_of
@@ -27,6 +26,8 @@ def _device_count(devices: Any, accelerator: Any) -> int:
     if "," in (text := str(devices)):
         return len([part for part in text.split(",") if part.strip()])
     if text in ("auto", "-1", "None"):
+        import torch  # late, so that --help and config errors come at once
+
         return max(1, torch.cuda.device_count()) if accelerator in ("auto", "gpu", "cuda", None) else 1
     return int(text) if text.isdigit() else 1
 

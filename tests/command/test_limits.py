@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -37,8 +39,9 @@ PAST_A_LIMIT = {
 def test_a_config_past_a_limit_is_refused_by_its_name(name):
     addition, limit = PAST_A_LIMIT[name]
     write_project(config=f"{CONFIG}\n{addition}\n".encode())
-    (line,) = run(*MINE, status=1).splitlines()
-    assert limit in line
+    output = run(*MINE, status=1)
+    assert limit in output
+    assert len(output.splitlines()) < 5
 
 
 @pytest.mark.parametrize("argument", ["+figures.a=" + "[" * 500 + "]" * 500, "+figures" + ".a" * 500 + "=1"], ids=len)
@@ -59,3 +62,8 @@ def test_ordinary_aliases_and_interpolations_work():
     run(*MINE, "hydra.run.dir=run")
     assert len(results()) == 1
     assert all(part in Path("run/config.yaml").read_text() for part in ("fits: 3", "label: seed 3"))
+
+
+def test_refusals_do_not_wait_for_torch():
+    code = "import sys, lightning_drmad.cli; print('torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -2,12 +2,13 @@
 
 import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import pytest
 import torch
 
-from lightning_drmad import L2, DrMAD, Exact, Shortcut, load_values
+from lightning_drmad import L2, DrMAD, DrMADError, Exact, Shortcut, load_values
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.command import losses, results, run
 from tests.support.models import WITHOUT_CODE, Case, relative_error, train_loader, val_loader
@@ -24,6 +25,13 @@ def test_values():
     torch.testing.assert_close(
         load_values(V1 / "values.pt"), {"l2/net.0.weight": torch.arange(8.0), "x": torch.tensor(0.5)}
     )
+
+
+def test_a_file_that_unpacks_too_far_is_refused():
+    with zipfile.ZipFile("values.pt", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("values/data.pkl", bytes(10**6))
+    with pytest.raises(DrMADError, match="limit of 20 times"):
+        load_values("values.pt")
 
 
 def test_tuning_state():

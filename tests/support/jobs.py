@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from functools import partial
 from unittest.mock import patch
 
@@ -200,10 +201,15 @@ def two_ranks():
     }
 
 
+class RankOneEndsLast(Callback):
+    def on_fit_end(self, trainer, _):
+        time.sleep(0.5 * trainer.global_rank)
+
+
 def spawned():
     seed()
     drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
-    trainer(drmad, **on(2, "ddp_spawn")).fit(Net(), DataLoader(examples(24, 1), 12), val_loader(13))
+    trainer(RankOneEndsLast(), drmad, **on(2, "ddp_spawn")).fit(Net(), DataLoader(examples(24, 1), 12), val_loader(13))
     return {
         "hypergradients": drmad.hypergradients,
         "tuned": tuned(2, strategy="ddp_spawn", steps=1),
