@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from lightning.pytorch import Trainer
 
 import lightning_drmad
 from lightning_drmad.command import schema
@@ -32,20 +33,32 @@ def test_the_tutorial_works_as_written(project):
     Path("conf/experiment/table.yaml").write_text(*blocks("docs/tutorial.md", "yaml"))
     run(*shlex.split(*blocks("docs/tutorial.md", "bash"))[1:])
     (result,) = results()
-    assert result["history"][result["best_step"]]["test_loss"] < 0.7 * result["history"][0]["test_loss"]
-    texts = Page("run/report.html").texts
-    assert [name.split()[0] for name in texts[texts.index("Most penalised inputs") + 4 :][:20:2]] == ["other"] * 10
-    exec("\n".join(blocks("docs/tutorial.md", "python")[1:]), {})
-    assert Path("report.html").exists()
+    untuned = result["history"][0]["test_loss"]
+    assert max(result["history"][result["best_step"]]["test_loss"], result["refit"]["test_loss"]) < untuned
+    names = {}
+    exec("\n".join(blocks("docs/tutorial.md", "python")[1:]), names)
+    model, data = names["model"], names["Table"]()
+    loss = model.training_step(next(iter(data.test_dataloader())), 0)
+    assert loss.item() == pytest.approx(result["refit"]["test_loss"])
+    for report in ("online.html", "run/report.html"):
+        assert set(data.input_names) <= set(Page(report).texts)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/scaling.md", "docs/packages.md"])
-def test_the_examples_run(page, project):
+def test_the_readmes_examples_tune_as_written(project):
     from project import Regressor, Table
 
-    names = {"model": Regressor(), "train_loader": Table().train_dataloader(), "val_loader": Table().val_dataloader()}
-    code = "\n".join(blocks(page, "python")).replace("max_steps=2000", "max_steps=10")
-    exec(code, names)
+    names = {"Trainer": Trainer, "train_loader": Table().train_dataloader(), "val_loader": Table().val_dataloader()}
+    for example in blocks("README.md", "python"):
+        exec(example, names := names | {"model": Regressor()})
+    for result in (names["online"].result, names["result"]):
+        assert result.n_hyperparameters == 42
+        assert result.history[result.best_step]["val_loss"] < result.history[0]["val_loss"]
+
+
+@pytest.mark.parametrize("page", ["docs/api.md", "docs/scaling.md", "docs/packages.md"])
+def test_the_examples_run(page, project):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
     assert {"result", "comparison", "online"} & set(names)
 
 

@@ -11,7 +11,7 @@ from tests.support.docs import ROOT
 from tests.support.processes import python
 
 
-def test_the_wheel_built_from_a_git_url_runs_the_default_job(tmp_path):
+def test_the_wheel_built_from_a_git_url_runs_both_tuners(tmp_path):
     places = {
         "lightning_drmad": "lightning_drmad",
         "conf": "lightning_drmad/conf",
@@ -35,6 +35,8 @@ def test_the_wheel_built_from_a_git_url_runs_the_default_job(tmp_path):
     installed = {"PYTHONPATH": str(tmp_path / "installed")}
     found = python("-c", "import lightning_drmad.conf as conf; print(conf.__file__)", **installed)
     assert found.startswith(installed["PYTHONPATH"])
-    python("installed/bin/drmad", "meta.steps=0", "trainer.max_steps=5", "hydra.run.dir=run", **installed)
-    assert results("run")[0]["n_hyperparameters"] == 934
-    assert Path("run/report.html").exists()
+    for tuner in ("meta", "online"):
+        settings = f"tuner={tuner} meta.steps=0 trainer.max_steps=5 hydra.run.dir={tuner}"
+        python("installed/bin/drmad", *settings.split(), **installed)
+        assert results(tuner)[0]["n_hyperparameters"] == 934
+        assert Path(tuner, "report.html").exists()

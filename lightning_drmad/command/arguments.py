@@ -18,13 +18,15 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import Versioned, write_atomically
 
 
-def _with_the_quarter_turn(command: dict[str, Any]) -> dict[str, Any]:
-    """What `experiment=omniglot` meant in version 1."""
-    renamed = (re.sub(r"^(\+*experiment=omniglot)$", r"\1_quarter_turn", each) for each in command["overrides"])
-    return command | {"overrides": list(renamed)}
+def _as_in_version_1(command: dict[str, Any]) -> dict[str, Any]:
+    """Spells out what `experiment=omniglot` and the default job's patience meant then."""
+    overrides = [re.sub(r"^(\+*experiment=omniglot)$", r"\1_quarter_turn", each) for each in command["overrides"]]
+    chosen = {key_of(override) for override in overrides if override != "experiment=noisy_pixels"}
+    is_default_job = not command["flags"] and not chosen & {"experiment", "meta.patience"}
+    return command | {"overrides": overrides + ["meta.patience=10"] * is_default_job}
 
 
-COMMAND = Versioned("lightning-drmad command", 2, {1: _with_the_quarter_turn})
+COMMAND = Versioned("lightning-drmad command", 2, {1: _as_in_version_1})
 _COMMAND_FILE = "command.json"
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, Shortcut, load_values
+from lightning_drmad.command.arguments import COMMAND
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.command import losses, results, run
 from tests.support.models import WITHOUT_CODE, Case, relative_error, train_loader, val_loader
@@ -53,6 +54,15 @@ def test_a_stopped_job_of_the_command():
     shutil.copytree(V1 / "job", "run")
     run("resume=run", "--config-dir", "conf")
     assert losses(results()[0]) == pytest.approx(json.loads((V1 / "job_carried_on.json").read_text()), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("stored", "added"),
+    [(["seed=1"], ["meta.patience=10"]), (["meta.patience=2"], []), (["experiment=cleaning"], [])],
+)
+def test_the_default_job_resumes_with_the_patience_it_began_with(stored, added):
+    command = json.loads((V1 / "job/command.json").read_text()) | {"flags": [], "overrides": stored}
+    assert COMMAND.unwrap(command, "command.json")["overrides"] == stored + added
 
 
 @pytest.mark.parametrize("reverse", [Exact, Shortcut])
