@@ -67,7 +67,10 @@ def measure(method: str, name: str, steps: int, root: str, threads: int) -> dict
     workload = replace(WORKLOADS[name], steps=steps)
     data, net = workload.data(root), workload.net()
     # Compiling starts only where BatchNorm's running statistics have faded.
-    METHODS[method](replace(workload, steps=250 if "compiled" in method else 3), workload.net(), data)
+    warm_up = replace(
+        workload if _megabytes(net) < 100 else WORKLOADS["transformer"], steps=250 if "compiled" in method else 3
+    )
+    METHODS[method](warm_up, warm_up.net(), data)
     return _watched(lambda: METHODS[method](workload, net, data)) | {"weight_mb": _megabytes(net)}
 
 

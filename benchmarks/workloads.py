@@ -91,6 +91,7 @@ def penalty(weights: Mapping[str, Tensor], log_strengths: dict[str, Tensor]) -> 
 
 _PAPER = Workload(partial(mlp, 784, 50, 50, 50, 10), steps=2000, lr=0.005)
 _WIDE = replace(_PAPER, new_net=partial(mlp, 784, 1260, 10), steps=200, sizes=(10_000, 1_000, 1_000))
+_LARGE = replace(_WIDE, new_net=partial(mlp, 784, 2800, 2800, 10), steps=60)
 WORKLOADS = {
     "mlp": _PAPER,
     "cnn": Workload(
@@ -109,5 +110,7 @@ WORKLOADS = {
     "mlp, 10× weights": replace(_PAPER, new_net=partial(mlp, 784, 500, 100, 50, 10)),
     "1M weights": _WIDE,
     "1M weights, 1M values": replace(_WIDE, per="weight"),
-    "10M weights": replace(_WIDE, new_net=partial(mlp, 784, 2800, 2800, 10), steps=60),
+    "10M weights": _LARGE,
+    "10M weights, Adam": replace(_LARGE, adam=True, lr=1e-4),
+    "100M transformer": Workload(partial(RowTransformer, 2500), 8, 1e-5, sizes=(1000, 8, 8), batch_size=2, adam=True),
 }

@@ -23,6 +23,7 @@ from lightning_drmad.record.recorder import Recorder
 from lightning_drmad.replay.monitoring import DEFAULT_MONITOR
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.method import Outlook, Reverse
+from lightning_drmad.reverse.rules import rule_for
 from lightning_drmad.reverse.shortcut import Shortcut
 from lightning_drmad.reverse.vectors import bytes_of
 from lightning_drmad.training.feed import Feed
@@ -111,7 +112,8 @@ class DrMAD(Tuning):
         assert self._differentiation is not None
         fit = feed.fit
         size = bytes_of([p for p in fit.module.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)])
-        outlook = Outlook(fit.planned_steps(), fit.may_stop_early(), size, fit.device.type != "cpu")
+        rule = rule_for(fit.optimizer)
+        outlook = Outlook(fit.planned_steps(), fit.may_stop_early(), size, fit.device.type != "cpu", rule)
         path = (self._plan.reverse or self.reverse).new_path(outlook)
         return Recorder(feed, path, self._differentiation, resumed, store_batches=self._store_batches)
 

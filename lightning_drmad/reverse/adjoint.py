@@ -37,18 +37,22 @@ def run_reverse(
     adjoint = Adjoint(by_weights, sums, objective.statistics, set(objective.by_values))
     audit, growth, count = LossAudit(run), GrowthWatch(run, by_weights), 0
 
-    with naming_autograd_failures(), run.replay.reading_ahead(*walk.itinerary()):
-        for point in walk.points():
-            count += 1
-            losses = walk.take(_step_back, point, adjoint)
-            growth.note()
-            if point.on_path and not run.replay.mixed_precision:
-                audit.note(point.index, losses)
-            if count % _AUDIT_INTERVAL == 0:
-                audit.settle()
-            if not walk.goes_on(point, by_weights):
-                break
-            del point  # its waypoints or graph
+    leg: Walk | None = walk
+    while leg is not None:
+        with naming_autograd_failures(), run.replay.reading_ahead(*leg.itinerary()):
+            for point in leg.points():
+                count += 1
+                losses = leg.take(_step_back, point, adjoint)
+                growth.note()
+                if point.on_path and not run.replay.mixed_precision:
+                    audit.note(point.index, losses)
+                if count % _AUDIT_INTERVAL == 0:
+                    audit.settle()
+                if not leg.goes_on(point, by_weights):
+                    leg = None
+                    break
+                del point  # its waypoints or graph
+        leg = leg and leg.sequel()
     audit.settle()
     hypergradients = finished_hypergradients(run, sums, adjoint.used, every_step_seen=walk.exact)
     return hypergradients, growth.diagnostics(walk.doubts())

@@ -58,7 +58,8 @@ class Checkpoints(Path):
             self.kept[index] = self.store.put(take_snapshot(state=True))
 
     def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
-        return run_reverse(Retracing(run, self, final, objective.statistics), final.weights, objective)
+        walk = Retracing(run, self, final, objective.statistics, len(run.steps), [{} for _ in final.weights])
+        return run_reverse(walk, final.weights, objective)
 
     def saved(self) -> dict[str, Any]:
         # The other checkpoints can be replayed from the first, which keeps Lightning's files small.
@@ -86,18 +87,26 @@ _Replay = tuple[Kept, StepGraph | None]
 class Retracing(Walk):
     exact = True
 
-    def __init__(self, run: Run, path: Checkpoints, final: Snapshot, statistics: RunningStatistics) -> None:
+    def __init__(
+        self,
+        run: Run,
+        path: Checkpoints,
+        final: Snapshot,
+        statistics: RunningStatistics,
+        end: int,
+        by_state: list[dict[str, Tensor]],
+    ) -> None:
+        """`final` is training as it stood before step `end`, and `by_state` the derivatives by its optimizer state."""
         super().__init__(run)
-        self._path, self._store, self._final = path, path.store, final
-        self._by_state: list[dict[str, Tensor]] = [{} for _ in final.weights]
+        self._path, self._store, self._final, self._end, self._by_state = path, path.store, final, end, by_state
         self._graphs = Graphs(run, statistics, path.graph_budget)
 
     def itinerary(self) -> tuple[list[int], int]:
-        steps, interval = range(len(self.run.steps)), self._path.interval
+        steps, interval = range(self._end), self._path.interval
         return [index for start in reversed(steps[::interval]) for index in steps[start : start + interval]], interval
 
     def points(self) -> Iterator[Point]:
-        run, path, end, later = self.run, self._path, len(self.run.steps), self._final
+        run, path, end, later = self.run, self._path, self._end, self._final
         after, next_weights = [run.placed_state(state) for state in later.state], run.placed(later.weights)
         while end > 0:
             start = max((index for index in path.kept if index < end), default=0)

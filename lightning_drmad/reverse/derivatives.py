@@ -92,6 +92,10 @@ def batch_graph(run: Run, index: int, position: int, statistics: RunningStatisti
     return BatchGraph(gradient, loss.detach(), statistics.take_updates())
 
 
+def step_graph(run: Run, index: int, statistics: RunningStatistics) -> StepGraph:
+    return [batch_graph(run, index, position, statistics) for position in range(len(run.steps[index].losses))]
+
+
 @torch.enable_grad()
 def weight_products(run: Run, graph: BatchGraph, direction: Sequence[Tensor]) -> list[Tensor]:
     """The graph stays whole."""

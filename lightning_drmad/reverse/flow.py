@@ -100,10 +100,14 @@ class FlowWalk(Walk):
             self._flows = {id(settings): [self.run.rule.flow(group) for group in settings]}
         return self._flows[id(settings)]
 
+    def line_at(self, position: float) -> tuple[int, int]:
+        """The waypoints on either side."""
+        after = min(bisect.bisect_right(self._marks, position), len(self._marks) - 1)
+        return self._marks[after - 1], self._marks[after]
+
     def stride(self, index: int, position: float, start: int, end: int) -> Stride:
         """The point with step `index`'s batches, at `position` on the path, for the steps from `start` to `end`."""
-        after = min(bisect.bisect_right(self._marks, position), len(self._marks) - 1)
-        left, right = self._marks[after - 1 : after + 1]
+        left, right = self.line_at(position)
         on_path = position == left == index
         nearest = left if position - left < right - position else right
         if on_path or nearest != self._buffers_of:

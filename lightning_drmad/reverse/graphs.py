@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from lightning_drmad.reverse.derivatives import StepGraph, batch_graph, weight_products
+from lightning_drmad.reverse.derivatives import StepGraph, batch_graph, step_graph, weight_products
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.vectors import bytes_of, distance, norm
@@ -27,8 +27,7 @@ class Graphs:
 
     def of_step(self, index: int) -> StepGraph:
         """The model must hold the step's weights."""
-        count = len(self._run.steps[index].losses)
-        return [batch_graph(self._run, index, position, self._statistics) for position in range(count)]
+        return step_graph(self._run, index, self._statistics)
 
     def room(self, index: int, start: Snapshot) -> int:
         """How many steps' graphs fit, judged by the first step that is asked about, which begins at `start`."""

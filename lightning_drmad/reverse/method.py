@@ -16,6 +16,7 @@ from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.reverse.vectors import copy_of
 
 
 class TakeSnapshot(Protocol):
@@ -42,6 +43,9 @@ class ObjectiveGradient:
     by_parameters: list[Tensor]
     by_values: dict[str, Tensor]  # of the values that the validation step itself reads
     statistics: RunningStatistics
+
+    def copy(self) -> ObjectiveGradient:
+        return ObjectiveGradient(copy_of(self.by_parameters), self.by_values, self.statistics.copy())
 
 
 @dataclass
@@ -91,6 +95,10 @@ class Walk(ABC):
         """Asked after each point. Every rank must answer alike."""
         return True
 
+    def sequel(self) -> Walk | None:
+        """The walk that carries on from this one's last point."""
+        return None
+
     def doubts(self) -> list[str]:
         """Asked at the end: reasons not to trust the result, in plain words."""
         return []
@@ -106,6 +114,7 @@ class Outlook(NamedTuple):
     may_stop_early: bool = True
     weight_bytes: int = 0
     on_accelerator: bool = False
+    rule: OptimizerRule | None = None
 
 
 class Path(ABC):

@@ -15,8 +15,8 @@ from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Kept, Store
 from lightning_drmad.reverse.vectors import SMALL
 
-#: Later the candidates thin out, so that their number grows with the logarithm of the steps.
-EVERY_STEP_UNTIL = 128
+# Later the candidates thin out, so that their number grows with the logarithm of the steps.
+_EVERY_STEP_UNTIL = 128
 _MOST_AFTER_THE_FIT = 2**26
 
 NewWalk = Callable[[Run, Mapping[int, Snapshot], Snapshot], Walk]
@@ -29,6 +29,7 @@ class Waypoints(Path):
     """
 
     stored_as = "Waypoints"
+    _ANCHORS = 1  # the first so many are never dropped
 
     def __init__(self, count: int, new_walk: NewWalk, outlook: Outlook, store: Store) -> None:
         self._count, self._new_walk, self._outlook, self._store = count, new_walk, outlook, store
@@ -47,11 +48,15 @@ class Waypoints(Path):
     def _least_missed(self, steps: list[int], index: int) -> int | None:
         if len(steps) < self._count - 1:
             return None
-        place = [0.5 * math.log(step + index / 50) - math.log(index - step + 10) for step in (*steps, index)]
-        return steps[min(range(1, len(steps)), key=lambda i: place[i + 1] - place[i - 1])]
+        place = [self._place(step, index) for step in (*steps, index)]
+        return steps[min(range(self._ANCHORS, len(steps)), key=lambda i: place[i + 1] - place[i - 1])]
+
+    def _place(self, step: int, index: int) -> float:
+        """The scale on which waypoints are evenly spaced, when training is at `index`."""
+        return 0.5 * math.log(step + index / 50) - math.log(index - step + 10)
 
     def watches(self, index: int) -> bool:
-        spacing = 1 << (index // EVERY_STEP_UNTIL).bit_length()
+        spacing = 1 << (index // _EVERY_STEP_UNTIL).bit_length()
         to_go = self._outlook.planned_steps - index
         near_the_end = 0 < to_go < 4 * spacing and to_go % (1 << (int(to_go) // 8).bit_length()) == 0
         return index == 0 or (self._count > 2 and (index % spacing == 0 or near_the_end))
@@ -61,15 +66,20 @@ class Waypoints(Path):
             return
         if (dropped := self._least_missed(list(self._kept), index)) is not None:
             self._store.drop(self._kept.pop(dropped))
-        self._kept[index] = self._store.put(take_snapshot(state=index == 0 and self._outlook.weight_bytes <= SMALL))
+        self._kept[index] = self._store.put(self._snapshot(index, take_snapshot))
+
+    def _snapshot(self, index: int, take_snapshot: TakeSnapshot) -> Snapshot:
+        return take_snapshot(state=False)
 
     @property
     def first(self) -> Snapshot:  # type: ignore[override]
         return self._store.get(self._kept[0])
 
     def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
-        waypoints = _OnTheDevice(run, self._store, {**self._kept, len(run.steps): Kept(final._replace(state=[]))})
-        return run_reverse(self._new_walk(run, waypoints, final), final.weights, objective)
+        return run_reverse(self._new_walk(run, self._on_the_device(run, final), final), final.weights, objective)
+
+    def _on_the_device(self, run: Run, final: Snapshot) -> Mapping[int, Snapshot]:
+        return _OnTheDevice(run, self._store, {**self._kept, len(run.steps): Kept(final)})
 
     def saved(self) -> dict[str, Any]:
         return {"kept": {index: tuple(self._store.get(kept)) for index, kept in self._kept.items()}}
@@ -95,8 +105,8 @@ class _OnTheDevice(Mapping[int, Snapshot]):
         if index not in self._loaded:
             if len(self._loaded) == 2:
                 del self._loaded[max(self._loaded, key=lambda other: (other < index, other))]
-            weights, _, buffers = self._store.get(self._kept[index])
-            self._loaded[index] = Snapshot(self._run.placed(weights), [], buffers)
+            weights, state, buffers = self._store.get(self._kept[index])
+            self._loaded[index] = Snapshot(self._run.placed(weights), state, buffers)
         return self._loaded[index]
 
     def __contains__(self, index: object) -> bool:

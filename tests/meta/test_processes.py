@@ -1,6 +1,7 @@
 """DDP, the server and surviving failure, with real processes on gloo."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -75,7 +76,7 @@ def test_the_server_steps_by_the_mean_of_its_clients_hypergradients(float64):
 )
 def test_a_failed_job_ends_promptly_and_resumes_to_the_unbroken_result(ranks, how, on_rank, float64):
     output = python(*JOB, "interrupted", ranks, how, on_rank, succeeds=False)
-    assert how != "raise" or "ValueError: the cause" in output
+    assert how != "raise" or re.search(r"ValueError:\s+the cause", output)
     assert bool(list(Path().glob(".state.pt.*.partial"))) == (how == "write")
     assert len(torch.load("state.pt")["history"]) == (1 if how == "write" else 2)
     if ranks == 1:

@@ -12,7 +12,7 @@ from torch import nn
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Shortcut
 from lightning_drmad.reverse.method import Outlook
-from lightning_drmad.reverse.shortcut import growing_strides
+from lightning_drmad.reverse.strides import growing_strides
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
 from tests.support.models import Case, Net, cosine, flat, relative_error
 

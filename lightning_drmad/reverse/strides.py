@@ -1,0 +1,131 @@
+"""The shortcut's walk: strides that grow as it goes back, and a fuse."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from statistics import median
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.reverse.compiled import Compiler
+from lightning_drmad.reverse.flow import FlowWalk, Gains, single_step_gains
+from lightning_drmad.reverse.method import Adjoint, Point, StepBack
+from lightning_drmad.reverse.rules.base import Flow
+from lightning_drmad.reverse.run import Run, Snapshot
+
+#: Under an adaptive optimizer, fewer strides than this cannot follow the preconditioner.
+SHORT_RUN = 320
+_STOP_AT_GROWTH = 2.0
+POINTS_BETWEEN_SYNCS = 8
+_TOO_SHARP = 1.5  # the rate times a batch's curvature; plain descent diverges at 2
+
+
+def usual_stride_count(run: Run) -> int:
+    # A stride skips batches, and an example's weight learns only from the batches that it is in.
+    return len(run.steps) if run.effects.example_weights else max(100, len(run.steps) // 5)
+
+
+def growing_strides(steps: int, count: int) -> list[int]:
+    """At most `count` whole strides that add up to `steps`, starting at 1 and growing geometrically."""
+    if steps <= count:
+        return [1] * steps
+    low, high = 0.0, math.log(steps)
+    for _ in range(40):
+        growth = (low + high) / 2
+        total = sum(math.floor(math.exp(growth * n / count)) for n in range(count))
+        low, high = (low, growth) if total > steps else (growth, high)
+    strides = [math.floor(math.exp(low * n / count)) for n in range(count)]
+    strides[-1] += steps - sum(strides)
+    return strides
+
+
+class Strided(FlowWalk):
+    def __init__(
+        self,
+        run: Run,
+        waypoints: Mapping[int, Snapshot],
+        final: Snapshot,
+        strides: list[int],
+        compiler: Compiler | None,
+    ) -> None:
+        super().__init__(run, waypoints, final, in_place=compiler is None)
+        self._strides, self._compiler = strides, compiler
+        self._taken = self._stopped_at = 0
+        self._sizes: list[float] = []
+        self._sharpness: list[float] = []
+
+    def itinerary(self) -> tuple[list[int], int]:
+        return [index for index, _, _ in self._places()], 1
+
+    def points(self) -> Iterator[Point]:
+        return (self.stride(index, index, start, end) for index, start, end in self._places())
+
+    def _places(self) -> Iterator[tuple[int, int, int]]:
+        end = len(self.run.steps)
+        for length in self._strides:
+            start, middle = end - length, end - (length + 1) // 2
+            # A waypoint is where training really was, and a skipped step has no batch to differentiate.
+            index = min(
+                range(start, end),
+                key=lambda i: (not self.run.steps[i].losses, i not in self._waypoints, abs(i - middle)),
+            )
+            yield index, start, end
+            end = start
+
+    def moving_flows(self, group: int, start: int, end: int) -> list[Flow]:
+        steps, members = self.run.steps, len(self.run.groups[group])
+        return [self.flows(i)[group] for i in range(start, end) if steps[i].losses or len(steps[i].idle) < members]
+
+    def gains(self, group: int, start: int, end: int) -> Gains:
+        flows = self.moving_flows(group, start, end)
+        if not flows:
+            return Gains(0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0)
+        flow, rate = flows[-1], sum(each.rate for each in flows)
+        implicit = max(rate, 0.0)  # under `maximize` a penalty pushes outwards, and steadies nothing
+        if end - start == 1:
+            gains = single_step_gains(flow, first=start == 0)
+            # A frozen preconditioner is not the one that kept training stable.
+            return gains._replace(implicit=implicit, damping=gains.added) if self.adaptive else gains
+        # Momentum evens out within a stride, so what the single steps left of it is paid out at once.
+        owed = flow.momentum / (1 - flow.momentum)
+        unshrunk = math.prod(1 - each.shrink for each in flows)
+        return Gains(rate, implicit, 1.0, owed, 0.0, 0.0, flow.weight_decay, unshrunk, 1.0)
+
+    def take(self, step: StepBack, point: Point, adjoint: Adjoint) -> list[Tensor]:
+        return self._compiler.take(step, self, point, adjoint) if self._compiler else step(self, point, adjoint)
+
+    def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
+        """Off the real path the Hessian has negative directions that training never met, and the adjoint explodes."""
+        self._taken += 1
+        if self._taken % POINTS_BETWEEN_SYNCS != 1:
+            return True
+        measures = torch.stack([self.size(by_weights), self.last_factor])
+        self.run.ranks.average_([measures])
+        size, factor = measures.tolist()
+        if point.span > 1 and factor > 0:
+            self._sharpness.append((1 / factor - 1) / point.span)
+        self._sizes.append(size)
+        if size > _STOP_AT_GROWTH * min(self._sizes) and len(self._waypoints) <= len(self.run.steps):
+            self._stopped_at = point.index
+        return size > 0 and not self._stopped_at
+
+    def doubts(self) -> list[str]:
+        doubts, steps = [], len(self.run.steps)
+        if self._sharpness and median(self._sharpness) > _TOO_SHARP:
+            doubts.append(
+                "The learning rate is at the edge of stability for this loss. Training there is often chaotic, and the "
+                "shortcut's hypergradient may point anywhere. Lower the rate, or check with compare_to_exact."
+            )
+        if self.adaptive and steps <= SHORT_RUN and not self._is_small:
+            doubts.append(
+                "The run is too short for one preconditioner to stand for the optimizer's, and the model too large to "
+                "replay, so the shortcut's hypergradient may point elsewhere. Train longer, or pass reverse=Exact()."
+            )
+        if self._stopped_at > steps / 2 and min(self._sizes) > self._sizes[0] / 4:
+            doubts.append(
+                "The shortcut became unstable and stopped within the last half of training, so the hypergradient "
+                "leaves out most of the run. Give Shortcut more waypoints, or pass reverse=Exact()."
+            )
+        return doubts

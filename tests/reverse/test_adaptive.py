@@ -1,0 +1,85 @@
+"""`Shortcut` under adaptive optimizers, against `Exact`, which other tests hold to unrolled autograd."""
+
+from dataclasses import replace
+from functools import partial
+
+import pytest
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn, optim
+
+from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Scale, Shortcut
+from tests.support.models import WITHOUT_CODE, Case, Net, mlp, relative_error, train_loader, val_loader
+
+pytestmark = pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
+ADAM = partial(optim.Adam, lr=1e-3)
+
+
+def tuned(case, reverse, kind=None):
+    case.fit(drmad := DrMAD({"values": kind or L2(init=0.01)}, reverse=reverse))
+    return drmad
+
+
+def training(optimizer=ADAM, layers=list, steps=450, **options):
+    options = {"max_steps": steps, "limit_val_batches": 0} | options
+    return Case(lambda: Net(mlp(*layers()), optimizer), options=options)
+
+
+def two_groups(parameters):
+    first, *rest = parameters
+    return optim.AdamW([{"params": [first], "lr": 2e-3}, {"params": rest, "betas": (0.8, 0.99)}], lr=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("case", "kind"),
+    [
+        pytest.param(training(), None, id="adam"),
+        pytest.param(training(two_groups, gradient_clip_val=0.5), None, id="adamw, groups and clipping"),
+        pytest.param(training(partial(ADAM, weight_decay=0.01, amsgrad=True)), Scale(), id="decay, amsgrad and scales"),
+        pytest.param(training(layers=lambda: [nn.BatchNorm1d(6)]), None, id="batch norm"),
+    ],
+)
+def test_strides_follow_adams_second_moment(case, kind):
+    found, expected = tuned(case, Shortcut(), kind), tuned(case, Exact(), kind)
+    assert found.diagnostics.reverse_steps == 320
+    assert relative_error(found.hypergradients, expected.hypergradients) < 0.15
+
+
+@pytest.mark.parametrize("optimizer", [ADAM, partial(optim.RMSprop, lr=1e-3)])
+def test_a_short_run_is_replayed_with_its_dropout(optimizer):
+    case = training(optimizer, lambda: [nn.Dropout(0.2)], steps=150)
+    assert relative_error(tuned(case, Shortcut()).hypergradients, tuned(case, Exact()).hypergradients) < 1e-4
+
+
+def test_steps_that_amplify_too_much_are_left_out_with_a_warning():
+    case = training(partial(optim.Adam, lr=0.03), lambda: [nn.Linear(6, 30), nn.ReLU(), nn.Linear(30, 6), nn.ReLU()])
+    with pytest.warns(DrMADWarning, match="leaves those steps out"):
+        drmad = tuned(case, Shortcut())
+    assert drmad.diagnostics.reverse_steps < 320
+    assert all(each.isfinite().all() and each.any() for each in drmad.hypergradients.values())
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_a_resumed_fit_keeps_its_second_moments():
+    case = replace(
+        training(steps=340, enable_checkpointing=True, check_val_every_n_epoch=70, limit_val_batches=1),
+        data=lambda: (train_loader(shuffle=False), val_loader()),
+    )
+    unbroken, resumed = (DrMAD({"l2": L2(init=0.01)}) for _ in range(2))
+    case.fit(unbroken, ModelCheckpoint(".", "{epoch}", save_top_k=-1, every_n_epochs=70))
+    case.fit(
+        resumed,
+        ModelCheckpoint(".", "{epoch}", save_top_k=-1, every_n_epochs=70),
+        ckpt_path="epoch=69.ckpt",
+        **WITHOUT_CODE,
+    )
+    assert relative_error(resumed.hypergradients, unbroken.hypergradients) < 1e-6
+
+
+def test_a_run_that_cannot_be_replayed_says_so():
+    class Tampers(Net):
+        def on_before_optimizer_step(self, optimizer):
+            if self.global_step == 10:
+                self.net[0].weight.grad.neg_()
+
+    with pytest.warns(DrMADWarning, match="could not be replayed"):
+        tuned(Case(partial(Tampers, optimizer=partial(optim.Adam, lr=0.02)), options={"max_steps": 20}), Shortcut())
