@@ -29,9 +29,9 @@ def main() -> None:
     data, seconds = _WORKLOAD.data(None), []
     for callbacks in ([], [ours.callback(_WORKLOAD, Shortcut())]):
         rows = _Slow(*part(data, "train")), _Slow(*(column[:500] for column in part(data, "val")))
-        loaders = [DataLoader(each, _WORKLOAD.batch_size, num_workers=_WORKERS) for each in rows]
+        train, val = [DataLoader(each, _WORKLOAD.batch_size, num_workers=_WORKERS) for each in rows]
         model, started = Classifier(_WORKLOAD.net(), 10, _WORKLOAD.optimizer()), time.perf_counter()
-        ours.trainer(_WORKLOAD, *callbacks).fit(model, *loaders)
+        ours.trainer(_WORKLOAD, *callbacks).fit(model, train, val)
         seconds.append(time.perf_counter() - started)
     print(f"Plain fit {seconds[0]:.1f} s; with Shortcut {seconds[1]:.1f} s; ratio {seconds[1] / seconds[0]:.2f}.")
 

@@ -103,7 +103,7 @@ class Differentiation:
             self._replaying(recording, validated and validated.random) as (replay, objective),
         ):
             recording.buffers.take_first_ranks(fit.ranks)
-            final = recording.snapshot()
+            final = recording.snapshot(replay.sandbox.state.on_the_host)
             if validated is not None:  # by now the epoch has advanced, and its last hooks have run
                 fit.set_progress(validated.progress)
                 recording.attributes.write(validated.attributes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -54,9 +55,9 @@ class Recording:
         state = self.weights.optimizer.state
         return [host_state(state.get(parameter, {}), copied=copied) for parameter in self.weights.parameters]
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self, copies_of: Callable[[list[Tensor]], list[Tensor]] = host_copy_of) -> Snapshot:
         """Training as it stands between two steps, good until the next."""
-        weights, buffers = host_copy_of(self.weights.trained()), host_buffers(self.buffers.copies())
+        weights, buffers = copies_of(self.weights.trained()), host_buffers(self.buffers.copies())
         return Snapshot(weights, self.optimizer_state(copied=False), buffers)
 
     def first_lazy_values(self) -> dict[str, Tensor]:

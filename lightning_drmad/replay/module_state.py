@@ -99,6 +99,11 @@ class ModuleState:
         """Those that had no graph."""
         return [tensor for tensor, _ in self._tensors]
 
+    def on_the_host(self, tensors: Iterable[Tensor]) -> list[Tensor]:
+        """Read-only copies. Where this state holds one already, it is that one."""
+        saved = {id(tensor): copy for tensor, copy in self._tensors if isinstance(tensor, nn.Parameter)}
+        return [saved[id(each)] if id(each) in saved else each.detach().to("cpu", copy=True) for each in tensors]
+
     def trim(self) -> None:
         """Undo appends. Cheap enough to follow every replayed step, so that lists of outputs hold no graphs."""
         for container, saved in self._growable:

@@ -17,7 +17,7 @@ from lightning_drmad.reverse.strides import SHORT_RUN, Strided, growing_strides,
 from lightning_drmad.reverse.vectors import SMALL
 from lightning_drmad.reverse.waypoints import Waypoints
 
-_USUAL_BUDGET = 2**26
+_USUAL_BUDGET = 2**25
 
 
 class Shortcut(Reverse):
@@ -31,7 +31,7 @@ class Shortcut(Reverse):
         reverse_steps: The most Hessian-vector products to take. By default a fifth of the training steps, but at
             least 100, or 320 under Adam; with `ExampleWeights`, one for every step.
         compile: Fuse each reverse step with `torch.compile`. That pays only over very many fits.
-        memory_budget: Bytes of waypoints to keep in the host's memory. The rest go to disk. By default 64 MB when
+        memory_budget: Bytes of waypoints to keep in the host's memory. The rest go to disk. By default 32 MB when
             training on the CPU, and no limit on an accelerator.
         spill_dir: The folder for that; by default the system's temporary one. Nothing is left in it.
     """
