@@ -36,7 +36,7 @@ EXPERIMENTS = {
     "server": "experiment=server",
     "omniglot": "experiment=omniglot",
     "omniglot_long": "experiment=omniglot trainer.max_steps=2000 model.optimizer.lr=0.006 "
-    "comparisons.separate=null comparisons.shared_bottom=null",
+    "meta.patience=4 comparisons.separate=null comparisons.shared_bottom=null",
     "cleaning": "experiment=cleaning",
     "cnn": "experiment=cnn",
 }

@@ -22,9 +22,17 @@ from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.strides import POINTS_BETWEEN_SYNCS, Strided, growing_strides
 from lightning_drmad.reverse.vectors import copy_of, norm
 
-# Of the adjoint's norm over its lowest so far. Past the second, the walk amplifies its own errors as much as the truth.
+# Of the adjoint's norm over its lowest so far. Past the first, damped strides fall short of the true growth. Past the
+# second, they amplify their own errors as much as the truth.
 _CALM, _EXPLOSIVE = 2.0, 8.0
 _NEGLIGIBLE = 0.01  # of the adjoint's first norm
+
+_ADVICE = "That usually still tunes well. For the true derivative, lower the learning rate or pass reverse=Exact()."
+_ROUGH = f"Early training under Adam amplifies small changes, and the shortcut follows that only roughly. {_ADVICE}"
+_LEFT_OUT = (
+    "Early training under Adam amplifies small changes too much for the shortcut to follow, so the hypergradient "
+    f"leaves those steps out. {_ADVICE}"
+)
 
 ByState = list[dict[str, Tensor]]
 
@@ -55,6 +63,7 @@ class AdamWalk(Strided):
         self._start = self._end = len(run.steps)
         self._sums: list[Tensor] = []
         self._calm_sums: list[Tensor] = []
+        self._doubt = ""
 
     def points(self) -> Iterator[Point]:
         for index, start, end in self._places():
@@ -138,19 +147,16 @@ class AdamWalk(Strided):
         lowest = max(min(self._sizes), _NEGLIGIBLE * self._sizes[0])
         if not self._calm_sums or self._sizes[-1] <= _CALM * lowest:
             self._calm_sums = copy_of(self._sums)
-        elif not self._sizes[-1] <= _EXPLOSIVE * lowest:
+        elif self._sizes[-1] <= _EXPLOSIVE * lowest:
+            self._doubt = _ROUGH
+        else:
             for total, calm in zip(self._sums, self._calm_sums):
                 total.copy_(calm)
-            self._stopped_at = point.index
-        return not self._stopped_at
+            self._doubt = _LEFT_OUT
+        return self._doubt != _LEFT_OUT
 
     def doubts(self) -> list[str]:
-        doubt = (
-            "Earlier training under Adam amplifies small changes too much for the shortcut to follow, so the "
-            "hypergradient leaves those steps out. That usually still tunes well. For the derivative of the whole run, "
-            "lower the learning rate or pass reverse=Exact()."
-        )
-        return [doubt] if self._stopped_at else []
+        return [self._doubt] if self._doubt else []
 
     def sequel(self) -> Walk:
         by_state: ByState = [{} for _ in self._weights]
