@@ -74,7 +74,8 @@ class TuningRun:
                 found = self._run(0, state.values, purpose="scout").values
                 share = self._trust_in_the_scout()
                 state.values = {key: (1 - share) * value + share * found[key] for key, value in state.values.items()}
-            trial = self._run(step, state.values, takes_fingerprint=step < 2)
+            reverse = self._job.drmad.reverse.for_tuning() if state.two_level else None  # from step 1 on
+            trial = self._run(step, state.values, takes_fingerprint=step < 2, reverse=reverse)
         except DivergenceError as error:
             if step == 0:
                 raise

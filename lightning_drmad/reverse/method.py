@@ -153,6 +153,10 @@ class Reverse(ABC):
     #: Whether derivatives by the learning rate are available.
     tunes_learning_rate = False
 
+    def for_tuning(self) -> Reverse | None:
+        """A cheaper method that steers the two-level update as well as this one does, if there is one."""
+        return None
+
     @abstractmethod
     def new_path(self, outlook: Outlook) -> Path: ...
 

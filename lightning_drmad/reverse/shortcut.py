@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Mapping
 
@@ -52,9 +53,18 @@ class Shortcut(Reverse):
         self.waypoints, self.reverse_steps, self.compile = waypoints, reverse_steps, compile
         self.memory_budget, self.spill_dir = checked_budget(memory_budget), spill_dir
         self._compiler = Compiler() if compile else None
+        self._follows_adam = True
 
     def check(self, rule: OptimizerRule, settings: Settings) -> None:
         rule.flow(settings)
+
+    def for_tuning(self) -> Reverse | None:
+        """Following Adam's second moment makes the outer loop take half as long again, and its result no better."""
+        if self.compile or self.reverse_steps is not None:
+            return None
+        cheaper = copy.copy(self)
+        cheaper._follows_adam = False  # noqa: SLF001
+        return cheaper
 
     def new_path(self, outlook: Outlook) -> Path:
         usual = None if outlook.on_accelerator else _USUAL_BUDGET
@@ -62,7 +72,7 @@ class Shortcut(Reverse):
         plain = self.compile or self.waypoints == 2 or (self.reverse_steps or SHORT_RUN) < SHORT_RUN
         if plain or outlook.rule is None or outlook.rule.linear or outlook.weight_bytes > SMALL:
             return Waypoints(self.waypoints, self._new_walk, outlook, store)
-        if isinstance(outlook.rule, AdamRule) and self.waypoints >= AdamWaypoints.FEWEST:
+        if self._follows_adam and isinstance(outlook.rule, AdamRule) and self.waypoints >= AdamWaypoints.FEWEST:
             return AdamWaypoints(self.waypoints, self._new_walk, outlook, store, self.reverse_steps)
         return ReplayedIfShort(self.waypoints, self._new_walk, outlook, store)
 

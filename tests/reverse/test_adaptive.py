@@ -7,8 +7,19 @@ import pytest
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn, optim
 
-from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Scale, Shortcut
-from tests.support.models import WITHOUT_CODE, Case, Net, mlp, relative_error, train_loader, val_loader
+from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, MetaTrainer, Scale, Shortcut
+from tests.support.models import (
+    WITHOUT_CODE,
+    Case,
+    Net,
+    loaders,
+    mlp,
+    relative_error,
+    seed,
+    train_loader,
+    trainer,
+    val_loader,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
 ADAM = partial(optim.Adam, lr=1e-3)
@@ -83,3 +94,10 @@ def test_a_run_that_cannot_be_replayed_says_so():
 
     with pytest.warns(DrMADWarning, match="could not be replayed"):
         tuned(Case(partial(Tampers, optimizer=partial(optim.Adam, lr=0.02)), options={"max_steps": 20}), Shortcut())
+
+
+def test_the_default_update_follows_adam_in_its_first_fit_only():
+    tuner = MetaTrainer(lambda: trainer(max_steps=330, limit_val_batches=0), DrMAD({"l2": L2()}), 1, progress=False)
+    seed()
+    first, second = tuner.fit(Net(optimizer=ADAM), *loaders()).history
+    assert second["reverse_steps"] <= 100 < first["reverse_steps"]
