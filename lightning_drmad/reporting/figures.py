@@ -75,7 +75,7 @@ def curves(result: Result) -> Figure:
         for name in group:
             draw_series(panel, result, name)
         panel.axvline(result.best_step, color="grey", linestyle="--", label=f"chosen step ({result.best_step})")
-        panel.legend(frameon=False)
+        panel.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return figure
 
 
