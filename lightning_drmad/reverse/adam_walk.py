@@ -19,7 +19,7 @@ from lightning_drmad.reverse.derivatives import step_gradient, step_graph
 from lightning_drmad.reverse.flow import Gains, Stride
 from lightning_drmad.reverse.method import Adjoint, Point, StepBack, Walk
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.strides import POINTS_BETWEEN_SYNCS, Strided, growing_strides
+from lightning_drmad.reverse.strides import Strided, growing_strides
 from lightning_drmad.reverse.vectors import copy_of, norm
 
 # Of the adjoint's norm over its lowest so far. Past the first, damped strides fall short of the true growth. Past the
@@ -136,11 +136,8 @@ class AdamWalk(Strided):
             by_weights[i].add_(part, alpha=decay)
         return direction
 
-    def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
+    def _fuse_holds(self, point: Point, by_weights: list[Tensor]) -> bool:
         """After an explosion, the sums go back to what they were before the adjoint began to grow."""
-        self._taken += 1
-        if self._taken % POINTS_BETWEEN_SYNCS != 1:
-            return True
         size = norm(by_weights)
         self.run.ranks.average_([size])
         self._sizes.append(float(size))

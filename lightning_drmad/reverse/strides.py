@@ -18,7 +18,7 @@ from lightning_drmad.reverse.run import Run, Snapshot
 #: Under an adaptive optimizer, fewer strides than this cannot follow the preconditioner.
 SHORT_RUN = 320
 _STOP_AT_GROWTH = 2.0
-POINTS_BETWEEN_SYNCS = 8
+_POINTS_BETWEEN_SYNCS = 8
 _TOO_SHARP = 1.5  # the rate times a batch's curvature; plain descent diverges at 2
 
 
@@ -97,10 +97,11 @@ class Strided(FlowWalk):
         return self._compiler.take(step, self, point, adjoint) if self._compiler else step(self, point, adjoint)
 
     def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
-        """Off the real path the Hessian has negative directions that training never met, and the adjoint explodes."""
         self._taken += 1
-        if self._taken % POINTS_BETWEEN_SYNCS != 1:
-            return True
+        return self._taken % _POINTS_BETWEEN_SYNCS != 1 or self._fuse_holds(point, by_weights)
+
+    def _fuse_holds(self, point: Point, by_weights: list[Tensor]) -> bool:
+        """Off the real path the Hessian has negative directions that training never met, and the adjoint explodes."""
         measures = torch.stack([self.size(by_weights), self.last_factor])
         self.run.ranks.average_([measures])
         size, factor = measures.tolist()

@@ -8,6 +8,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn, optim
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, MetaTrainer, Scale, Shortcut
+from tests.support.fitting import tuned
 from tests.support.models import (
     WITHOUT_CODE,
     Case,
@@ -23,11 +24,7 @@ from tests.support.models import (
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
 ADAM = partial(optim.Adam, lr=1e-3)
-
-
-def tuned(case, reverse, kind=None):
-    case.fit(drmad := DrMAD({"values": kind or L2(init=0.01)}, reverse=reverse))
-    return drmad
+PENALTY = L2(init=0.01)
 
 
 def training(optimizer=ADAM, layers=list, steps=450, **options):
@@ -43,14 +40,14 @@ def two_groups(parameters):
 @pytest.mark.parametrize(
     ("case", "kind"),
     [
-        pytest.param(training(), None, id="adam"),
-        pytest.param(training(two_groups, gradient_clip_val=0.5), None, id="adamw, groups and clipping"),
+        pytest.param(training(), PENALTY, id="adam"),
+        pytest.param(training(two_groups, gradient_clip_val=0.5), PENALTY, id="adamw, groups and clipping"),
         pytest.param(training(partial(ADAM, weight_decay=0.01, amsgrad=True)), Scale(), id="decay, amsgrad and scales"),
-        pytest.param(training(layers=lambda: [nn.BatchNorm1d(6)]), None, id="batch norm"),
+        pytest.param(training(layers=lambda: [nn.BatchNorm1d(6)]), PENALTY, id="batch norm"),
     ],
 )
 def test_strides_follow_adams_second_moment(case, kind):
-    found, expected = tuned(case, Shortcut(), kind), tuned(case, Exact(), kind)
+    found, expected = tuned(case, Shortcut(), {"values": kind}), tuned(case, Exact(), {"values": kind})
     assert found.diagnostics.reverse_steps == 320
     assert relative_error(found.hypergradients, expected.hypergradients) < 0.15
 
@@ -58,13 +55,14 @@ def test_strides_follow_adams_second_moment(case, kind):
 @pytest.mark.parametrize("optimizer", [ADAM, partial(optim.RMSprop, lr=1e-3)])
 def test_a_short_run_is_replayed_with_its_dropout(optimizer):
     case = training(optimizer, lambda: [nn.Dropout(0.2)], steps=150)
-    assert relative_error(tuned(case, Shortcut()).hypergradients, tuned(case, Exact()).hypergradients) < 1e-4
+    found, expected = (tuned(case, reverse, {"l2": PENALTY}).hypergradients for reverse in (Shortcut(), Exact()))
+    assert relative_error(found, expected) < 1e-4
 
 
 def test_steps_that_amplify_too_much_are_left_out_with_a_warning():
     case = training(partial(optim.Adam, lr=0.03), lambda: [nn.Linear(6, 30), nn.ReLU(), nn.Linear(30, 6), nn.ReLU()])
     with pytest.warns(DrMADWarning, match="leaves those steps out"):
-        drmad = tuned(case, Shortcut())
+        drmad = tuned(case, Shortcut(), {"l2": PENALTY})
     assert drmad.diagnostics.reverse_steps < 320
     assert all(each.isfinite().all() and each.any() for each in drmad.hypergradients.values())
 
@@ -75,7 +73,7 @@ def test_a_resumed_fit_keeps_its_second_moments():
         training(steps=340, enable_checkpointing=True, check_val_every_n_epoch=70, limit_val_batches=1),
         data=lambda: (train_loader(shuffle=False), val_loader()),
     )
-    unbroken, resumed = (DrMAD({"l2": L2(init=0.01)}) for _ in range(2))
+    unbroken, resumed = (DrMAD({"l2": PENALTY}) for _ in range(2))
     case.fit(unbroken, ModelCheckpoint(".", "{epoch}", save_top_k=-1, every_n_epochs=70))
     case.fit(
         resumed,
@@ -93,7 +91,11 @@ def test_a_run_that_cannot_be_replayed_says_so():
                 self.net[0].weight.grad.neg_()
 
     with pytest.warns(DrMADWarning, match="could not be replayed"):
-        tuned(Case(partial(Tampers, optimizer=partial(optim.Adam, lr=0.02)), options={"max_steps": 20}), Shortcut())
+        tuned(
+            Case(partial(Tampers, optimizer=partial(optim.Adam, lr=0.02)), options={"max_steps": 20}),
+            Shortcut(),
+            {"l2": PENALTY},
+        )
 
 
 def test_the_default_update_follows_adam_in_its_first_fit_only():

@@ -10,6 +10,7 @@ from torch import nn, optim
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Frozen, Implicit, LearningRate, Shortcut
 from tests.support.cases import Apply, optimizing
+from tests.support.fitting import tuned
 from tests.support.habits import GENERAL_OPTIMIZERS
 from tests.support.models import (
     Case,
@@ -22,12 +23,6 @@ from tests.support.models import (
     val_loader,
 )
 from tests.support.optimizers import Lion, OwnStep
-
-
-def tuned(case, reverse, declared=None):
-    drmad = DrMAD(declared or {"l2": L2(init=0.05)}, reverse=reverse)
-    case.fit(drmad)
-    return drmad
 
 
 def assert_exact(case, declared, tolerance=1e-6, step=1e-4):

@@ -14,13 +14,8 @@ from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Sho
 from lightning_drmad.reverse.method import Outlook
 from lightning_drmad.reverse.strides import growing_strides
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
+from tests.support.fitting import tuned
 from tests.support.models import Case, Net, cosine, flat, relative_error
-
-
-def tuned(case, reverse, declared=None):
-    drmad = DrMAD(declared or {"l2": L2(init=0.05)}, reverse=reverse)
-    case.fit(drmad)
-    return drmad
 
 
 class Slope(Net):
