@@ -40,7 +40,6 @@ EXPERIMENTS = {
     "cleaning": "experiment=cleaning",
     "cnn": "experiment=cnn",
 }
-_PENALTIES = ("mnist_sgd", "mnist_sgd_exact", "mnist_adam", "mnist_adam_exact", "cnn")
 
 
 def _run(name: str, seed: int, data: Path, output: Path) -> Path:
@@ -48,7 +47,6 @@ def _run(name: str, seed: int, data: Path, output: Path) -> Path:
     if not (folder / "finished").exists():
         settings = [*EXPERIMENTS[name].split(), f"seed={seed}", "threads=1", f"hydra.run.dir={folder}"]
         settings += [] if name == "cnn" else [f"data.root={data / ('omniglot' if 'omniglot' in name else 'mnist')}"]
-        settings += ["meta/optimizer=adam"] if name in _PENALTIES else []
         settings += ["comparisons.long=null"] if name == "figure3" and seed > 0 else []
         subprocess.run([sys.executable, "-m", "lightning_drmad", *settings], check=True, stdout=sys.stderr)
         (folder / "finished").touch()

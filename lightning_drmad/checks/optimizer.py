@@ -20,28 +20,49 @@ from lightning_drmad.reverse.vectors import copy_of, dot, norm
 
 _STEP_SIZES = (1e-6, 1e-8, 1e-4, 1e-2)  # the longest, for steps that round to float32 inside
 _AGREEMENT = 1e-3
+_LARGEST_SLICE = 2**20
 
 
 @torch.no_grad()
 def check_update(run: Run, probe: Probe, after: Snapshot) -> None:
     before, step, factor = probe.before, run.steps[probe.step], run.effects.rate_factor(probe.step)
     groups = [({**settings, "lr": settings["lr"] * factor}, group) for settings, group in run.moving(step)]
-    expected = {index: (before.weights[index], before.state[index]) for index in step.idle}
-    if isinstance(run.rule, GeneralRule):
-        twin = Twin(run, before)
-        twin.move(groups, run.placed(copy_of(probe.gradient)))
-        expected = {i: (w.cpu(), host_state(state)) for i, (w, state) in enumerate(zip(twin.weights, twin.state))}
-    else:
+    if not isinstance(run.rule, GeneralRule):
+        for index in step.idle:
+            _compare(run, before.weights[index], before.state[index], before.weights[index], after, index)
         for settings, i in ((settings, i) for settings, group in groups for i in group):
-            expected[i] = run.rule.update(before.weights[i], probe.gradient[i], before.state[i], settings)
-    for index, (weight, state) in expected.items():
-        triples: list[tuple[Any, Tensor, Tensor | float]] = [(weight, after.weights[index], before.weights[index])]
-        triples += [(state.get(name), real, 0) for name, real in after.state[index].items() if isinstance(real, Tensor)]
-        if not all(_same_move(*triple) for triple in triples if isinstance(triple[0], Tensor)):
-            raise _unpredicted(run)
-    if isinstance(run.rule, GeneralRule):
-        _check_memory(run, probe, groups, twin)
-        _check_derivative(run.rule, [_smallest(probe, *group) for group in groups], bool(run.effects.schedules))
+            for rows in _slices(before.weights[i]) if run.rule.elementwise else [...]:
+                start, state = before.weights[i][rows], _rows_of(before.state[i], rows)
+                _compare(run, *run.rule.update(start, probe.gradient[i][rows], state, settings), start, after, i, rows)
+        return
+    twin = Twin(run, before)
+    twin.move(groups, run.placed(copy_of(probe.gradient)))
+    for index, (weight, state) in enumerate(zip(twin.weights, twin.state)):
+        _compare(run, weight.cpu(), host_state(state), before.weights[index], after, index)
+    _check_memory(run, probe, groups, twin)
+    _check_derivative(run.rule, [_smallest(probe, *group) for group in groups], bool(run.effects.schedules))
+
+
+def _slices(weight: Tensor) -> list[Any]:
+    """An update takes several copies of what it is given."""
+    if weight.numel() <= _LARGEST_SLICE:
+        return [...]
+    rows = max(1, len(weight) * _LARGEST_SLICE // weight.numel())
+    return [slice(start, start + rows) for start in range(0, len(weight), rows)]
+
+
+def _rows_of(state: State, rows: Any) -> State:
+    return {name: entry[rows] if isinstance(entry, Tensor) and entry.ndim else entry for name, entry in state.items()}
+
+
+def _compare(
+    run: Run, weight: Tensor, state: State, start: Tensor, after: Snapshot, index: int, rows: Any = ...
+) -> None:
+    triples: list[tuple[Any, Tensor, Tensor | float]] = [(weight, after.weights[index][rows], start)]
+    real_state = _rows_of(after.state[index], rows)
+    triples += [(state.get(name), real, 0) for name, real in real_state.items() if isinstance(real, Tensor)]
+    if not all(_same_move(*triple) for triple in triples if isinstance(triple[0], Tensor)):
+        raise _unpredicted(run)
 
 
 def _unpredicted(run: Run) -> DrMADError:

@@ -20,7 +20,7 @@ from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.job import Job, Request
 from lightning_drmad.meta.state import TuningState, another_set_up
 from lightning_drmad.meta.trial import Trial
-from lightning_drmad.meta.updates import OptimizerFactory, advance, rank_of, retreat
+from lightning_drmad.meta.updates import OptimizerFactory, advance, rank_of, retreat, sizes_of
 from lightning_drmad.replay.validation_data import HeldOut
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import history_entry
@@ -97,7 +97,9 @@ class TuningRun:
         if step == 0 and state.scouted:
             state.last_good_values = state.values
         else:
-            advance(state, trial.hypergradients, self.declared(), self._optimizer)
+            assert self._job.model is not None
+            sizes = sizes_of(state, self.declared(), self._job.model, trial.weights)
+            advance(state, trial.hypergradients, sizes, self.declared(), self._optimizer)
         return trial
 
     def _trust_in_the_scout(self) -> float:

@@ -7,45 +7,52 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_drmad.checks.direction import sign_of
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter
-from lightning_drmad.hyperparameters.values import owner_of, within_bounds
+from lightning_drmad.hyperparameters.penalties import L2
+from lightning_drmad.hyperparameters.values import of_kind, owner_of, within_bounds
 from lightning_drmad.meta.state import TuningState
 from lightning_drmad.reporting.result import score
 from lightning_drmad.update.by_kind import step_by_kind
 from lightning_drmad.update.optimizers import MetaAdam
+from lightning_drmad.update.tilt import Tilt, group_sizes
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
 STEPS, STEPS_OF_OTHER_UPDATES = 18, 30
 TWO_LEVEL = "the default update"
 _SLOWEST = 0.1
+_EVEN_SAY = 150  # the held-out examples that weigh as much as all the others in the choice of step
 _WIDEST_GAP = 0.6  # of log(held-out loss / tuning loss), at which deviations stop growing
 
 
 def rank_of(entry: dict[str, Any], state: TuningState, held_out: float) -> float:
-    """Lowest is best. A held-out fifth is too noisy to choose alone, once the update itself limits overfitting."""
+    """Lowest is best. The tuning loss flatters later steps, and few held-out examples are noisy."""
     if entry["diverged"]:
         return math.inf
-    whole = state.two_level and entry["held_out_loss"] is not None
-    return sign_of(state.mode) * (
-        held_out * score(entry) + (1 - held_out) * entry["val_loss"] if whole else score(entry)
-    )
+    if not state.two_level or entry["held_out_loss"] is None:
+        return sign_of(state.mode) * score(entry)
+    count = held_out * (state.fingerprints[0].get("examples") or 0)
+    share = max(held_out, count / (count + _EVEN_SAY))
+    return sign_of(state.mode) * (share * score(entry) + (1 - share) * entry["val_loss"])
 
 
 def advance(
     state: TuningState,
     hypergradients: Mapping[str, Tensor],
+    sizes: Mapping[str, Tensor],
     declared: Mapping[str, Hyperparameter],
     factory: OptimizerFactory | None,
 ) -> None:
     """One step of the meta-optimizer from `state.values`, shortened by past divergences and kept within bounds."""
     descent = {key: sign_of(state.mode) * gradient for key, gradient in hypergradients.items()}
     moved = (
-        _two_level(state, descent, declared) if state.two_level else _by_optimizer(state, descent, declared, factory)
+        _two_level(state, descent, sizes, declared)
+        if state.two_level
+        else _by_optimizer(state, descent, declared, factory)
     )
     state.last_good_values = state.values
     state.values = {
@@ -61,26 +68,49 @@ def retreat(state: TuningState) -> None:
 
 
 def _two_level(
-    state: TuningState, gradients: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter]
+    state: TuningState,
+    gradients: Mapping[str, Tensor],
+    sizes: Mapping[str, Tensor],
+    declared: Mapping[str, Hyperparameter],
 ) -> dict[str, Tensor]:
     # The schedule does not depend on `steps`, so that a finished run can be extended.
     pace = max(_SLOWEST, min(1.0, 2 * (1 - (len(state.history) - 1) / STEPS)))
     freedom = 1 - min(1.0, max(0.0, (_gap(state.history[-1], state) - _gap(state.history[0], state)) / _WIDEST_GAP))
     settings = {
         "lr": pace * (0.5 if state.scouted else 1.0),
-        "deviation_lr": 0.4 * pace * freedom,
-        "shrinkage": 0.1 * (pace + 1 - freedom),
+        "deviation_lr": 0.2 * pace * freedom,
+        "shrinkage": 0.2 * (pace + 1 - freedom),
         "vote": 1.0,
         "longest": 2.0,
         "weak_agreement": 0.0,
     }
-    states, moved = dict(state.optimizer["state"]) if state.optimizer else {}, {}
+    saved, moved = state.optimizer or {}, {}
+    states, tilts = dict(saved.get("state", {})), dict(saved.get("tilts", {}))
     for key, value in state.values.items():
+        tilt = Tilt(**tilts[key]) if key in tilts else Tilt(torch.zeros_like(value))
+        kind, start = declared[owner_of(key)], state.first_values[key]
         moved[key], states[key] = step_by_kind(
-            declared[owner_of(key)], value, gradients[key], states.get(key), settings
+            kind, value - tilt.offsets, gradients[key], states.get(key), settings, start=start
         )
-    state.optimizer = {"class": TWO_LEVEL, "state": states}
+        if key in sizes:
+            tilt = tilt.moved(sizes[key], gradients[key], pace)
+            tilts[key] = vars(tilt)
+        moved[key] += tilt.offsets
+    state.optimizer = {"class": TWO_LEVEL, "state": states, "tilts": tilts}
     return moved
+
+
+def sizes_of(
+    state: TuningState, declared: Mapping[str, Hyperparameter], module: nn.Module, weights: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """For each tensor of L2 values, how far its groups of weights ended from where the penalty pulls them."""
+    sizes = {}
+    for name, kind in of_kind(declared, L2).items() if state.two_level else ():
+        for parameter, key in kind.keys(name, module).items():
+            if key in state.values and state.values[key].numel() > 1 and parameter in weights:
+                origin = state.first_weights[parameter] if kind.towards == "first" else 0
+                sizes[key] = group_sizes(kind, state.values[key], module, parameter, weights[parameter] - origin)
+    return sizes
 
 
 def _gap(entry: dict[str, Any], state: TuningState) -> float:

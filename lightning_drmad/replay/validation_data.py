@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sized
+from collections.abc import Iterable, Iterator, Sized
+from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import Any, NamedTuple
 
@@ -110,7 +111,18 @@ def _as_they_come(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator
     def held(index: int) -> bool:
         return index == count - 1 if too_few else int((index + 1) * fraction) > int(index * fraction)
 
+    if limit and is_indexed(loader) and loader.num_workers:  # or every worker would start, and read ahead in vain
+        loader = with_indices(loader, _First(loader._index_sampler, limit), num_workers=min(limit, loader.num_workers))
     return (ValidationBatch(content, index, held(index)) for index, content in enumerate(islice(loader, limit)))
+
+
+@dataclass
+class _First:
+    sampler: Iterable[Any]
+    limit: int
+
+    def __iter__(self) -> Iterator[Any]:
+        return islice(self.sampler, self.limit)
 
 
 def _parted(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_last: bool) -> list[_Draw]:

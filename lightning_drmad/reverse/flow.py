@@ -146,31 +146,32 @@ class FlowWalk(Walk):
             if not group:
                 continue
             adjoint, momentum = [by_weights[i] for i in group], [self._momentum[i] for i in group]
-            push = torch._foreach_mul(adjoint, self._rates_of(number, gains))
+            push = self._times_rates(adjoint, number, gains)
             part = list(torch._foreach_mul(push, -gains.of_pull))
             _add(part, momentum, gains.of_momentum)
             _scale(momentum, gains.kept)
             _add(momentum, push, -gains.added)
+            del push
             _scale(adjoint, gains.unshrunk)
             _add(adjoint, part, gains.weight_decay)
             direction += part
         return direction
 
-    def _rates_of(self, group: int, gains: Gains) -> list[Tensor]:
-        """E for each tensor. Neighbouring points mostly share it, so it is kept unless that takes much memory."""
+    def _times_rates(self, vector: list[Tensor], group: int, gains: Gains) -> list[Tensor]:
+        """`E · vector`. Neighbouring points mostly share E, so it is kept unless that takes much memory."""
         source = (gains.rate, gains.implicit, gains.weight_decay)
         keeps = not isinstance(gains.rate, Tensor) and self._is_small
-        if keeps and group in self._rates and self._rates[group][0] == source:
-            return self._rates[group][1]
-        rates = [
-            torch.add(self._inertia[i], gains.implicit * (self._stiffness[i] + gains.weight_decay))
-            .reciprocal_()
-            .mul_(gains.rate)
-            for i in self.run.groups[group]
-        ]
-        if keeps:
+        if not keeps or group not in self._rates or self._rates[group][0] != source:
+            rates = [
+                torch.add(self._inertia[i], gains.implicit * (self._stiffness[i] + gains.weight_decay))
+                .reciprocal_()
+                .mul_(gains.rate)
+                for i in self.run.groups[group]
+            ]
+            if not keeps:
+                return [rate.mul_(x) if rate.shape == x.shape else rate * x for rate, x in zip(rates, vector)]
             self._rates[group] = source, rates
-        return rates
+        return list(torch._foreach_mul(vector, self._rates[group][1]))
 
     def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         assert isinstance(point, Stride)
@@ -178,9 +179,7 @@ class FlowWalk(Walk):
         for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
             if group and not _is(gains.damping, 0):
                 part = [change[i] for i in group]
-                overshoots.append(
-                    gains.damping * dot(part, torch._foreach_mul(part, self._rates_of(number, gains))).abs()
-                )
+                overshoots.append(gains.damping * dot(part, self._times_rates(part, number, gains)).abs())
         factor: Number = 1.0
         if overshoots:
             curvature = dot(direction, change).abs()

@@ -14,7 +14,7 @@ from lightning_drmad.reverse.rules.adam import AdamRule
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Store, checked_budget
-from lightning_drmad.reverse.strides import SHORT_RUN, Strided, growing_strides, usual_stride_count
+from lightning_drmad.reverse.strides import SHORT_RUN, Steady, Strided, growing_strides, usual_stride_count
 from lightning_drmad.reverse.vectors import SMALL
 from lightning_drmad.reverse.waypoints import Waypoints
 
@@ -53,17 +53,17 @@ class Shortcut(Reverse):
         self.waypoints, self.reverse_steps, self.compile = waypoints, reverse_steps, compile
         self.memory_budget, self.spill_dir = checked_budget(memory_budget), spill_dir
         self._compiler = Compiler() if compile else None
-        self._follows_adam = True
+        self._steady = False
 
     def check(self, rule: OptimizerRule, settings: Settings) -> None:
         rule.flow(settings)
 
     def for_tuning(self) -> Reverse | None:
-        """Following Adam's second moment makes the outer loop take half as long again, and its result no better."""
+        """The `Steady` walk, with one preconditioner: further from the true derivative, but it tunes better."""
         if self.compile or self.reverse_steps is not None:
             return None
         cheaper = copy.copy(self)
-        cheaper._follows_adam = False  # noqa: SLF001
+        cheaper._steady = True  # noqa: SLF001
         return cheaper
 
     def new_path(self, outlook: Outlook) -> Path:
@@ -72,10 +72,12 @@ class Shortcut(Reverse):
         plain = self.compile or self.waypoints == 2 or (self.reverse_steps or SHORT_RUN) < SHORT_RUN
         if plain or outlook.rule is None or outlook.rule.linear or outlook.weight_bytes > SMALL:
             return Waypoints(self.waypoints, self._new_walk, outlook, store)
-        if self._follows_adam and isinstance(outlook.rule, AdamRule) and self.waypoints >= AdamWaypoints.FEWEST:
+        if not self._steady and isinstance(outlook.rule, AdamRule) and self.waypoints >= AdamWaypoints.FEWEST:
             return AdamWaypoints(self.waypoints, self._new_walk, outlook, store, self.reverse_steps)
         return ReplayedIfShort(self.waypoints, self._new_walk, outlook, store)
 
     def _new_walk(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot) -> Walk:
+        if self._steady and len(run.steps) > SHORT_RUN and not run.effects.example_weights:
+            return Steady(run, waypoints, final, growing_strides(len(run.steps), Steady.stride_count(run)), None)
         strides = growing_strides(len(run.steps), self.reverse_steps or usual_stride_count(run))
         return Strided(run, waypoints, final, strides, self._compiler)

@@ -42,6 +42,8 @@ def growing_strides(steps: int, count: int) -> list[int]:
 
 
 class Strided(FlowWalk):
+    _FOLLOWS_SINGLE_STEPS = True
+
     def __init__(
         self,
         run: Run,
@@ -84,7 +86,7 @@ class Strided(FlowWalk):
             return Gains(0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0)
         flow, rate = flows[-1], sum(each.rate for each in flows)
         implicit = max(rate, 0.0)  # under `maximize` a penalty pushes outwards, and steadies nothing
-        if end - start == 1:
+        if end - start == 1 and self._FOLLOWS_SINGLE_STEPS:
             gains = single_step_gains(flow, first=start == 0)
             # A frozen preconditioner is not the one that kept training stable.
             return gains._replace(implicit=implicit, damping=gains.added) if self.adaptive else gains
@@ -130,3 +132,17 @@ class Strided(FlowWalk):
                 "leaves out most of the run. Give Shortcut more waypoints, or pass reverse=Exact()."
             )
         return doubts
+
+
+class Steady(Strided):
+    """Every point is a damped stride, the last steps too.
+
+    Undamped, they bias the levels downwards where the batches' noise is strong. The price is a norm that is too large
+    where the rate is high, which the two-level update ignores.
+    """
+
+    _FOLLOWS_SINGLE_STEPS = False
+
+    @staticmethod
+    def stride_count(run: Run) -> int:
+        return max(60, len(run.steps) // 10)

@@ -22,12 +22,15 @@ def step_by_kind(
     *,
     pace: float = 1.0,
     mass: Tensor | None = None,
+    start: Tensor | None = None,
 ) -> tuple[Tensor, dict[str, Any]]:
     """The moved value and the state for the next step. Penalties take `two_level`'s settings; others, `pace`."""
     moved = value.detach().clone()
     optimizer = TwoLevel([moved], **two_level) if isinstance(kind, Penalty) else MetaAdam([moved], *kind.pace)
     if state is not None:
         optimizer.load_state_dict(state)
+    elif start is not None and isinstance(optimizer, TwoLevel):
+        optimizer.shrink_towards(moved, start)
     moved.grad = gradient.to(moved, copy=True)
     if isinstance(optimizer, TwoLevel):
         optimizer.param_groups[0].update(two_level)

@@ -13,6 +13,16 @@ from torch.optim.optimizer import ParamsT
 _BETAS = (0.5, 0.9)  # there are only tens of steps to remember
 
 
+def agreed_step(state: dict[str, Any], agreement: float, weak_agreement: float = 0.0, longest: float = 2.0) -> float:
+    """Adam's normalised step for one number. It updates `state`."""
+    state["count"] = state.get("count", 0) + 1
+    first, second = (1 - beta ** state["count"] for beta in _BETAS)
+    for name, beta, new in zip(("level", "level_square"), _BETAS, (agreement, agreement**2)):
+        state[name] = state.get(name, 0.0) + (1 - beta) * (new - state.get(name, 0.0))
+    step = state["level"] / first / (math.sqrt(state["level_square"] / second) + weak_agreement or 1.0)
+    return max(-longest, min(step, longest))
+
+
 class TwoLevel(torch.optim.Optimizer):
     """The level moves quickly on what a tensor's weights agree on. A deviation needs repeated evidence to last.
 
@@ -51,21 +61,21 @@ class TwoLevel(torch.optim.Optimizer):
                 if mass.any():
                     self._move(value, gradient, mass, group)
 
+    def shrink_towards(self, value: Tensor, start: Tensor) -> None:
+        """Before the first step: by default, deviations shrink towards where `value` stands."""
+        self.state[value].update(start=start.to(value, copy=True), mean=torch.zeros_like(value))
+
     def _move(self, value: Tensor, gradient: Tensor, mass: Tensor, group: dict[str, Any]) -> None:
         state = self.state[value]
         if not state:
-            state.update(count=0, start=value.clone(), level=0.0, level_square=0.0, mean=torch.zeros_like(value))
-        state["count"] += 1
-        first, second = (1 - beta ** state["count"] for beta in _BETAS)
+            self.shrink_towards(value, value)
 
         votes, longest = mass ** group["vote"], group["longest"]
         agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())  # from −1 to 1
-        state["level"] += (1 - _BETAS[0]) * (agreement - state["level"])
-        state["level_square"] += (1 - _BETAS[1]) * (agreement**2 - state["level_square"])
-        level = state["level"] / first / (math.sqrt(state["level_square"] / second) + group["weak_agreement"] or 1.0)
+        level = agreed_step(state, agreement, group["weak_agreement"], longest)
 
         apart = gradient - gradient.mean()
         state["mean"].lerp_((apart / apart.square().mean().sqrt()).nan_to_num(0, 0, 0).to(value), 1 - _BETAS[0])
-        deviation = group["deviation_lr"] * (state["mean"] / first).clamp(-longest, longest)
+        deviation = group["deviation_lr"] * (state["mean"] / (1 - _BETAS[0] ** state["count"])).clamp(-longest, longest)
         deviation += group["shrinkage"] * (value - state["start"])
-        value -= deviation - deviation.mean() + group["lr"] * max(-longest, min(level, longest))
+        value -= deviation - deviation.mean() + group["lr"] * level

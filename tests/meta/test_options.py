@@ -21,6 +21,8 @@ from lightning_drmad import (
     save_values,
     write_report,
 )
+from lightning_drmad.meta.state import TuningState
+from lightning_drmad.meta.updates import rank_of
 from tests.meta.test_meta_trainer import STILL, Tested, column, tune, watch
 from tests.reporting.test_report import Page
 from tests.support.cases import Module
@@ -197,3 +199,11 @@ def test_wrong_ways_to_pass_an_estimator_are_named():
         tuner.fit(Estimator(), *loaders())
     with pytest.raises(DrMADError, match="ran no fit with the callback"):
         tuner.fit(lambda callback: Estimator().fit([]))
+
+
+@pytest.mark.parametrize(("count", "best"), [(100, 2), (None, 2), (3000, 1)])
+def test_many_held_out_examples_overrule_a_falling_tuning_loss(count, best):
+    state = TuningState({}, {}, [], {}, two_level=True, fingerprints=[{"examples": count}])
+    losses = [(0.29, 0.26), (0.28, 0.25), (0.26, 0.27)]
+    ranks = [rank_of({"val_loss": v, "held_out_loss": h, "diverged": False}, state, 0.2) for v, h in losses]
+    assert ranks.index(min(ranks)) == best

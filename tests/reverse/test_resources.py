@@ -7,10 +7,12 @@ from pathlib import Path
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_drmad import L2, DrMAD, Exact, Shortcut
+from lightning_drmad import L2, DrMAD, DrMADError, Exact, Shortcut
 from lightning_drmad.command.sweeps import uses_ranks
+from lightning_drmad.ranks import Ranks
+from lightning_drmad.replay.validation_data import NONE_HELD_OUT, validation_batches
 from lightning_drmad.reverse.method import Outlook
 from tests.support.cases import CASES, Apply, Augmented, network, training_on
 from tests.support.models import Case, Net, mlp, relative_error
@@ -115,3 +117,28 @@ def test_a_short_adam_run_is_replayed(seed):
 def test_a_sweep_counts_the_devices_of_a_machine_with_two(trainer, expected, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     assert uses_ranks({"trainer": trainer, "server": {"processes": 1, "nodes": 1}}) == expected
+
+
+def test_a_glance_at_validation_data_reads_nothing_ahead():
+    class Counts(TensorDataset):
+        def __getitem__(self, index):
+            Path(f"read {index}").touch()
+            return super().__getitem__(index)
+
+    loader = DataLoader(Counts(torch.arange(40)), 4, num_workers=2)
+    (batch,) = validation_batches(loader, 1, NONE_HELD_OUT, Ranks())
+    assert batch.content[0].tolist() == [0, 1, 2, 3]
+    assert len(list(Path().glob("read *"))) == 4
+
+
+@pytest.mark.parametrize("row", [0, -1])
+def test_an_update_checked_in_slices_is_checked_whole(monkeypatch, row):
+    class Tampers(Net):
+        def on_train_batch_end(self, *_):
+            self.net[0].weight.data[row] *= 0.9
+
+    monkeypatch.setattr("lightning_drmad.checks.optimizer._LARGEST_SLICE", 8)
+    adam = partial(torch.optim.Adam, lr=0.01)
+    tuned(Case(partial(Net, optimizer=adam)), Exact())
+    with pytest.raises(DrMADError, match="not what AdamRule predicts"):
+        tuned(Case(partial(Tampers, optimizer=adam)), Exact())

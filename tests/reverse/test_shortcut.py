@@ -13,6 +13,7 @@ from torch import nn
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Shortcut
 from lightning_drmad.reverse.method import Outlook
 from lightning_drmad.reverse.strides import growing_strides
+from tests.support import ridge
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
 from tests.support.fitting import tuned
 from tests.support.models import Case, Net, cosine, flat, relative_error
@@ -166,3 +167,11 @@ def test_at_the_papers_set_up(steps, full_data):
         expected = hypergradients(Exact())
         assert cosine(found, expected) > 0.9
         assert 0.5 < flat(found).norm() / flat(expected).norm() < 2
+
+
+def test_the_steady_walk_matches_ridge_regressions_closed_form(float64):
+    strengths = torch.full((3,), 0.05).log().requires_grad_()
+    (expected,) = torch.autograd.grad(ridge.validation_loss(ridge.solution(strengths.exp())), strengths)
+    drmad = tuned(ridge.ridge(3, steps=1000, rate=0.01), Shortcut().for_tuning())
+    assert drmad.diagnostics.reverse_steps <= 100
+    assert relative_error(drmad.hypergradients, {"l2/net.weight": expected}) < 0.1

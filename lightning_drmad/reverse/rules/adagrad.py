@@ -16,6 +16,7 @@ from lightning_drmad.reverse.rules.base import (
 
 
 class AdagradRule(OptimizerRule):
+    elementwise = True
     proportional_to_rate = True
 
     def update(self, weight: Tensor, gradient: Tensor, state: State, settings: Settings) -> tuple[Tensor, State]:

@@ -21,6 +21,7 @@ from lightning_drmad.reverse.rules.base import (
 
 
 class AdamRule(OptimizerRule):
+    elementwise = True
     proportional_to_rate = True
     speed_limited = True
 

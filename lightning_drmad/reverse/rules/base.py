@@ -66,6 +66,8 @@ class OptimizerRule(ABC):
     proportional_to_rate = False
     #: A steady gradient of any size moves a weight by exactly the flow's rate at each step.
     speed_limited = False
+    #: Each entry of a weight is updated from its own gradient and state alone.
+    elementwise = False
 
     @abstractmethod
     def update(self, weight: Tensor, gradient: Tensor, state: State, settings: Settings) -> tuple[Tensor, State]:

@@ -21,6 +21,7 @@ from lightning_drmad.reverse.rules.base import (
 
 
 class SGDRule(OptimizerRule):
+    elementwise = True
     linear = True
     proportional_to_rate = True
 
