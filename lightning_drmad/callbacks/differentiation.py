@@ -88,7 +88,8 @@ class Differentiation:
         with self._replaying(recording) as (replay, objective):
             # How replays round is not known yet, but one step in full precision amplifies nothing.
             run = self._run(recording, replay, bitwise=not replay.mixed_precision)
-            self._bitwise = self_check(run, replay, objective, probe, after)
+            with replay.reading_ahead([probe.step], 1):  # the checks ask for its batches four times
+                self._bitwise = self_check(run, replay, objective, probe, after)
         recording.guard.check_others()
 
     def finish(self, recorder: Recorder, mode: str) -> Outcome:

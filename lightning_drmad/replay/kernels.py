@@ -1,4 +1,4 @@
-"""Swaps torch's fused kernels for plain ones wherever their second derivative is missing or wrong."""
+"""Swaps torch's fused kernels for plain ones wherever their second derivative is missing, wrong or slow."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from torch.utils import checkpoint
 
 from lightning_drmad.patches import shadowed
 from lightning_drmad.reverse.synchronised import synchronised_batch_norm
+from lightning_drmad.tracing.batch_norm import batch_norm
 from lightning_drmad.tracing.device_equivalents import DEVICE_EQUIVALENTS, lacks_second_derivatives
 from lightning_drmad.tracing.equivalents import EQUIVALENTS
 from lightning_drmad.training.kernels import unfused_rnns
@@ -33,6 +34,7 @@ class Kernels:
             self._undo.enter_context(unfused_rnns(self._device))
             for caller in (torch, import_module("torch.nn.utils.weight_norm")):
                 self._undo.enter_context(shadowed(caller, "_weight_norm", _weight_norm))
+            self._undo.enter_context(shadowed(torch, "batch_norm", batch_norm))
             plain = SimpleNamespace(apply=synchronised_batch_norm)
             self._undo.enter_context(shadowed(nn.modules.batchnorm, "sync_batch_norm", plain))
         elif not twice_differentiable:

@@ -44,6 +44,7 @@ class _Queue:
     def get(self, draw: Draw) -> Any:
         if self._batches is None:
             settings = {name: getattr(self._loader, name) for name in _WORKER_SETTINGS}
+            settings["num_workers"] = min(settings["num_workers"], len(self._draws))
             rows = _Recorded(altered(self._loader), self._draws)
             self._batches = iter(DataLoader(rows, None, collate_fn=_as_it_is, generator=torch.Generator(), **settings))
         while self._taken <= self._places[id(draw)]:

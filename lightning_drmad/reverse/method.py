@@ -154,7 +154,7 @@ class Reverse(ABC):
     tunes_learning_rate = False
 
     def for_tuning(self) -> Reverse | None:
-        """A cheaper method that steers the two-level update as well as this one does, if there is one."""
+        """A method that steers the two-level update better than this one does, if there is one."""
         return None
 
     @abstractmethod

@@ -111,7 +111,7 @@ class RunningStatistics(TorchFunctionMode):
         for (layer, x, _, per_instance, group), share in zip(reversed(updates), shares):
             if x.requires_grad and share:
                 if group is None:
-                    variance, mean = torch.var_mean(x, dim=[*([] if per_instance else [0]), *range(2, x.ndim)])
+                    variance, mean = _variance_and_mean(x, [*([] if per_instance else [0]), *range(2, x.ndim)])
                 else:
                     mean, squares, count = moments(x, group)
                     variance = squares / (count - 1)
@@ -124,6 +124,13 @@ class RunningStatistics(TorchFunctionMode):
     def step_back(self, batches: int) -> None:
         for layer in self._layers.values():
             layer.remembered *= layer.kept**batches
+
+
+def _variance_and_mean(x: Tensor, dims: list[int]) -> tuple[Tensor, Tensor]:
+    """Several times faster than `torch.var_mean` on the CPU."""
+    mean = x.mean(dims, keepdim=True)
+    centred = x - mean.detach()  # the variance has no slope in the mean
+    return (centred * centred).sum(dims) / (x.numel() // mean.numel() - 1), mean.squeeze(dims)
 
 
 def _new_layer(module: Any) -> _Layer:

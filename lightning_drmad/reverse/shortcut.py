@@ -14,7 +14,7 @@ from lightning_drmad.reverse.rules.adam import AdamRule
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Store, checked_budget
-from lightning_drmad.reverse.strides import SHORT_RUN, Steady, Strided, growing_strides, usual_stride_count
+from lightning_drmad.reverse.strides import SHORT_RUN, Steady, Strided, Unchecked, growing_strides, usual_stride_count
 from lightning_drmad.reverse.vectors import SMALL
 from lightning_drmad.reverse.waypoints import Waypoints
 
@@ -62,9 +62,9 @@ class Shortcut(Reverse):
         """The `Steady` walk, with one preconditioner: further from the true derivative, but it tunes better."""
         if self.compile or self.reverse_steps is not None:
             return None
-        cheaper = copy.copy(self)
-        cheaper._steady = True  # noqa: SLF001
-        return cheaper
+        steady = copy.copy(self)
+        steady._steady = True  # noqa: SLF001
+        return steady
 
     def new_path(self, outlook: Outlook) -> Path:
         usual = None if outlook.on_accelerator else _USUAL_BUDGET
@@ -77,7 +77,9 @@ class Shortcut(Reverse):
         return ReplayedIfShort(self.waypoints, self._new_walk, outlook, store)
 
     def _new_walk(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot) -> Walk:
-        if self._steady and len(run.steps) > SHORT_RUN and not run.effects.example_weights:
-            return Steady(run, waypoints, final, growing_strides(len(run.steps), Steady.stride_count(run)), None)
-        strides = growing_strides(len(run.steps), self.reverse_steps or usual_stride_count(run))
-        return Strided(run, waypoints, final, strides, self._compiler)
+        steps, by_default = len(run.steps), self.reverse_steps is None and not self.compile and self.waypoints > 2
+        if self._steady and steps > SHORT_RUN and not run.effects.example_weights:
+            return Steady(run, waypoints, final, growing_strides(steps, Steady.stride_count(run)), None)
+        walk = Unchecked if by_default and steps > SHORT_RUN and not self._steady else Strided
+        strides = growing_strides(steps, self.reverse_steps or usual_stride_count(run))
+        return walk(run, waypoints, final, strides, self._compiler)

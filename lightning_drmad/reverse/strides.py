@@ -134,6 +134,17 @@ class Strided(FlowWalk):
         return doubts
 
 
+class Unchecked(Strided):
+    """For a long run whose preconditioner would have been followed, if the model's size and the optimizer allowed."""
+
+    def doubts(self) -> list[str]:
+        unchecked = (
+            "The shortcut took the optimizer's last preconditioner for the whole run, and cannot tell how much that "
+            "matters here. It usually tunes well; compare_to_exact measures it. Setting reverse_steps accepts it."
+        )
+        return super().doubts() + [unchecked] * self.adaptive
+
+
 class Steady(Strided):
     """Every point is a damped stride, the last steps too.
 

@@ -103,3 +103,10 @@ def test_the_default_update_follows_adam_in_its_first_fit_only():
     seed()
     first, second = tuner.fit(Net(optimizer=ADAM), *loaders()).history
     assert second["reverse_steps"] <= 100 < first["reverse_steps"]
+
+
+def test_a_long_run_with_one_preconditioner_says_so_unless_that_was_asked_for():
+    case = training(partial(optim.Adagrad, lr=0.01), steps=330)
+    with pytest.warns(DrMADWarning, match="last preconditioner for the whole run"):
+        warned = tuned(case, Shortcut())
+    assert relative_error(tuned(case, Shortcut(reverse_steps=100)).hypergradients, warned.hypergradients) == 0
