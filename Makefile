@@ -28,7 +28,7 @@ test-versions:
 		$(OLDEST)/bin/pytest -n 2 $(or $(ARGS),$(VERSION_TESTS)); \
 	done
 
-# Other packages' models, in an environment pinned to the versions that docs/support.md lists.
+# Other packages' models, in an environment pinned to the versions that docs/packages.md lists.
 ECOSYSTEM ?= .venv-ecosystem
 test-ecosystem:
 	test -x $(ECOSYSTEM)/bin/pip || $(PYTHON) -m venv $(ECOSYSTEM)

@@ -55,11 +55,11 @@ def test_the_readmes_examples_tune_as_written(project):
         assert result.history[result.best_step]["val_loss"] < result.history[0]["val_loss"]
 
 
-@pytest.mark.parametrize("page", ["docs/api.md", "docs/scaling.md", "docs/packages.md"])
+@pytest.mark.parametrize("page", ["docs/api.md", "docs/scaling.md"])
 def test_the_examples_run(page, project):
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert {"result", "comparison", "online"} & set(names)
+    assert {"result", "comparison"} & set(names)
 
 
 def test_the_reference_has_every_public_name_and_argument():

@@ -13,6 +13,7 @@ from lightning_drmad.adapter.inner_fits import leaves_files
 from lightning_drmad.adapter.packages import LightningModule
 from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.meta.fits import Fits
 from lightning_drmad.meta.start import Start
 from lightning_drmad.meta.trial import Trial
@@ -58,6 +59,9 @@ class Job(ABC):
     @abstractmethod
     def run(self, request: Request) -> Trial:
         """It raises `DivergenceError` on every rank or on none."""
+
+    def declared(self) -> dict[str, Hyperparameter]:
+        return self.drmad.declarations(self.model) if self.model else self.drmad.hyperparameters or {}
 
     def leaves_files(self) -> bool:
         """Whether only a closing fit would leave them."""

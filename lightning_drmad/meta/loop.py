@@ -17,7 +17,6 @@ from lightning_drmad.adapter.packages import Logger
 from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.checks.fingerprint import differences
 from lightning_drmad.errors import DrMADError, DrMADWarning
-from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.fits import TrainerFactory
@@ -113,13 +112,13 @@ class OuterLoop:
         if closing is None:
             job.model.load_state_dict(state.best_weights, strict=False)
         self.drmad.values = {key: value.clone() for key, value in state.best_values.items()}
-        expose(job.model, run.declared(), self.drmad.values)
+        expose(job.model, job.declared(), self.drmad.values)
         _LEFT[self.drmad] = self.drmad.values
         values = carrying(
             state.best_values, first_weights=state.first_weights, old_axes=has_old_axes(self.drmad.values)
         )
         refit = closing.measures if closing and job.refits else None
-        result = Result(values, state.history, state.best_step, kinds_of(run.declared()), mode=state.mode, refit=refit)
+        result = Result(values, state.history, state.best_step, kinds_of(job.declared()), mode=state.mode, refit=refit)
         logs.job_done(result)
         return result
 
@@ -133,15 +132,12 @@ class OuterLoop:
                 stacklevel=1,
             )
 
-    def _declared(self, job: Job) -> dict[str, Hyperparameter]:
-        return self.drmad.declarations(job.model) if job.model else self.drmad.hyperparameters or {}
-
     def _default_steps(self, job: Job, state: TuningState) -> int:
-        two_level = self.optimizer is None and state.first_version > 1 and of_kind(self._declared(job), Penalty)
+        two_level = self.optimizer is None and state.first_version > 1 and of_kind(job.declared(), Penalty)
         return STEPS if two_level else STEPS_OF_OTHER_UPDATES
 
     def _identity(self, job: Job) -> dict[str, str]:
-        kinds = {f"hyperparameter {name}": kind for name, kind in self._declared(job).items()}
+        kinds = {f"hyperparameter {name}": kind for name, kind in job.declared().items()}
         own = {"monitor": self.drmad.monitor, "held_out": self.held_out}
         return _as_text(job.identity() | own | kinds | self.identity)
 

@@ -14,7 +14,6 @@ from lightning_drmad.callbacks.plan import FitPlan
 from lightning_drmad.checks.direction import sign_of
 from lightning_drmad.checks.fingerprint import Fingerprint, mismatch
 from lightning_drmad.errors import DivergenceError, DrMADError, DrMADWarning
-from lightning_drmad.hyperparameters.base import Hyperparameter
 from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.job import Job, Request
@@ -46,12 +45,13 @@ class TuningRun:
             trial.fingerprints = self._job.ranks.from_first(trial.fingerprints)
         return trial
 
-    def declared(self) -> dict[str, Hyperparameter]:
-        assert self._job.model is not None
-        return self._job.drmad.declarations(self._job.model)
+    def _takes_two_levels(self) -> bool:
+        if self._state.history:
+            return self._state.two_level
+        return self._optimizer is None and bool(of_kind(self._job.declared(), Penalty))
 
     def _only_penalties(self) -> bool:
-        return len(of_kind(self.declared(), Penalty)) == len(self.declared())
+        return len(of_kind(self._job.declared(), Penalty)) == len(self._job.declared())
 
     def _mismatch(self, fingerprints: list[Fingerprint], *, data: bool, loss: bool) -> str:
         found = (mismatch(*pair, data=data, loss=loss) for pair in zip(self._state.fingerprints, fingerprints))
@@ -72,9 +72,8 @@ class TuningRun:
         try:
             if step == 1 and state.scouted:
                 found = self._run(0, state.values, purpose="scout").values
-                share = self._trust_in_the_scout()
-                state.values = {key: (1 - share) * value + share * found[key] for key, value in state.values.items()}
-            reverse = self._job.drmad.reverse.for_tuning() if state.two_level else None  # from step 1 on
+                state.values = {key: self._towards_the_scout(value, found[key]) for key, value in state.values.items()}
+            reverse = self._job.drmad.reverse.for_tuning() if self._takes_two_levels() else None
             trial = self._run(step, state.values, takes_fingerprint=step < 2, reverse=reverse)
         except DivergenceError as error:
             if step == 0:
@@ -98,25 +97,26 @@ class TuningRun:
             state.last_good_values = state.values
         else:
             assert self._job.model is not None
-            sizes = sizes_of(state, self.declared(), self._job.model, trial.weights)
-            advance(state, trial.hypergradients, sizes, self.declared(), self._optimizer)
+            sizes = sizes_of(state, self._job.declared(), self._job.model, trial.weights)
+            advance(state, trial.hypergradients, sizes, self._job.declared(), self._optimizer)
         return trial
 
-    def _trust_in_the_scout(self) -> float:
-        """Half, because a scout silences weak inputs before training has found their use.
+    def _towards_the_scout(self, value: Tensor, found: Tensor) -> Tensor:
+        """Halfway, because a scout silences weak inputs before training has found their use.
 
-        But with fewer examples than values, later steps would overfit them before making up the rest of the way.
+        With fewer examples than values the level goes all the way, or later steps would overfit before making it up.
         """
         examples, count = (
             self._state.fingerprints[0].get("examples"),
-            sum(v.numel() for v in self._state.values.values()),
+            sum(map(Tensor.numel, self._state.values.values())),
         )
-        return 1.0 if examples is not None and (1 - self._held_out.fraction) * examples < count else 0.5
+        is_scarce = examples is not None and (1 - self._held_out.fraction) * examples < count
+        return 0.5 * value + 0.5 * found + is_scarce * 0.5 * (found - value).mean()
 
     def _begin(self, trial: Trial, entry: dict[str, Any]) -> None:
         state = self._state
         state.mode, state.fingerprints, state.first_values = trial.mode, trial.fingerprints, trial.values
-        state.two_level = self._optimizer is None and bool(of_kind(self.declared(), Penalty))
+        state.two_level = self._takes_two_levels()
         # Far from the right levels, a whole fit's derivative says little. One fit that tunes as it goes finds them.
         state.scouted = state.two_level and self._job.can_scout and self._only_penalties()
         if self._held_out.fraction and entry["held_out_loss"] is None:

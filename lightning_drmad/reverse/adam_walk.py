@@ -24,7 +24,7 @@ from lightning_drmad.reverse.vectors import copy_of, norm
 
 # Of the adjoint's norm over its lowest so far. Past the first, damped strides fall short of the true growth. Past the
 # second, they amplify their own errors as much as the truth.
-_CALM, _EXPLOSIVE = 2.0, 8.0
+_CALM, _EXPLOSIVE = 1.5, 8.0
 _NEGLIGIBLE = 0.01  # of the adjoint's first norm
 
 _ADVICE = "That usually still tunes well. For the true derivative, lower the learning rate or pass reverse=Exact()."
@@ -64,6 +64,7 @@ class AdamWalk(Strided):
         self._sums: list[Tensor] = []
         self._calm_sums: list[Tensor] = []
         self._doubt = ""
+        self._adjoint: list[Tensor] = []
 
     def points(self) -> Iterator[Point]:
         for index, start, end in self._places():
@@ -106,7 +107,7 @@ class AdamWalk(Strided):
         point.gradient, _ = step_gradient(self.run, point.index, point.weights, point.graph)
         self._inertia = [torch.lerp(left, right, point.fraction).sqrt_() for left, right in zip(*self._squares)]
         self._rates.clear()
-        self._sums = adjoint.sums.tensors()
+        self._sums, self._adjoint = adjoint.sums.tensors(), adjoint.by_weights
         return step(self, point, adjoint)
 
     def arrive(self, point: Point) -> None:
@@ -141,7 +142,7 @@ class AdamWalk(Strided):
         size = norm(by_weights)
         self.run.ranks.average_([size])
         self._sizes.append(float(size))
-        lowest = max(min(self._sizes), _NEGLIGIBLE * self._sizes[0])
+        lowest = self._lowest()
         if not self._calm_sums or self._sizes[-1] <= _CALM * lowest:
             self._calm_sums = copy_of(self._sums)
         elif self._sizes[-1] <= _EXPLOSIVE * lowest:
@@ -152,8 +153,13 @@ class AdamWalk(Strided):
             self._doubt = _LEFT_OUT
         return self._doubt != _LEFT_OUT
 
+    def _lowest(self) -> float:
+        return max(min(self._sizes), _NEGLIGIBLE * self._sizes[0])
+
     def doubts(self) -> list[str]:
-        return [self._doubt] if self._doubt else []
+        # The opening steps are replayed, but they amplify the strides' errors too.
+        doubt = self._doubt or (_ROUGH if norm(self._adjoint) > _EXPLOSIVE * self._lowest() else "")
+        return [doubt] if doubt else []
 
     def sequel(self) -> Walk:
         by_state: ByState = [{} for _ in self._weights]

@@ -41,8 +41,10 @@ def _replayed_from(first: Snapshot, steps: int) -> Checkpoints:
 class ReplayedIfShort(Waypoints):
     """For a small model. A short run is replayed as `Exact` would, which then costs little more than strides."""
 
+    _LONGEST_REPLAY = SHORT_RUN
+
     def watches(self, index: int) -> bool:
-        return index < SHORT_RUN or super().watches(index)
+        return index < self._LONGEST_REPLAY or super().watches(index)
 
     def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
         if super().watches(index):
@@ -62,7 +64,7 @@ class ReplayedIfShort(Waypoints):
 
     def _followed(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> Found | None:
         """With the preconditioner's own changes, where they can be followed."""
-        if len(run.steps) > SHORT_RUN:
+        if len(run.steps) > self._LONGEST_REPLAY:
             return None
         found = _replayed_from(self.first, len(run.steps)).reverse(run, final, objective)
         return found if any(each.any() for each in found[0].values()) else None  # a sign optimizer's is zero
@@ -73,6 +75,7 @@ class AdamWaypoints(ReplayedIfShort):
 
     FEWEST = 8
     _ANCHORS = 2
+    _LONGEST_REPLAY = 2 * SHORT_RUN  # up to here, bursts of growth that no stride can see may rule the result
 
     def __init__(
         self, count: int, new_walk: NewWalk, outlook: Outlook, store: Store, reverse_steps: int | None
@@ -94,7 +97,7 @@ class AdamWaypoints(ReplayedIfShort):
         return snapshot
 
     def _followed(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> Found | None:
-        if len(run.steps) <= SHORT_RUN or _OPENING not in self._kept:
+        if len(run.steps) <= self._LONGEST_REPLAY or _OPENING not in self._kept:
             return super()._followed(run, final, objective)
         opened = self._store.get(self._kept[_OPENING])
         opening = partial(Retracing, run, _replayed_from(self.first, _OPENING), opened, objective.statistics, _OPENING)

@@ -7,7 +7,8 @@ import pytest
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn, optim
 
-from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, MetaTrainer, Scale, Shortcut
+from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, MetaAdam, MetaTrainer, Scale, Shortcut
+from lightning_drmad.reverse.adaptive import AdamWaypoints
 from tests.support.fitting import tuned
 from tests.support.models import (
     WITHOUT_CODE,
@@ -25,6 +26,11 @@ from tests.support.models import (
 pytestmark = pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
 ADAM = partial(optim.Adam, lr=1e-3)
 PENALTY = L2(init=0.01)
+
+
+@pytest.fixture
+def early_strides(monkeypatch):
+    monkeypatch.setattr(AdamWaypoints, "_LONGEST_REPLAY", 320)
 
 
 def training(optimizer=ADAM, layers=list, steps=450, **options):
@@ -46,20 +52,20 @@ def two_groups(parameters):
         pytest.param(training(layers=lambda: [nn.BatchNorm1d(6)]), PENALTY, id="batch norm"),
     ],
 )
-def test_strides_follow_adams_second_moment(case, kind):
+def test_strides_follow_adams_second_moment(case, kind, early_strides):
     found, expected = tuned(case, Shortcut(), {"values": kind}), tuned(case, Exact(), {"values": kind})
     assert found.diagnostics.reverse_steps == 320
     assert relative_error(found.hypergradients, expected.hypergradients) < 0.15
 
 
-@pytest.mark.parametrize("optimizer", [ADAM, partial(optim.RMSprop, lr=1e-3)])
-def test_a_short_run_is_replayed_with_its_dropout(optimizer):
-    case = training(optimizer, lambda: [nn.Dropout(0.2)], steps=150)
+@pytest.mark.parametrize(("optimizer", "steps"), [(ADAM, 400), (partial(optim.RMSprop, lr=1e-3), 150)])
+def test_a_short_run_is_replayed_with_its_dropout(optimizer, steps):
+    case = training(optimizer, lambda: [nn.Dropout(0.2)], steps=steps)
     found, expected = (tuned(case, reverse, {"l2": PENALTY}).hypergradients for reverse in (Shortcut(), Exact()))
     assert relative_error(found, expected) < 1e-4
 
 
-def test_steps_that_amplify_too_much_are_left_out_with_a_warning():
+def test_steps_that_amplify_too_much_are_left_out_with_a_warning(early_strides):
     case = training(partial(optim.Adam, lr=0.03), lambda: [nn.Linear(6, 30), nn.ReLU(), nn.Linear(30, 6), nn.ReLU()])
     with pytest.warns(DrMADWarning, match="leaves those steps out"):
         drmad = tuned(case, Shortcut(), {"l2": PENALTY})
@@ -68,7 +74,7 @@ def test_steps_that_amplify_too_much_are_left_out_with_a_warning():
 
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
-def test_a_resumed_fit_keeps_its_second_moments():
+def test_a_resumed_fit_keeps_its_second_moments(early_strides):
     case = replace(
         training(steps=340, enable_checkpointing=True, check_val_every_n_epoch=70, limit_val_batches=1),
         data=lambda: (train_loader(shuffle=False), val_loader()),
@@ -98,11 +104,14 @@ def test_a_run_that_cannot_be_replayed_says_so():
         )
 
 
-def test_the_default_update_follows_adam_in_its_first_fit_only():
-    tuner = MetaTrainer(lambda: trainer(max_steps=330, limit_val_batches=0), DrMAD({"l2": L2()}), 1, progress=False)
+@pytest.mark.parametrize(("optimizer", "reverse_steps"), [(None, 60), (MetaAdam, 330)])
+def test_only_the_default_update_takes_the_steady_walk(optimizer, reverse_steps):
+    factory = partial(trainer, max_steps=330, limit_val_batches=0)
     seed()
-    first, second = tuner.fit(Net(optimizer=ADAM), *loaders()).history
-    assert second["reverse_steps"] <= 100 < first["reverse_steps"]
+    result = MetaTrainer(factory, DrMAD({"l2": L2()}), 0, optimizer=optimizer, progress=False).fit(
+        Net(optimizer=ADAM), *loaders()
+    )
+    assert result.history[0]["reverse_steps"] == pytest.approx(reverse_steps, abs=1)
 
 
 def test_a_long_run_with_one_preconditioner_says_so_unless_that_was_asked_for():
