@@ -27,8 +27,9 @@ def draw(points: Mapping[str, tuple[float, float]], path: Path) -> None:
         if shown := [label for label in notes if label in points]:
             axes.plot(*zip(*(points[label] for label in shown)), "o-", color=colour, label=name)
         for label in shown:
-            axes.annotate(notes[label], points[label], (6, 2), textcoords="offset points", color=colour, fontsize=8)
-    axes.set(xscale="log", xlabel="seconds for each table", ylabel="test loss over the grid's")
+            offset = (-14, -13) if name == "Optuna" else (6, 2)  # its first point lies on the pruned line's last
+            axes.annotate(notes[label], points[label], offset, textcoords="offset points", color=colour, fontsize=8)
+    axes.set(xscale="log", xlabel="seconds for each table", ylabel="relative test loss")
     axes.set_xticks([1, 3, 10, 30, 100])
     axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     axes.margins(0.08)

@@ -43,6 +43,7 @@ def two_groups(parameters):
     return optim.AdamW([{"params": [first], "lr": 2e-3}, {"params": rest, "betas": (0.8, 0.99)}], lr=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Early training under Adam amplifies small changes, and")
 @pytest.mark.parametrize(
     ("case", "kind"),
     [
