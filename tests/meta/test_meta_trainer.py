@@ -74,8 +74,8 @@ def test_lazy_modules_restart_from_their_first_weights():
 
 def test_the_model_ends_with_the_best_steps_weights():
     result, model, drmad = tune(steps=8)
-    held_out = column(result, "held_out_loss")
-    assert result.best_step == held_out.index(min(held_out))
+    losses = [0.8 * entry["val_loss"] + 0.2 * entry["held_out_loss"] for entry in result.history]
+    assert result.best_step == losses.index(min(losses))
     assert min(column(result, "val_loss")) < result.history[0]["val_loss"]
     assert relative_error(drmad.values, result.hyperparameters) == 0
     again, _ = Case().fit(Frozen({"l2": L2()}, values=result.hyperparameters))

@@ -1,5 +1,6 @@
 """`Shortcut` under adaptive optimizers, against `Exact`, which other tests hold to unrolled autograd."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -43,7 +44,6 @@ def two_groups(parameters):
     return optim.AdamW([{"params": [first], "lr": 2e-3}, {"params": rest, "betas": (0.8, 0.99)}], lr=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:Early training under Adam amplifies small changes, and")
 @pytest.mark.parametrize(
     ("case", "kind"),
     [
@@ -54,6 +54,7 @@ def two_groups(parameters):
     ],
 )
 def test_strides_follow_adams_second_moment(case, kind, early_strides):
+    warnings.filterwarnings("ignore", ".*follows that only roughly")
     found, expected = tuned(case, Shortcut(), {"values": kind}), tuned(case, Exact(), {"values": kind})
     assert found.diagnostics.reverse_steps == 320
     assert relative_error(found.hypergradients, expected.hypergradients) < 0.15
