@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
@@ -204,7 +204,9 @@ class Effects:
         """Finish the chain rule, from the coefficients to the values."""
         totals = {key: torch.zeros_like(value) for key, value in self.values.items()} | sums.values
         for site, total in zip(self._all_sites(), sums.tensors()):
-            totals[site.key] += _through_coefficient(site, self.values[site.key], total, self._module)
+            totals[site.key] += site.kind.pull_back_coefficient(
+                self.values[site.key], self._module, site.parameter, total
+            )
         return totals
 
     def masses(self, sums: Sums) -> dict[str, Tensor]:
@@ -213,10 +215,3 @@ class Effects:
         for total in sums.tensors():
             total.abs_()
         return self.hypergradients(sums)
-
-
-@torch.enable_grad()
-def _through_coefficient(site: Site, value: Tensor, by_coefficient: Tensor, module: nn.Module) -> Tensor:
-    leaf = value.detach().requires_grad_()
-    coefficient = site.kind.coefficient(leaf, module, site.parameter)
-    return torch.autograd.grad((coefficient * by_coefficient.sum_to_size(coefficient.shape).to(leaf)).sum(), leaf)[0]

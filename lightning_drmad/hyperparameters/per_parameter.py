@@ -27,6 +27,13 @@ class PerParameter(Hyperparameter):
         """The tensor that acts on the parameter, as a differentiable function of its value."""
         return value
 
+    @torch.enable_grad()
+    def pull_back_coefficient(self, value: Tensor, module: nn.Module, parameter: str, by_entry: Tensor) -> Tensor:
+        """Carry a derivative by the coefficient, or by each entry that it spreads over, back to the value."""
+        leaf = value.detach().requires_grad_()
+        coefficient = self.coefficient(leaf, module, parameter)
+        return torch.autograd.grad((coefficient * by_entry.sum_to_size(coefficient.shape).to(leaf)).sum(), leaf)[0]
+
 
 class Grouped(PerParameter):
     """A positive coefficient `exp(θ)` for each group of a parameter's entries."""

@@ -71,8 +71,7 @@ class TuningRun:
         state, step, started = self._state, len(self._state.history), time.perf_counter()
         try:
             if step == 1 and state.scouted:
-                found = self._run(0, state.values, purpose="scout").values
-                state.values = {key: self._towards_the_scout(value, found[key]) for key, value in state.values.items()}
+                state.values = self._towards_the_scout(self._run(0, state.values, purpose="scout").values)
             reverse = self._job.drmad.reverse.for_tuning() if self._takes_two_levels() else None
             trial = self._run(step, state.values, takes_fingerprint=step < 2, reverse=reverse)
         except DivergenceError as error:
@@ -101,17 +100,18 @@ class TuningRun:
             advance(state, trial.hypergradients, sizes, self._job.declared(), self._optimizer)
         return trial
 
-    def _towards_the_scout(self, value: Tensor, found: Tensor) -> Tensor:
+    def _towards_the_scout(self, found: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Halfway, because a scout silences weak inputs before training has found their use.
 
         With fewer examples than values the level goes all the way, or later steps would overfit before making it up.
         """
-        examples, count = (
-            self._state.fingerprints[0].get("examples"),
-            sum(map(Tensor.numel, self._state.values.values())),
-        )
+        values, examples = self._state.values, self._state.fingerprints[0].get("examples")
+        count = sum(value.numel() for value in values.values())
         is_scarce = examples is not None and (1 - self._held_out.fraction) * examples < count
-        return 0.5 * value + 0.5 * found + is_scarce * 0.5 * (found - value).mean()
+        return {
+            key: 0.5 * value + 0.5 * found[key] + is_scarce * 0.5 * (found[key] - value).mean()
+            for key, value in values.items()
+        }
 
     def _begin(self, trial: Trial, entry: dict[str, Any]) -> None:
         state = self._state

@@ -39,7 +39,7 @@ def _replayed_from(first: Snapshot, steps: int) -> Checkpoints:
 
 
 class ReplayedIfShort(Waypoints):
-    """For a small model. A short run is replayed as `Exact` would, which then costs little more than strides."""
+    """For a small model. A short run is replayed as `Exact` would, since strides can miss its early growth."""
 
     _LONGEST_REPLAY = SHORT_RUN
 

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from lightning_drmad.reverse.synchronised import by_channel, moments, synchronised_batch_norm
+from lightning_drmad.reverse.synchronised import moments, synchronised_batch_norm
+from lightning_drmad.tracing.batch_norm import by_channel
 
 _SIGNATURES = {
     f: inspect.signature(f) for f in (nn.functional.batch_norm, nn.functional.instance_norm, synchronised_batch_norm)

@@ -9,6 +9,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.overrides import wrap_torch_function
 
+from lightning_drmad.tracing.batch_norm import by_channel
+
 
 class _SumOverRanks(torch.autograd.Function):
     @staticmethod
@@ -28,10 +30,6 @@ def moments(x: Tensor, group: Any) -> tuple[Tensor, Tensor, Tensor]:
     sums = _SumOverRanks.apply(torch.cat([x.sum(others), x.new_full((1,), x.numel() // x.shape[1])]), group)
     mean, count = sums[:-1] / sums[-1].detach(), sums[-1].detach()
     return mean, _SumOverRanks.apply((x - by_channel(mean, x)).square().sum(others), group), count
-
-
-def by_channel(vector: Tensor, like: Tensor) -> Tensor:
-    return vector.view(-1, *(1,) * (like.ndim - 2))
 
 
 @wrap_torch_function(lambda input, *_: (input,))  # so that `RunningStatistics` sees the call

@@ -1,4 +1,4 @@
-"""Training-mode BatchNorm, with a second derivative in a quarter of the passes over the data that torch's takes.
+"""Training-mode BatchNorm, with a second derivative that takes fewer passes over the data than torch's.
 
 For the normalised input x̂, its inverse deviation r, and means ⟨·⟩ over each channel, the gradient by the input is
 
@@ -15,6 +15,10 @@ from torch import Tensor
 from lightning_drmad.tracing.saving import is_plain
 
 _TORCHS_OWN = torch.batch_norm
+
+
+def by_channel(vector: Tensor, like: Tensor) -> Tensor:
+    return vector.view(-1, *(1,) * (like.ndim - 2))
 
 
 def batch_norm(*arguments: Any, **options: Any) -> Tensor:
@@ -50,8 +54,7 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, u: Tensor, by_scale: Tensor, by_shift: Tensor) -> tuple[Tensor | None, ...]:
         g, x, scale, mean, r = ctx.saved_tensors
-        shape = (-1, *[1] * (x.ndim - 2))
-        scale, mean, r, by_scale, by_shift = (each.reshape(shape) for each in (scale, mean, r, by_scale, by_shift))
+        scale, mean, r, by_scale, by_shift = (by_channel(each, x) for each in (scale, mean, r, by_scale, by_shift))
 
         def average(z: Tensor) -> Tensor:
             return z.mean([0, *range(2, x.ndim)], keepdim=True)

@@ -37,10 +37,7 @@ class Tilt:
         return Tilt(self.offsets.lerp((exponent * smallness).to(self.offsets), _FOLLOWING), exponent, evidence)
 
 
-@torch.enable_grad()
 def group_sizes(kind: Penalty, value: Tensor, module: nn.Module, parameter: str, weight: Tensor) -> Tensor:
     """The norm of the weights under each value."""
-    leaf = torch.zeros_like(value, dtype=torch.float64, requires_grad=True)
-    spread = kind.coefficient(leaf, module, parameter)
-    squares = weight.to(torch.promote_types(weight.dtype, torch.float32)).square().sum_to_size(spread.shape)
-    return torch.autograd.grad(spread, leaf, squares.double())[0].sqrt()
+    squares = weight.to(torch.promote_types(weight.dtype, torch.float32)).square()
+    return kind.pull_back_coefficient(torch.zeros_like(value, dtype=torch.float64), module, parameter, squares).sqrt()
