@@ -8,13 +8,13 @@ run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 	$(if $(ARGS),,$(MAKE) test-device)
 
 # The simulated device changes torch for its whole process. DEVICE=cuda or DEVICE=mps takes a real one.
 DEVICE ?= simulated
 test-device: $(VENV)/has-dev
-	DRMAD_TEST_DEVICE=$(DEVICE) $(BIN)/pytest -n 2 tests/devices $(ARGS)
+	DRMAD_TEST_DEVICE=$(DEVICE) $(BIN)/pytest -n 2 --dist worksteal tests/devices $(ARGS)
 
 # Each older Lightning, with the oldest version of everything else that pyproject.toml allows.
 OLDEST ?= .venv-oldest

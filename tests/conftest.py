@@ -1,3 +1,5 @@
+import functools
+import importlib.metadata
 import logging
 import os
 from pathlib import Path
@@ -16,6 +18,8 @@ os.environ.update(
     PYTHONPATH=os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])),
 )
 torch.set_num_threads(1)
+# Every Trainer scans the installed packages for callbacks, which takes longer than many of these fits.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
 
 @pytest.fixture(autouse=True)

@@ -166,7 +166,7 @@ def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> st
             return writable(torch.autograd.grad(value, weights, allow_unused=True), weights)
 
         direction = noise(weights, seed=2)
-        by_weights, by_values = second_order(loss(followed=True), weights, list(values.values()), direction)[1:]
+        by_weights, by_values = second_order(loss(followed=True), weights, list(values.values()), direction)
         product = zeros_for_none(by_weights, weights)
         if not (
             # Behind a stop-gradient the product is with a matrix that is not symmetric.

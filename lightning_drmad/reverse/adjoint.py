@@ -82,14 +82,11 @@ def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
     if step.clipping is not None:
         direction = step.clipping.pull_back(point.gradient or _gradient_at(run, point), direction)
 
-    products, losses = step_products(
-        run, point.index, point.span, effects.to_weights(direction), adjoint.statistics, point.graph
-    )
+    products, losses = step_products(run, point, direction, adjoint)
     for name, derivative in zip(effects.exposed, products.by_values):
         if derivative is not None:
             sums.values[name] += derivative
             adjoint.used.add(name)
-    effects.pull_back_transpose(products.gradient, direction, sums)
     change = writable(products.by_weights, direction)
     del products
     run.ranks.average_(change)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from lightning_drmad.reverse.run import Run
 from lightning_drmad.reverse.vectors import accumulate, zeros_for_none
 from lightning_drmad.tracing.stops import total_derivative
 
+if TYPE_CHECKING:
+    from lightning_drmad.reverse.method import Adjoint, Point
+
 NO_SECOND_DERIVATIVE = (
     "The training step uses an operation with no second derivative{}, and a hypergradient needs one. Replace it with "
     "ordinary torch operations, or freeze the layers up to it."
@@ -22,9 +25,8 @@ NO_SECOND_DERIVATIVE = (
 
 
 class Products(NamedTuple):
-    """For a direction v and the loss's gradient g: g, and the derivatives of `g · v` by weights and by values."""
+    """For a direction v and the loss's gradient g, the derivatives of `g · v`."""
 
-    gradient: list[Tensor | None]
     by_weights: list[Tensor | None]
     by_values: list[Tensor | None]
 
@@ -55,30 +57,37 @@ def second_order(
     loss: Tensor, weights: Sequence[Tensor], values: Sequence[Tensor], direction: Sequence[Tensor]
 ) -> Products:
     """One double backward."""
-    return _products(
-        torch.autograd.grad(loss, weights, create_graph=True, allow_unused=True), weights, values, direction
-    )
+    term = _paired(torch.autograd.grad(loss, weights, create_graph=True, allow_unused=True), direction)
+    return _products([term], weights, values)
+
+
+class _Paired(torch.autograd.Function):
+    """A scalar with the derivatives of `g · v`. It keeps no g alive, and costs less than passing v as cotangents."""
+
+    @staticmethod
+    def forward(ctx: Any, direction: Sequence[Tensor], *gradient: Tensor) -> Tensor:
+        ctx.direction = direction
+        return gradient[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.direction
+
+
+@torch.enable_grad()
+def _paired(gradient: Sequence[Tensor | None], direction: Sequence[Tensor]) -> Tensor | None:
+    pairs = [(g.to_dense(), v) for g, v in zip(gradient, direction) if g is not None and g.requires_grad]
+    return _Paired.apply([v for _, v in pairs], *(g for g, _ in pairs)) if pairs else None
 
 
 def _products(
-    gradient: Sequence[Tensor | None],
-    weights: Sequence[Tensor],
-    values: Sequence[Tensor],
-    direction: Sequence[Tensor],
-    extra: Tensor | None = None,
-    *,
-    retain_graph: bool = False,
+    terms: Sequence[Tensor | None], weights: Sequence[Tensor], values: Sequence[Tensor], *, retain_graph: bool = False
 ) -> Products:
-    """The gradient of `extra` is added to both derivatives."""
-    pairs = [(g.to_dense(), v) for g, v in zip(gradient, direction) if g is not None and g.requires_grad]
-    if extra is not None:
-        pairs.append((extra, torch.ones_like(extra)))
-    derivatives: Sequence[Tensor | None] = [None] * (len(weights) + len(values))
-    if pairs:
-        outputs, cotangents = zip(*pairs)
-        derivatives = total_derivative(outputs, [*weights, *values], cotangents, retain_graph=retain_graph)
-    detached: list[Tensor | None] = [g if g is None else g.detach() for g in gradient]
-    return Products(detached, list(derivatives[: len(weights)]), list(derivatives[len(weights) :]))
+    inputs, outputs = [*weights, *values], [term for term in terms if term is not None]
+    if not outputs:
+        return Products([None] * len(weights), [None] * len(values))
+    derivatives = total_derivative(outputs, inputs, retain_graph=retain_graph)
+    return Products(derivatives[: len(weights)], derivatives[len(weights) :])
 
 
 @torch.enable_grad()
@@ -96,12 +105,10 @@ def step_graph(run: Run, index: int, statistics: RunningStatistics) -> StepGraph
     return [batch_graph(run, index, position, statistics) for position in range(len(run.steps[index].losses))]
 
 
-@torch.enable_grad()
 def weight_products(run: Run, graph: BatchGraph, direction: Sequence[Tensor]) -> list[Tensor]:
     """The graph stays whole."""
-    return zeros_for_none(
-        _products(graph.gradient, run.parameters, [], direction, retain_graph=True).by_weights, direction
-    )
+    products = _products([_paired(graph.gradient, direction)], run.parameters, [], retain_graph=True)
+    return zeros_for_none(products.by_weights, direction)
 
 
 def step_gradient(
@@ -132,27 +139,33 @@ def step_gradient(
 
 
 def step_products(
-    run: Run, index: int, span: int, direction: Sequence[Tensor], statistics: RunningStatistics, graph: StepGraph | None
+    run: Run, point: Point, direction: Sequence[Tensor], adjoint: Adjoint
 ) -> tuple[Products, list[Tensor]]:
-    """This rank's `Products` for one step at the model's present weights, and the losses behind them."""
-    step, watch = run.steps[index], statistics.matter()
-    values = [run.effects.values[name] for name in run.effects.exposed]
+    """This rank's `Products` for one step at the model's present weights, and the losses behind them.
+
+    `direction` is by the trained tensors. What a weight map adds through the gradient goes straight into the sums.
+    """
+    effects, statistics, count = run.effects, adjoint.statistics, len(run.steps[point.index].losses)
+    values, mapped = [effects.values[name] for name in effects.exposed], effects.to_weights(direction)
     # Under DDP the model keeps rank 0's running statistics, so only its batches reach those that are not synchronised.
-    own_share = run.ranks.size * (run.ranks.rank == 0)
-    gradient, by_weights, by_values, losses = None, None, None, []
-    for position in range(len(step.losses)):
-        batch = graph[position] if graph else batch_graph(run, index, position, statistics)
+    watch, own_share = statistics.matter(), run.ranks.size * (run.ranks.rank == 0)
+    by_weights, by_values, losses = None, None, []
+    for position in range(count):
+        gradient, loss, updates = (
+            point.graph[position] if point.graph else batch_graph(run, point.index, position, statistics)
+        )
+        effects.pull_back_transpose(gradient, direction, adjoint.sums)
+        term = _paired(gradient, mapped)
+        del gradient  # before the double backward, where memory peaks
         with torch.enable_grad():
-            extra = statistics.term(batch.updates, len(step.losses) - 1 - position, span, own_share) if watch else None
-            products = _products(batch.gradient, run.parameters, values, direction, extra)
-        gradient = accumulate(gradient, products.gradient)
+            extra = statistics.term(updates, count - 1 - position, point.span, own_share) if watch else None
+            products = _products([term, extra], run.parameters, values)
         by_weights = accumulate(by_weights, products.by_weights)
         by_values = accumulate(by_values, products.by_values)
-        losses.append(batch.loss)
+        losses.append(loss)
     if watch:
-        statistics.step_back(len(step.losses) * span)
-    nothing: list[Tensor | None] = [None] * len(direction)
-    return Products(gradient or nothing, by_weights or nothing, by_values or [None] * len(values)), losses
+        statistics.step_back(count * point.span)
+    return Products(by_weights or [None] * len(direction), by_values or [None] * len(values)), losses
 
 
 def writable(derivatives: Sequence[Tensor | None], like: Sequence[Tensor]) -> list[Tensor]:

@@ -28,7 +28,7 @@ def copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
 
 
 def host_copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
-    return [tensor.detach().to("cpu", copy=True) for tensor in vector]
+    return [tensor.detach().clone() if tensor.is_cpu else tensor.detach().cpu() for tensor in vector]
 
 
 def bytes_of(vector: Sequence[Tensor]) -> int:

@@ -11,9 +11,14 @@ from torch.utils.data import DataLoader
 from lightning_drmad import L2, DrMAD, Exact, HyperparameterServer
 from tests.support import jobs
 from tests.support.models import Case, Net, examples, relative_error, seed, trainer, val_loader
-from tests.support.processes import finish, free_port, python, start
+from tests.support.processes import as_torchrun, forked, python
 
 JOB = ("-m", "tests.support.jobs")
+
+
+def on_ranks(*arguments, nodes=1):
+    codes, output = forked(JOB[1], *arguments, environments=as_torchrun(nodes, 2 // nodes))
+    assert codes == [0, 0], output
 
 
 def found(rank=0):
@@ -21,7 +26,7 @@ def found(rank=0):
 
 
 def test_two_ranks_at_batch_b_equal_one_process_at_batch_2b(float64):
-    python(*JOB, "two_ranks")
+    on_ranks("two_ranks")
     for key, expected in jobs.hypergradients(1).items():
         torch.testing.assert_close(found()["hypergradients"][key], expected, rtol=1e-7, atol=1e-12, msg=str(key))
     torch.testing.assert_close(found(1)["hypergradients"], found()["hypergradients"], rtol=0, atol=0)
@@ -51,9 +56,7 @@ def test_the_server_gives_one_result_on_one_process_on_two_and_on_two_nodes(floa
     python(*JOB, "served", 2)
     torch.testing.assert_close(found(), expected, rtol=0, atol=0)
     os.remove("found0.pt")
-    torchrun = ("-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}")
-    for node in [start(*torchrun, "--local-addr=127.0.0.1", f"--node-rank={n}", *JOB, "served") for n in range(2)]:
-        finish(node)
+    on_ranks("served", nodes=2)
     torch.testing.assert_close([found(0), found(1)], [expected] * 2, rtol=0, atol=0)
 
 
@@ -75,14 +78,18 @@ def test_the_server_steps_by_the_mean_of_its_clients_hypergradients(float64):
     [(1, "write", 0), (1, "SIGKILL", 0), (1, "SIGTERM", 0), (1, "SIGINT", 0), (2, "raise", 1), (2, "SIGKILL", 0)],
 )
 def test_a_failed_job_ends_promptly_and_resumes_to_the_unbroken_result(ranks, how, on_rank, float64):
-    output = python(*JOB, "interrupted", ranks, how, on_rank, succeeds=False)
+    if ranks == 1:
+        (code,), output = forked(JOB[1], "interrupted", 1, how)
+        assert code not in (0, None), output
+    else:  # through Lightning's launcher, which has to end the other rank
+        output = python(*JOB, "interrupted", 2, how, on_rank, succeeds=False)
     assert how != "raise" or re.search(r"ValueError:\s+the cause", output)
     assert bool(list(Path().glob(".state.pt.*.partial"))) == (how == "write")
     assert len(torch.load("state.pt")["history"]) == (1 if how == "write" else 2)
     if ranks == 1:
         resumed = jobs.interrupted(1)
     else:
-        python(*JOB, "interrupted", 2)
+        on_ranks("interrupted", 2)
         resumed = found()
     assert not list(Path().glob(".*.partial"))
     os.remove("state.pt")
@@ -90,4 +97,6 @@ def test_a_failed_job_ends_promptly_and_resumes_to_the_unbroken_result(ranks, ho
 
 
 def test_ranks_with_different_configs_are_refused():
-    assert "different configs (lr: 0 against 1)" in python(*JOB, "disagreeing", succeeds=False)
+    codes, output = forked(JOB[1], "disagreeing", environments=as_torchrun(1, 2))
+    assert codes == [1, 1]
+    assert "different configs (lr: 0 against 1)" in output

@@ -31,6 +31,7 @@ from tests.meta.test_meta_trainer import Shrunk, Tested
 from tests.support.cases import KeepsBooks
 from tests.support.habits import HABITS
 from tests.support.models import Net, examples, l2_by_hand, mlp, seed, trainer, val_loader
+from tests.support.processes import fork_server
 
 SET_UPS = {
     "plain": (Net, {}),
@@ -207,6 +208,9 @@ class RankOneEndsLast(Callback):
 
 
 def spawned():
+    # The fork server pickles as "spawn" does, without importing Lightning again for each fit.
+    own, method = torch.multiprocessing.start_processes, {"start_method": fork_server().get_start_method()}
+    torch.multiprocessing.start_processes = lambda *arguments, **options: own(*arguments, **options | method)
     seed()
     drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
     trainer(RankOneEndsLast(), drmad, **on(2, "ddp_spawn")).fit(Net(), DataLoader(examples(24, 1), 12), val_loader(13))

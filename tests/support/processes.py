@@ -1,11 +1,14 @@
 """Real processes, which meet on the loopback address."""
 
 import contextlib
+import multiprocessing
 import os
+import runpy
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 
 TIMEOUT = 240
 
@@ -46,3 +49,44 @@ def python(*arguments, succeeds=True, **options):
 
 def drmad(*arguments, **options):
     return python("-m", "lightning_drmad", *arguments, **options)
+
+
+def fork_server():
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["lightning_drmad.command.job", "torch._dynamo", "pytest"])
+    return context
+
+
+def _run_module(arguments, folder, environment, output):
+    os.chdir(folder)
+    os.environ.update(environment)
+    with open(output, "a") as file:
+        for stream in (1, 2):
+            os.dup2(file.fileno(), stream)
+    sys.argv = arguments
+    runpy.run_module(arguments[0], run_name="__main__")
+
+
+def forked(*arguments, environments=({},), cwd="."):
+    """As `python -m`, once in each environment and with the imports done. It gives the exit codes and the output."""
+    with tempfile.NamedTemporaryFile("r") as output:
+        shared = list(map(str, arguments)), os.path.abspath(cwd)
+        processes = [
+            fork_server().Process(target=_run_module, args=(*shared, each, output.name)) for each in environments
+        ]
+        for process in processes:
+            process.start()
+        for process in processes:
+            process.join(TIMEOUT)
+            process.kill()
+        return [process.exitcode for process in processes], output.read()
+
+
+def as_torchrun(nodes, each):
+    """The environments that torchrun gives its ranks."""
+    shared = {"TORCHELASTIC_RUN_ID": "test", "MASTER_PORT": free_port(), "WORLD_SIZE": nodes * each}
+    ranks = (
+        shared | {"RANK": rank, "GROUP_RANK": rank // each, "LOCAL_RANK": rank % each, "LOCAL_WORLD_SIZE": each}
+        for rank in range(nodes * each)
+    )
+    return [{name: str(value) for name, value in rank.items()} for rank in ranks]
