@@ -17,14 +17,12 @@ from lightning_drmad.adapter.packages import Logger
 from lightning_drmad.callbacks.drmad import DrMAD
 from lightning_drmad.checks.fingerprint import differences
 from lightning_drmad.errors import DrMADError, DrMADWarning
-from lightning_drmad.hyperparameters.penalties import Penalty
-from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.fits import TrainerFactory
 from lightning_drmad.meta.job import Job
 from lightning_drmad.meta.quiet import cheap_collections
 from lightning_drmad.meta.run import TuningRun
 from lightning_drmad.meta.state import TuningState, another_set_up
-from lightning_drmad.meta.updates import STEPS, STEPS_OF_OTHER_UPDATES, OptimizerFactory
+from lightning_drmad.meta.updates import OptimizerFactory
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.progress import Progress
@@ -89,20 +87,22 @@ class OuterLoop:
         job.start.random, job.start.generators = state.randomness[
             ranks.rank % len(state.randomness) * job.own_randomness
         ]
-        steps = self._default_steps(job, state) if self.steps is None else self.steps
         leading, resumed = ranks.rank == 0, bool(state.history)
         logs = Logs(self.logger if leading else None, state.history)
         run = TuningRun(job, state, logs, self.held_out, self.optimizer)
-        with cheap_collections(), Progress(steps, state.history, visible=self.progress and leading) as progress:
+        with (
+            cheap_collections(),
+            Progress(self._steps(run), state.history, visible=self.progress and leading) as progress,
+        ):
             if resumed:
                 run.check_saved_state(self.state_path)
             elif leading:
                 self._say_where_it_starts()
-            while not self._finished(state, steps):
+            while not self._finished(state, self._steps(run)):
                 trial = run.take_step()
                 self._save(state, ranks)
                 logs.step_done(state.history[-1], trial.values, trial.hypergradients)
-                progress.step_done(state.history[-1], state.best_step)
+                progress.step_done(state.history[-1], state.best_step, self._steps(run))
                 if any(ranks.gather(job.terminated())):
                     raise SystemExit(128 + signal.SIGTERM)
             as_it_should_be = len(state.history) == 1 and not (resumed or job.refits or job.leaves_files())
@@ -132,9 +132,8 @@ class OuterLoop:
                 stacklevel=1,
             )
 
-    def _default_steps(self, job: Job, state: TuningState) -> int:
-        two_level = self.optimizer is None and state.first_version > 1 and of_kind(job.declared(), Penalty)
-        return STEPS if two_level else STEPS_OF_OTHER_UPDATES
+    def _steps(self, run: TuningRun) -> int:
+        return run.default_steps() if self.steps is None else self.steps
 
     def _identity(self, job: Job) -> dict[str, str]:
         kinds = {f"hyperparameter {name}": kind for name, kind in job.declared().items()}

@@ -19,7 +19,15 @@ from lightning_drmad.hyperparameters.values import of_kind
 from lightning_drmad.meta.job import Job, Request
 from lightning_drmad.meta.state import TuningState, another_set_up
 from lightning_drmad.meta.trial import Trial
-from lightning_drmad.meta.updates import OptimizerFactory, advance, rank_of, retreat, sizes_of
+from lightning_drmad.meta.updates import (
+    STEPS,
+    STEPS_OF_OTHER_UPDATES,
+    OptimizerFactory,
+    advance,
+    rank_of,
+    retreat,
+    sizes_of,
+)
 from lightning_drmad.replay.validation_data import HeldOut
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import history_entry
@@ -49,6 +57,10 @@ class TuningRun:
         if self._state.history:
             return self._state.two_level
         return self._optimizer is None and bool(of_kind(self._job.declared(), Penalty))
+
+    def default_steps(self) -> int:
+        """A function's model may declare its kinds, which are then known only after step 0."""
+        return STEPS if self._takes_two_levels() else STEPS_OF_OTHER_UPDATES
 
     def _only_penalties(self) -> bool:
         return len(of_kind(self._job.declared(), Penalty)) == len(self._job.declared())

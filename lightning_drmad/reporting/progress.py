@@ -34,7 +34,8 @@ class Progress:
             self._bar.total = self._bar.n  # tuning may have stopped early
         self._bar.close()
 
-    def step_done(self, entry: dict[str, Any], best_step: int) -> None:
+    def step_done(self, entry: dict[str, Any], best_step: int, steps: int) -> None:
+        self._bar.total = steps + 1
         shown = [f"{label} {entry[name]:.4g}" for name, label in _SHOWN.items() if entry.get(name) is not None]
         self._bar.set_postfix_str(", ".join([*(shown or ["diverged"]), f"best step {best_step}"]), refresh=False)
         self._bar.update()

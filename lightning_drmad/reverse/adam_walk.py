@@ -30,7 +30,7 @@ _MOST_NOISE = 3.0  # about the logarithm of the factor by which the batches' noi
 
 _ADVICE = "That usually still tunes well. For the true derivative, lower the learning rate or pass reverse=Exact()."
 _ROUGH = f"Early training under Adam amplifies small changes, and the shortcut follows that only roughly. {_ADVICE}"
-_NOISY = f"Under Adam the batches' noise amplifies small changes here, and the shortcut averages that away. {_ADVICE}"
+_NOISY = f"Under Adam, single steps here amplify small changes, and the shortcut averages that away. {_ADVICE}"
 _LEFT_OUT = (
     "Early training under Adam amplifies small changes too much for the shortcut to follow, so the hypergradient "
     f"leaves those steps out. {_ADVICE}"

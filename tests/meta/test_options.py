@@ -13,6 +13,7 @@ from lightning_drmad import (
     L2,
     DrMAD,
     DrMADError,
+    DrMADMixin,
     DrMADWarning,
     Frozen,
     MetaTrainer,
@@ -191,6 +192,17 @@ def test_an_estimator_that_owns_its_trainer_is_tuned_as_its_module_would_be(keep
         assert column(result, name) == pytest.approx(column(expected, name))
     torch.testing.assert_close(estimator.module.state_dict(), model.state_dict())
     write_report(result, "report.html")
+
+
+def test_penalties_that_a_functions_model_declares_take_the_default_updates_steps():
+    class Declares(DrMADMixin, Net):
+        def configure_hyperparameters(self):
+            return {"l2": L2()}
+
+    def fit(callback):
+        trainer(callback, max_steps=2).fit(Declares(), *loaders())
+
+    assert len(MetaTrainer(None, DrMAD(), patience=None, progress=False).fit(fit).history) == 19
 
 
 def test_wrong_ways_to_pass_an_estimator_are_named():

@@ -75,6 +75,28 @@ def test_steps_that_amplify_too_much_are_left_out_with_a_warning(early_strides):
     assert all(each.isfinite().all() and each.any() for each in drmad.hypergradients.values())
 
 
+def test_strides_that_average_away_the_batches_noise_say_so(early_strides):
+    def error(rate):
+        case = replace(
+            training(partial(optim.Adam, lr=rate), steps=330), data=lambda: (train_loader(batch_size=2), val_loader())
+        )
+        return relative_error(*(tuned(case, each, {"l2": PENALTY}).hypergradients for each in (Shortcut(), Exact())))
+
+    with pytest.warns(DrMADWarning, match="averages that away"):
+        assert error(0.02) > 0.2
+    assert error(0.005) < 0.1
+
+
+def test_an_opening_that_amplifies_the_strides_errors_says_so(early_strides):
+    def wild_at_first(parameters):
+        optimizer = ADAM(parameters)
+        schedule = optim.lr_scheduler.LambdaLR(optimizer, lambda step: 300 if step < 25 else 1)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    with pytest.warns(DrMADWarning, match="follows that only roughly"):
+        assert tuned(training(wild_at_first, steps=330), Shortcut(), {"l2": PENALTY}).diagnostics.adjoint_growth > 8
+
+
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_a_resumed_fit_keeps_its_second_moments(early_strides):
     case = replace(
