@@ -22,6 +22,7 @@ from lightning_drmad.replay.epoch import Survey
 from lightning_drmad.replay.objective import Objective
 from lightning_drmad.replay.sandbox import sandboxed
 from lightning_drmad.replay.steps import StepReplay
+from lightning_drmad.replay.validator import FirstBatches
 from lightning_drmad.reporting.result import device_measures, on_cpu
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.rules import rule_for
@@ -52,13 +53,16 @@ class Differentiation:
         self.wants_probe, self._is_first = checked and self._bitwise is None, self._bitwise is None
         self._survey: Survey | None = None
         self._hook_tensors: HookTensors | None = None
+        self._read: FirstBatches = {}  # for the early checks only: the data may change as training goes on
 
     @contextmanager
     def _replaying(
-        self, recording: Recording, random: RandomState | None = None
+        self, recording: Recording, read: FirstBatches, random: RandomState | None = None
     ) -> Iterator[tuple[StepReplay, Objective]]:
         with sandboxed(recording.fit, recording.weights) as sandbox:
-            objective = Objective(sandbox, self._monitor, self._survey, held_out=self._held_out, random=random)
+            objective = Objective(
+                sandbox, self._monitor, self._survey, held_out=self._held_out, random=random, read=read
+            )
             self._survey = objective.survey
             if self._is_first and self._hook_tensors is None:
                 self._hook_tensors = HookTensors(objective)
@@ -80,12 +84,14 @@ class Differentiation:
 
     def check_start(self, recording: Recording) -> None:
         if self._is_first:
-            with self._replaying(recording):  # the survey refuses an objective that is missing or has no graph
+            with self._replaying(
+                recording, self._read
+            ):  # the survey refuses an objective that is missing or has no graph
                 pass
 
     def check_probe(self, recording: Recording, probe: Probe) -> None:
         after = recording.snapshot()
-        with self._replaying(recording) as (replay, objective):
+        with self._replaying(recording, self._read) as (replay, objective):
             # How replays round is not known yet, but one step in full precision amplifies nothing.
             run = self._run(recording, replay, bitwise=not replay.mixed_precision)
             with replay.reading_ahead([probe.step], 1):  # the checks ask for its batches four times
@@ -99,9 +105,10 @@ class Differentiation:
             raise no_steps()
         fit, lazy = recording.fit, recording.first_lazy_values()
         validated = recorder.validated
+        self._read.clear()
         with (
             parked(recording.weights),
-            self._replaying(recording, validated and validated.random) as (replay, objective),
+            self._replaying(recording, {}, validated and validated.random) as (replay, objective),
         ):
             recording.buffers.take_first_ranks(fit.ranks)
             final = recording.snapshot(replay.sandbox.state.on_the_host)

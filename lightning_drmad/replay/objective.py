@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError
-from lightning_drmad.record.tape import copy_of_batch
 from lightning_drmad.replay.epoch import Batches, Survey, counted
 from lightning_drmad.replay.gathering import CarriesState, batch_derivative, gathered_gradient
 from lightning_drmad.replay.leftovers import Leftovers
 from lightning_drmad.replay.sandbox import Sandbox
 from lightning_drmad.replay.survey import take_survey
 from lightning_drmad.replay.validation_data import NONE_HELD_OUT, HeldOut, Sample
-from lightning_drmad.replay.validator import Validator
+from lightning_drmad.replay.validator import FirstBatches, Validator
 from lightning_drmad.reverse.derivatives import naming_autograd_failures
 from lightning_drmad.reverse.method import ObjectiveGradient
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.reverse.vectors import accumulate, copy_of, zeros_for_none
 from lightning_drmad.tracing.stops import total_derivative
-from lightning_drmad.training.randomness import RandomState, preserved_randomness
+from lightning_drmad.training.randomness import RandomState
 
 
 class Evaluation(NamedTuple):
@@ -40,7 +39,7 @@ class _Sums(NamedTuple):
 
 
 class Objective:
-    """`survey` is an earlier objective's, from the same fit. See `Validator` for the other arguments."""
+    """`survey` and `read` are an earlier objective's, from the same fit. See `Validator` for the other arguments."""
 
     def __init__(
         self,
@@ -51,17 +50,16 @@ class Objective:
         held_out: HeldOut = NONE_HELD_OUT,
         accepts_swapped_weights: bool = False,
         random: RandomState | None = None,
+        read: FirstBatches | None = None,
     ) -> None:
         self._sandbox, self._module, self._ranks, self._held_out = sandbox, sandbox.module, sandbox.fit.ranks, held_out
-        self.validator = Validator(sandbox, monitor, accepts_swapped_weights=accepts_swapped_weights, random=random)
+        read = {} if read is None else read
+        self.validator = Validator(
+            sandbox, monitor, read, accepts_swapped_weights=accepts_swapped_weights, random=random
+        )
         self._monitor, self.survey = self.validator.monitor, survey or take_survey(self.validator)
         #: Whether `evaluate` sees the very batches that Lightning does.
         self.is_whole = not held_out.fraction and self._ranks.size == 1
-
-    @cached_property
-    def _first_batches(self) -> Batches:
-        with preserved_randomness(self._sandbox.fit.device, self.validator.generators()):
-            return list(self.validator.batches(self.survey.loaders, most=self.survey.sample_size))
 
     def _total(self, batches: Callable[[], Batches], then: Callable[[Tensor], Any], *, with_graph: bool) -> Any:
         statistics = RunningStatistics(self._module) if with_graph else None
@@ -70,7 +68,7 @@ class Objective:
 
     def sample(self, then: Callable[[Tensor], Any] = Tensor.detach, *, with_graph: bool = False) -> Any:
         """The monitored value of the first batch or so, passed to `then` while validation is still open."""
-        batches = [(n, batch._replace(content=copy_of_batch(batch.content))) for n, batch in self._first_batches]
+        batches = self.validator.first_batches(self.survey.loaders, self.survey.sample_size)
         if (found := self._total(lambda: batches, then, with_graph=with_graph)) is None:
             raise self._monitor.missing()
         return found

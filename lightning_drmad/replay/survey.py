@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_drmad.adapter.validation import Ends, Hooks
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.replay.epoch import Survey
+from lightning_drmad.replay.epoch import Batches, Survey
 from lightning_drmad.replay.monitoring import Reading
 from lightning_drmad.replay.validator import Validator
 from lightning_drmad.reverse.normalisation import RunningStatistics
@@ -40,7 +40,7 @@ def _look(
     every_loader, any_batch = tuple(range(len(validator.loaders))), False
     with validator.epoch(Survey(ends=ends), list) as epoch:
         for loader in every_loader:
-            for _, batch in validator.batches([loader], most=most):
+            for _, batch in _in_turn(validator, loader, most):
                 any_batch, reading = True, epoch.step(loader, batch)
                 if reading is not None and (loader not in firsts or reading.origin == "logged"):
                     firsts[loader] = batch.batch_idx, reading
@@ -69,9 +69,18 @@ def _look(
     return None, by_steps
 
 
+def _in_turn(validator: Validator, loader: int, most: int | None) -> Batches:
+    """The first batch usually settles it, so the loader's workers start only if it does not."""
+    yield from validator.first_batches((loader,), 1)
+    if most != 1:
+        yield from (each for each in validator.batches([loader], most=most) if each[1].batch_idx)
+
+
 def _value(validator: Validator, survey: Survey, *, with_graph: bool) -> Tensor | None:
     statistics = RunningStatistics(validator.sandbox.module) if with_graph else None
-    batches = partial(validator.batches, survey.loaders, most=survey.sample_size)
+    batches = partial(
+        validator.first_batches if survey.sample_size else validator.batches, survey.loaders, most=survey.sample_size
+    )
     with validator.epoch(survey, batches, statistics) as epoch:
         return epoch.total()
 

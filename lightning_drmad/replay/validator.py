@@ -9,6 +9,7 @@ from typing import Any
 
 from lightning_drmad.adapter.validation import Hooks, as_one_device, lightnings_own_figures, validating
 from lightning_drmad.ranks import Ranks
+from lightning_drmad.record.tape import copy_of_batch
 from lightning_drmad.record.weight_guard import unchanged
 from lightning_drmad.replay.epoch import Batches, Epoch, Survey
 from lightning_drmad.replay.module_state import ModuleState
@@ -27,15 +28,25 @@ from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.training.loaders import generators_of
 from lightning_drmad.training.randomness import RandomState, preserved_randomness
 
+#: By the loaders' numbers and the most batches from each.
+FirstBatches = dict[tuple[tuple[int, ...], int | None], list[tuple[int, ValidationBatch]]]
+
 
 class Validator:
     """With `accepts_swapped_weights`, start hooks may swap in averaged weights. Each epoch begins at `random`."""
 
     def __init__(
-        self, sandbox: Sandbox, monitor: str, *, accepts_swapped_weights: bool, random: RandomState | None
+        self,
+        sandbox: Sandbox,
+        monitor: str,
+        read: FirstBatches,
+        *,
+        accepts_swapped_weights: bool,
+        random: RandomState | None,
     ) -> None:
         self.sandbox, self.monitor, self._fit = sandbox, Monitor(monitor), sandbox.fit
         self._accepts_swapped_weights, self._random = accepts_swapped_weights, random
+        self._read = read
         with preserved_randomness(self._fit.device):
             self.loaders = validation_loaders(self._fit)
 
@@ -62,6 +73,13 @@ class Validator:
             return ((loader, batch) for batch in batches if batch.content is not None)
 
         return chain(of(loaders[0]), chain.from_iterable(map(of, loaders[1:])))
+
+    def first_batches(self, loaders: tuple[int, ...], most: int | None) -> Batches:
+        """Copies of batches that are read once, since starting a worker can cost more than a whole check."""
+        if (loaders, most) not in self._read:
+            with preserved_randomness(self._fit.device, self.generators()):
+                self._read[loaders, most] = list(self.batches(loaders, most=most))
+        return [(n, batch._replace(content=copy_of_batch(batch.content))) for n, batch in self._read[loaders, most]]
 
     @contextmanager
     def _without_trace(self, hooks: Hooks) -> Iterator[None]:

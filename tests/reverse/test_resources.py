@@ -15,7 +15,7 @@ from lightning_drmad.ranks import Ranks
 from lightning_drmad.replay.validation_data import NONE_HELD_OUT, validation_batches
 from lightning_drmad.reverse.method import Outlook
 from tests.support.cases import CASES, Apply, Augmented, network, training_on
-from tests.support.models import Case, Net, mlp, relative_error
+from tests.support.models import Case, Net, examples, mlp, relative_error, train_loader
 
 
 def tuned(case, reverse, **options):
@@ -37,6 +37,19 @@ def test_workers_read_the_batches_for_the_way_back(reverse):
     found = tuned(case, reverse(), self_check=False)
     assert not Path(f"read by {os.getpid()}").exists()
     assert relative_error(found, tuned(case, reverse(), self_check=False, store_batches=True)) < 1e-6
+
+
+def test_the_checks_read_the_first_validation_batch_once_early_and_once_late():
+    reads = []
+
+    class Counts(TensorDataset):
+        def __getitem__(self, index):
+            reads.append(index)
+            return super().__getitem__(index)
+
+    rows = Counts(*examples(10, 2).tensors)
+    tuned(Case(data=lambda: (train_loader(), DataLoader(rows, 5)), options={"limit_val_batches": 0}), Shortcut())
+    assert reads.count(0) == reads.count(9) + 2
 
 
 def test_a_workers_random_state_survives_pinning_that_turns_tuples_into_lists(monkeypatch):
