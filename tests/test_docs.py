@@ -40,8 +40,11 @@ def test_the_tutorial_works_as_written(project):
     model, data = names["model"], names["Table"]()
     loss = model.training_step(next(iter(data.test_dataloader())), 0)
     assert loss.item() == pytest.approx(result["refit"]["test_loss"])
-    for report in ("online.html", "run/report.html"):
-        assert set(data.input_names) <= set(Page(report).texts)
+    tuned = {"online.html": names["online"].values, "run/report.html": lightning_drmad.load_values("run/values.pt")}
+    for report, values in tuned.items():
+        rising = [data.input_names[column] for column in values["l2/net.0.weight"].argsort()]
+        assert [text for text in Page(report).texts if text in rising] == rising[:4:-1] + rising[:5]
+    assert "triglycerides" in rising[:5]  # with BMI, the best single predictor
 
 
 def test_the_readmes_examples_tune_as_written(project):
