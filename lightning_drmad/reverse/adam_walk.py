@@ -19,21 +19,18 @@ from lightning_drmad.reverse.derivatives import step_gradient, step_graph
 from lightning_drmad.reverse.flow import Gains, Stride
 from lightning_drmad.reverse.method import Adjoint, Point, StepBack, Walk
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.strides import Strided, growing_strides
+from lightning_drmad.reverse.strides import ADVICE, Strided, growing_strides
 from lightning_drmad.reverse.vectors import copy_of, norm
 
 # Of the adjoint's norm over its lowest so far. Past the first, damped strides fall short of the true growth. Past the
 # second, they amplify their own errors as much as the truth.
 _CALM, _EXPLOSIVE = 1.5, 8.0
 _NEGLIGIBLE = 0.01  # of the adjoint's first norm
-_MOST_NOISE = 3.0  # about the logarithm of the factor by which the batches' noise grows the adjoint's square
 
-_ADVICE = "That usually still tunes well. For the true derivative, lower the learning rate or pass reverse=Exact()."
-_ROUGH = f"Early training under Adam amplifies small changes, and the shortcut follows that only roughly. {_ADVICE}"
-_NOISY = f"Under Adam, single steps here amplify small changes, and the shortcut averages that away. {_ADVICE}"
+_ROUGH = f"Early training under Adam amplifies small changes, and the shortcut follows that only roughly. {ADVICE}"
 _LEFT_OUT = (
     "Early training under Adam amplifies small changes too much for the shortcut to follow, so the hypergradient "
-    f"leaves those steps out. {_ADVICE}"
+    f"leaves those steps out. {ADVICE}"
 )
 
 ByState = list[dict[str, Tensor]]
@@ -67,7 +64,6 @@ class AdamWalk(Strided):
         self._calm_sums: list[Tensor] = []
         self._doubt = ""
         self._adjoint: list[Tensor] = []
-        self._noise = self._weights[0].new_zeros(())
 
     def points(self) -> Iterator[Point]:
         for index, start, end in self._places():
@@ -140,11 +136,6 @@ class AdamWalk(Strided):
             by_weights[i].add_(part, alpha=decay)
         return direction
 
-    def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
-        # Each real step has a batch of its own, so their parts of the change add up in squares.
-        self._noise += (norm(change) / norm(by_weights)).nan_to_num(0).square() / point.span
-        super().absorb(point, by_weights, direction, change)
-
     def _fuse_holds(self, point: Point, by_weights: list[Tensor]) -> bool:
         """After an explosion, the sums go back to what they were before the adjoint began to grow."""
         size = norm(by_weights)
@@ -169,7 +160,7 @@ class AdamWalk(Strided):
             return [self._doubt]
         if norm(self._adjoint) > _EXPLOSIVE * self._lowest():  # the replayed opening amplifies the strides' errors too
             return [_ROUGH]
-        return [_NOISY] if self._noise > _MOST_NOISE else []
+        return self._doubts_about_noise()
 
     def sequel(self) -> Walk:
         by_state: ByState = [{} for _ in self._weights]

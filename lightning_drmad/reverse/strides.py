@@ -14,12 +14,18 @@ from lightning_drmad.reverse.flow import FlowWalk, Gains, single_step_gains
 from lightning_drmad.reverse.method import Adjoint, Point, StepBack
 from lightning_drmad.reverse.rules.base import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.reverse.vectors import norm
 
 #: Under an adaptive optimizer, fewer strides than this cannot follow the preconditioner.
 SHORT_RUN = 320
 _STOP_AT_GROWTH = 2.0
 _POINTS_BETWEEN_SYNCS = 8
 _TOO_SHARP = 1.5  # the rate times a batch's curvature; plain descent diverges at 2
+_MOST_NOISE = 3.0  # about the logarithm of the factor by which the batches' noise grows the adjoint's square
+_FADED = 0.05  # of the adjoint's first norm; below it, growth hardly reaches the result
+
+ADVICE = "That usually still tunes well. For the true derivative, lower the learning rate or pass reverse=Exact()."
+_NOISY = f"Single steps of this training amplify small changes, and the shortcut's strides average that away. {ADVICE}"
 
 
 def usual_stride_count(run: Run) -> int:
@@ -42,7 +48,7 @@ def growing_strides(steps: int, count: int) -> list[int]:
 
 
 class Strided(FlowWalk):
-    _FOLLOWS_SINGLE_STEPS = True
+    _FOLLOWS_SINGLE_STEPS = _JUDGES_NOISE = True
 
     def __init__(
         self,
@@ -57,6 +63,8 @@ class Strided(FlowWalk):
         self._taken = self._stopped_at = 0
         self._sizes: list[float] = []
         self._sharpness: list[float] = []
+        self._change, self._adjoint_norm, self._faded, self._noise = (self._weights[0].new_zeros(()) for _ in range(4))
+        self._judges_noise = self._JUDGES_NOISE and max(strides) > 1
 
     def itinerary(self) -> tuple[list[int], int]:
         return [index for index, _, _ in self._places()], 1
@@ -98,9 +106,27 @@ class Strided(FlowWalk):
     def take(self, step: StepBack, point: Point, adjoint: Adjoint) -> list[Tensor]:
         return self._compiler.take(step, self, point, adjoint) if self._compiler else step(self, point, adjoint)
 
+    def constants(self) -> list[Tensor]:
+        return [*super().constants(), self._change, self._adjoint_norm]
+
+    def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
+        if self._judges_noise:
+            self._change.copy_(norm(change))
+            self._adjoint_norm.copy_(norm(by_weights))
+        super().absorb(point, by_weights, direction, change)
+
     def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
+        if self._judges_noise:
+            self._note_noise(point)
         self._taken += 1
         return self._taken % _POINTS_BETWEEN_SYNCS != 1 or self._fuse_holds(point, by_weights)
+
+    def _note_noise(self, point: Point) -> None:
+        """Each real step has a batch of its own, so their parts of a stride's change add up in squares."""
+        if not self._taken:
+            self._faded = _FADED * self._adjoint_norm
+        share = self._change / torch.maximum(self._adjoint_norm, self._faded)
+        self._noise.addcmul_(share, share, value=1 / point.span)
 
     def _fuse_holds(self, point: Point, by_weights: list[Tensor]) -> bool:
         """Off the real path the Hessian has negative directions that training never met, and the adjoint explodes."""
@@ -131,7 +157,10 @@ class Strided(FlowWalk):
                 "The shortcut became unstable and stopped within the last half of training, so the hypergradient "
                 "leaves out most of the run. Give Shortcut more waypoints, or pass reverse=Exact()."
             )
-        return doubts
+        return doubts or self._doubts_about_noise()
+
+    def _doubts_about_noise(self) -> list[str]:
+        return [_NOISY] if self._noise > _MOST_NOISE else []
 
 
 class Unchecked(Strided):
@@ -152,7 +181,7 @@ class Steady(Strided):
     where the rate is high, which the two-level update ignores.
     """
 
-    _FOLLOWS_SINGLE_STEPS = False
+    _FOLLOWS_SINGLE_STEPS = _JUDGES_NOISE = False
 
     @staticmethod
     def stride_count(run: Run) -> int:

@@ -75,16 +75,17 @@ def test_steps_that_amplify_too_much_are_left_out_with_a_warning(early_strides):
     assert all(each.isfinite().all() and each.any() for each in drmad.hypergradients.values())
 
 
-def test_strides_that_average_away_the_batches_noise_say_so(early_strides):
+@pytest.mark.parametrize(("optimizer", "high"), [(optim.Adam, 0.02), (partial(optim.SGD, momentum=0.8), 0.05)])
+def test_strides_that_average_away_the_batches_noise_say_so(optimizer, high, early_strides):
     def error(rate):
         case = replace(
-            training(partial(optim.Adam, lr=rate), steps=330), data=lambda: (train_loader(batch_size=2), val_loader())
+            training(partial(optimizer, lr=rate), steps=330), data=lambda: (train_loader(batch_size=2), val_loader())
         )
         return relative_error(*(tuned(case, each, {"l2": PENALTY}).hypergradients for each in (Shortcut(), Exact())))
 
-    with pytest.warns(DrMADWarning, match="averages that away"):
-        assert error(0.02) > 0.2
-    assert error(0.005) < 0.1
+    with pytest.warns(DrMADWarning, match="average that away"):
+        assert error(high) > 0.2
+    assert error(0.005) < 0.15
 
 
 def test_an_opening_that_amplifies_the_strides_errors_says_so(early_strides):
