@@ -41,3 +41,7 @@ def main() -> None:
     pairs = [(_seconds(data), _seconds(data, ours.callback(_WORKLOAD, Shortcut()))) for _ in range(_REPEATS)]
     plain, tuned = (median_and_range(each) for each in zip(*pairs))
     print(f"Plain fit {plain} s; with Shortcut {tuned} s; ratio {median_and_range([b / a for a, b in pairs])}.")
+
+
+if __name__ == "__main__":
+    main()
