@@ -119,6 +119,20 @@ def test_skipping_idle_hooks_changes_no_weight(support):
     torch.testing.assert_close(quick, plain, rtol=0, atol=0, msg="adapter/idle_hooks.py skips something that matters")
 
 
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("hook", ["on_before_backward", "on_after_backward"])
+def test_skipping_idle_hooks_spares_a_listener_even_one_that_joins_later(support, hook, late):
+    calls = []
+
+    def patch(fit, callback):
+        listener = type("Listens", (Callback,), {hook: lambda *_: calls.append(None)})()
+        fit.trainer.callbacks += [] if late else [listener]
+        skip_idle_hooks(fit, callback)
+        fit.trainer.callbacks += [listener] if late else []
+
+    assert fit_with(support, patch).trainer.global_step == len(calls) > 0
+
+
 def test_steps_run_outside_the_loops(support):
     fit, logged = fit_with(support, lambda *_: None), []
     steps, (loader,) = Steps(fit), fit.validation_loaders()
