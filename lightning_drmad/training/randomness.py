@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import _random
 import ctypes
 import random
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
+_PYTHONS: Any = random.getstate.__self__  # type: ignore[attr-defined]  # the generator behind the module's functions
 
 
 class RandomState(NamedTuple):
@@ -32,7 +34,7 @@ class RandomState(NamedTuple):
         state = cls(
             torch.get_rng_state().numpy().tobytes(),
             None if on_device is None else on_device.numpy().tobytes(),
-            random.getstate(),
+            _python_state(),
             previous.numpy if previous and _numpy_is_at(previous.numpy) else _numpy_state(),
         )
         if previous is None:
@@ -65,6 +67,17 @@ class RandomLog:
         if previous is not None and previous is not self.latest and previous[2:] != self.latest[2:]:
             self.draws_outside_torch = True
         return self.latest
+
+
+def _python_state() -> tuple[Any, ...]:
+    """A look at the generator's memory tells, in a tenth of the time, whether its state must be asked for again."""
+    start, end = object.__basicsize__, _random.Random.__basicsize__
+    return _python_state_at(ctypes.string_at(id(_PYTHONS) + start, end - start), _PYTHONS.gauss_next)
+
+
+@lru_cache(maxsize=1)
+def _python_state_at(*_: object) -> tuple[Any, ...]:
+    return random.getstate()
 
 
 def _numpy_state() -> tuple[Any, ...]:
