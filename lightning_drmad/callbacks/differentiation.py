@@ -84,9 +84,8 @@ class Differentiation:
 
     def check_start(self, recording: Recording) -> None:
         if self._is_first:
-            with self._replaying(
-                recording, self._read
-            ):  # the survey refuses an objective that is missing or has no graph
+            # The survey refuses an objective that is missing or has no graph.
+            with self._replaying(recording, self._read):
                 pass
 
     def check_probe(self, recording: Recording, probe: Probe) -> None:

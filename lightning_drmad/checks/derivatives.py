@@ -97,8 +97,9 @@ def _agrees(
     direction: Sequence[Tensor],
     claimed: list[Tensor],
     magnitude: Tensor,
+    here: list[Tensor] | None = None,
 ) -> bool:
-    here = function()
+    here = here or function()
     for size in _STEP_SIZES:
         with _moved(inputs, direction, size):
             error = function()
@@ -111,11 +112,15 @@ def _agrees(
 
 
 def _agrees_on_average(
-    function: Callable[[], Tensor], inputs: Sequence[Tensor], gradient: list[Tensor], direction: list[Tensor]
+    function: Callable[[], Tensor],
+    inputs: Sequence[Tensor],
+    gradient: list[Tensor],
+    direction: list[Tensor],
+    here: Tensor | None = None,
 ) -> bool:
     """For a scalar function, judged on the slope's usual size: along one direction it can be tiny by chance."""
-    usual = norm(torch._foreach_mul(gradient, direction))
-    return _agrees(lambda: [function().detach().clone()], inputs, direction, [dot(gradient, direction)], usual)
+    usual, known = norm(torch._foreach_mul(gradient, direction)), None if here is None else [here]
+    return _agrees(lambda: [function().detach().clone()], inputs, direction, [dot(gradient, direction)], usual, known)
 
 
 def _wide(tensor: Tensor) -> Tensor:
@@ -184,9 +189,9 @@ def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> st
         by_weights.clear()
         direction.clear()
         inputs = [*weights, *(value for name, value in values.items() if name not in trained.effects.example_weights)]
-        slope = afresh(lambda: objective.slope(inputs))
+        here, slope = afresh(lambda: objective.sample_and_slope(inputs))
         if not _agrees_on_average(
-            lambda: afresh(objective.sample), inputs, zeros_for_none(slope, inputs), noise(inputs, seed=3)
+            lambda: afresh(objective.sample), inputs, zeros_for_none(slope, inputs), noise(inputs, seed=3), here
         ):
             return "The gradient of the monitored value by the weights"
     return None

@@ -18,6 +18,7 @@ from lightning_drmad.replay.sandbox import Logged, Sandbox
 from lightning_drmad.replay.validation_data import ValidationBatch
 from lightning_drmad.reverse.normalisation import RunningStatistics
 from lightning_drmad.tracing.always_on import AlwaysOn, Unfollowed
+from lightning_drmad.tracing.pooling import POOLING
 from lightning_drmad.training.kernels import unfused_rnns
 
 #: Each batch with the number of its loader.
@@ -58,7 +59,7 @@ class Epoch:
         """Without `statistics`, it builds no graph."""
         self._sandbox, self._monitor, self._survey, self._hooks = sandbox, monitor, survey, hooks
         self.batches, self._statistics, self._several_loaders = batches, statistics, several_loaders
-        self._following, self._ended = AlwaysOn(), False
+        self._following, self._ended = AlwaysOn(POOLING), False
         #: What an end hook raised. It matters only if the monitored value is then missing.
         self.failure: Exception | None = None
 

@@ -16,8 +16,6 @@ from torch.utils import checkpoint
 from lightning_drmad.patches import shadowed
 from lightning_drmad.reverse.synchronised import synchronised_batch_norm
 from lightning_drmad.tracing.batch_norm import batch_norm
-from lightning_drmad.tracing.device_equivalents import DEVICE_EQUIVALENTS, lacks_second_derivatives
-from lightning_drmad.tracing.equivalents import EQUIVALENTS
 from lightning_drmad.training.kernels import unfused_rnns
 
 
@@ -26,7 +24,6 @@ class Kernels:
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._plain, self._undo = device, False, ExitStack()
-        self.equivalents = EQUIVALENTS | (DEVICE_EQUIVALENTS if lacks_second_derivatives(device) else {})
 
     def choose(self, twice_differentiable: bool) -> None:
         if twice_differentiable and not self._plain:

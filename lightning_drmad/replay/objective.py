@@ -75,7 +75,10 @@ class Objective:
 
     def slope(self, inputs: list[Tensor]) -> list[Tensor | None]:
         """The derivatives of `sample`."""
-        return self.sample(partial(total_derivative, inputs=inputs), with_graph=True)
+        return self.sample_and_slope(inputs)[1]
+
+    def sample_and_slope(self, inputs: list[Tensor]) -> tuple[Tensor, list[Tensor | None]]:
+        return self.sample(lambda value: (value.detach().clone(), total_derivative(value, inputs)), with_graph=True)
 
     def whole_value(self, most: int | None = None) -> float | None:
         """As Lightning would log it on one device, for at `most` so many batches."""

@@ -17,6 +17,7 @@ from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.replay.kernels import Kernels, whole_graphs
 from lightning_drmad.replay.leftovers import Leftovers
 from lightning_drmad.replay.module_state import ModuleState
+from lightning_drmad.tracing.equivalents import EQUIVALENTS
 from lightning_drmad.tracing.following import Following
 from lightning_drmad.training.loaders import generators_of
 from lightning_drmad.training.randomness import preserved_randomness
@@ -81,7 +82,7 @@ class Sandbox:
         # Second derivatives under autocast are mostly noise.
         with self.steps.precision(autocast=not twice_differentiable), self.untrained_as_constants():
             if twice_differentiable and self._follows:
-                following = Following(self.kernels.equivalents)
+                following = Following(EQUIVALENTS)
                 try:
                     with following:
                         return self.steps.training_loss(batch, batch_idx)

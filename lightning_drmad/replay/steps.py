@@ -28,6 +28,7 @@ class _Untraceable:
 
     __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __hash__ = __index__ = __float__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __mod__ = _refuse
+    __floordiv__ = __rfloordiv__ = __pow__ = __rpow__ = __neg__ = _refuse
 
 
 class StepReplay:

@@ -7,16 +7,28 @@ For a step `w' = update(w, clip(g(w, θ)))` and `a = ∂objective/∂w'`, with `
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.hyperparameters.effects import Sums
-from lightning_drmad.reverse.derivatives import naming_autograd_failures, step_gradient, step_products, writable
+from lightning_drmad.reverse.derivatives import (
+    Products,
+    batch_graph,
+    naming_autograd_failures,
+    paired,
+    products_of,
+    step_gradient,
+    writable,
+)
 from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthWatch
+from lightning_drmad.reverse.heap import release_freed_memory
 from lightning_drmad.reverse.losses import LossAudit
 from lightning_drmad.reverse.method import Adjoint, ObjectiveGradient, Point, Walk
 from lightning_drmad.reverse.run import Run
+from lightning_drmad.reverse.vectors import SMALL, accumulate, bytes_of
 
 _AUDIT_INTERVAL = 128
 
@@ -36,12 +48,15 @@ def run_reverse(
     objective.statistics.validating = False
     adjoint = Adjoint(by_weights, sums, objective.statistics, set(objective.by_values))
     audit, growth, count = LossAudit(run), GrowthWatch(run, by_weights), 0
+    churns_the_heap = by_weights[0].is_cpu and bytes_of(by_weights) > SMALL
 
     leg: Walk | None = walk
     while leg is not None:
         with naming_autograd_failures(), run.replay.reading_ahead(*leg.itinerary()):
             for point in leg.points():
                 count += 1
+                if churns_the_heap:
+                    release_freed_memory()
                 losses = leg.take(_step_back, point, adjoint)
                 growth.note()
                 if point.on_path and not run.replay.mixed_precision:
@@ -82,7 +97,7 @@ def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
     if step.clipping is not None:
         direction = step.clipping.pull_back(point.gradient or _gradient_at(run, point), direction)
 
-    products, losses = step_products(run, point, direction, adjoint)
+    products, losses = _step_products(run, point, direction, adjoint)
     for name, derivative in zip(effects.exposed, products.by_values):
         if derivative is not None:
             sums.values[name] += derivative
@@ -94,6 +109,38 @@ def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
     effects.pull_back_penalties(direction, point.weights, step.share, adjoint.by_weights, sums)
     walk.absorb(point, adjoint.by_weights, direction, effects.pull_back_weights(change, point.weights, sums))
     return losses
+
+
+def _step_products(
+    run: Run, point: Point, direction: Sequence[Tensor], adjoint: Adjoint
+) -> tuple[Products, list[Tensor]]:
+    """This rank's `Products` for one step at the model's present weights, and the losses behind them.
+
+    `direction` is by the trained tensors. What a weight map adds through the gradient goes straight into the sums.
+    """
+    effects, statistics, count = run.effects, adjoint.statistics, len(run.steps[point.index].losses)
+    values, mapped = [effects.values[name] for name in effects.exposed], effects.to_weights(direction)
+    # Under DDP the model keeps rank 0's running statistics, so only its batches reach those that are not synchronised.
+    watch, own_share = statistics.matter(), run.ranks.size * (run.ranks.rank == 0)
+    by_weights, by_values, losses = None, None, []
+    for position in range(count):
+        gradient, loss, updates, traced = (
+            point.graph[position] if point.graph else batch_graph(run, point.index, position, statistics)
+        )
+        effects.pull_back_transpose(gradient, direction, adjoint.sums)
+        term = paired(gradient, mapped)
+        del gradient  # before the double backward, where memory peaks
+        with torch.enable_grad():
+            extra = statistics.term(updates, count - 1 - position, point.span, own_share) if watch else None
+            products = (
+                Products(list(traced(mapped)), []) if traced else products_of([term, extra], run.parameters, values)
+            )
+        by_weights = accumulate(by_weights, products.by_weights)
+        by_values = accumulate(by_values, products.by_values)
+        losses.append(loss)
+    if watch:
+        statistics.step_back(count * point.span)
+    return Products(by_weights or [None] * len(direction), by_values or [None] * len(values)), losses
 
 
 def _gradient_at(run: Run, point: Point) -> list[Tensor]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.effects import Sums
 from lightning_drmad.reverse.adjoint import run_reverse
-from lightning_drmad.reverse.derivatives import StepGraph, step_gradient
+from lightning_drmad.reverse.derivatives import BatchGraph, StepGraph, step_gradient
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.graphs import Graphs
 from lightning_drmad.reverse.losses import LossAudit
@@ -159,11 +159,10 @@ class Retracing(Walk):
     def _segment(self, start: int, end: int, snapshot: Snapshot, expected: Snapshot) -> list[_Replay]:
         """With graphs where they fit. Their kernels round otherwise than training's, so a failure is retried."""
         segment: list[_Replay] = []
-        if room := min(self._graphs.room(start, snapshot), end - start):
+        while room := min(self._graphs.room(start, snapshot), end - start):
             with suppress(DrMADError):
                 self._replay(range(start, end), snapshot, expected, segment, with_graphs=room)
-                kept, graph = segment[-room]
-                if self._graphs.are_sound(end - room, self._store.get(kept)[0], graph or []):
+                if self._graphs.are_sound(self._oldest_and_newest_graphs(start, segment)):
                     return segment
             self._graphs.give_up()
             while segment:
@@ -171,19 +170,26 @@ class Retracing(Walk):
         self._replay(range(start, end), snapshot, expected, segment, with_graphs=0)
         return segment
 
+    def _oldest_and_newest_graphs(
+        self, start: int, segment: list[_Replay]
+    ) -> Iterator[tuple[int, Snapshot, BatchGraph]]:
+        with_graphs = [(index, kept, graph[0]) for index, (kept, graph) in enumerate(segment, start) if graph]
+        return ((index, self._store.get(kept)[0], graph) for index, kept, graph in with_graphs[:1] + with_graphs[-1:])
+
     def _replay(
         self, steps: range, snapshot: Snapshot, expected: Snapshot, into: list[_Replay], with_graphs: int
     ) -> None:
-        twin, audit = Twin(self.run, snapshot), LossAudit(self.run)
+        tolerance = self._graphs.tolerance
+        twin, audit = Twin(self.run, snapshot), LossAudit(replace(self.run, tolerance=tolerance))
         self.run.replay.load_buffers(snapshot.buffers)
         for index in steps:
             here = self._snapshot(twin, state_values=not self.run.rule.linear)
             gradient, graph = self._advance(twin, index, audit, keeps_graph=steps.stop - index <= with_graphs)
             into.append((self._store.put((here, gradient)), graph))
         audit.settle()
-        if self.run.tolerance is not None:
+        if tolerance is not None:
             rounding = 4 * torch.finfo(twin.weights[0].dtype).eps * norm(expected.weights)
-            allowed = 10 * self.run.tolerance * distance(snapshot.weights, expected.weights) + rounding
+            allowed = 10 * tolerance * distance(snapshot.weights, expected.weights) + rounding
             with self.run.ranks.together():
                 if distance([weight.cpu() for weight in twin.weights], expected.weights) > allowed:
                     raise DrMADError(

@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx import GraphModule
 from torch.utils._pytree import tree_leaves
 
 from lightning_drmad.errors import DrMADWarning
@@ -71,10 +72,13 @@ class Compiler:
 
         before = copy_of(carried)
         try:
-            with run.replay.holding(batch):
-                if key not in self._graphs:
-                    self._graphs[key] = self._compiled(step_back, walk, point, adjoint, inputs, numbers)
-                    torch._foreach_copy_(carried, before)
+            if key not in self._graphs:
+                started = time.perf_counter()
+                with run.replay.holding(batch):
+                    graph = _traced(step_back, walk, point, adjoint, inputs, numbers)
+                self._graphs[key] = _compiled(graph, inputs)
+                self.seconds_compiling += time.perf_counter() - started
+                torch._foreach_copy_(carried, before)
             self._graphs[key](*[tensor.detach() for tensor in inputs])
         except Exception as error:  # tracing runs the user's code, and compiling needs a C++ compiler
             self._give_up(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
@@ -88,37 +92,32 @@ class Compiler:
                 self._give_up("its result differs from the eager one")
         return losses
 
-    def _compiled(
-        self,
-        step_back: StepBack,
-        walk: FlowWalk,
-        point: Stride,
-        adjoint: Adjoint,
-        inputs: list[Tensor],
-        numbers: Tensor,
-    ) -> Callable[..., list[Tensor]]:
-        from torch.fx.experimental.proxy_tensor import make_fx
-
-        def body(*_: Tensor) -> list[Tensor]:
-            # The tracer knows the inputs by identity, so the step finds them where it always does.
-            fraction, *rest = numbers.unbind()
-            size = len(Gains._fields)
-            gains = [Gains(*rest[start : start + size]) for start in range(0, len(rest), size)]
-            return step_back(walk, replace(point, fraction=fraction, gains=gains), adjoint)
-
-        started = time.perf_counter()
-        graph = make_fx(body)(*inputs)
-        if any(torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()) for node in graph.graph.nodes):
-            raise ValueError("the step draws random numbers, as dropout does")
-        from torch._inductor import compile as inductor
-
-        compiled = inductor(graph, [tensor.detach() for tensor in inputs])
-        self.seconds_compiling += time.perf_counter() - started
-        return compiled
-
     def _give_up(self, reason: str) -> None:
         self._given_up = True
         warnings.warn(f"The reverse step runs uncompiled: {reason}.", DrMADWarning, stacklevel=1)
+
+
+def _traced(
+    step_back: StepBack, walk: FlowWalk, point: Stride, adjoint: Adjoint, inputs: list[Tensor], numbers: Tensor
+) -> GraphModule:
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    def body(*_: Tensor) -> list[Tensor]:
+        # The tracer knows the inputs by identity, so the step finds them where it always does.
+        fraction, *rest = numbers.unbind()
+        size = len(Gains._fields)
+        gains = [Gains(*rest[start : start + size]) for start in range(0, len(rest), size)]
+        return step_back(walk, replace(point, fraction=fraction, gains=gains), adjoint)
+
+    return make_fx(body)(*inputs)
+
+
+def _compiled(graph: GraphModule, inputs: list[Tensor]) -> Callable[..., list[Tensor]]:
+    if any(torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()) for node in graph.graph.nodes):
+        raise ValueError("the step draws random numbers, as dropout does")
+    from torch._inductor import compile as inductor
+
+    return inductor(graph, [tensor.detach() for tensor in inputs])
 
 
 def _same_change(compiled: Tensor, eager: Tensor, before: Tensor) -> bool:

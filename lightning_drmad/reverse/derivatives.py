@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +14,6 @@ from lightning_drmad.reverse.normalisation import RunningStatistics, Update
 from lightning_drmad.reverse.run import Run
 from lightning_drmad.reverse.vectors import accumulate, zeros_for_none
 from lightning_drmad.tracing.stops import total_derivative
-
-if TYPE_CHECKING:
-    from lightning_drmad.reverse.method import Adjoint, Point
 
 NO_SECOND_DERIVATIVE = (
     "The training step uses an operation with no second derivative{}, and a hypergradient needs one. Replace it with "
@@ -48,6 +45,7 @@ class BatchGraph(NamedTuple):
     gradient: Sequence[Tensor | None]
     loss: Tensor
     updates: list[Update]  # of the running statistics
+    traced: Callable[[Sequence[Tensor]], Sequence[Tensor | None]] | None = None  # in place of autograd's graph
 
 
 StepGraph = list[BatchGraph]
@@ -57,8 +55,8 @@ def second_order(
     loss: Tensor, weights: Sequence[Tensor], values: Sequence[Tensor], direction: Sequence[Tensor]
 ) -> Products:
     """One double backward."""
-    term = _paired(torch.autograd.grad(loss, weights, create_graph=True, allow_unused=True), direction)
-    return _products([term], weights, values)
+    term = paired(torch.autograd.grad(loss, weights, create_graph=True, allow_unused=True), direction)
+    return products_of([term], weights, values)
 
 
 class _Paired(torch.autograd.Function):
@@ -75,12 +73,12 @@ class _Paired(torch.autograd.Function):
 
 
 @torch.enable_grad()
-def _paired(gradient: Sequence[Tensor | None], direction: Sequence[Tensor]) -> Tensor | None:
+def paired(gradient: Sequence[Tensor | None], direction: Sequence[Tensor]) -> Tensor | None:
     pairs = [(g.to_dense(), v) for g, v in zip(gradient, direction) if g is not None and g.requires_grad]
     return _Paired.apply([v for _, v in pairs], *(g for g, _ in pairs)) if pairs else None
 
 
-def _products(
+def products_of(
     terms: Sequence[Tensor | None], weights: Sequence[Tensor], values: Sequence[Tensor], *, retain_graph: bool = False
 ) -> Products:
     inputs, outputs = [*weights, *values], [term for term in terms if term is not None]
@@ -90,10 +88,15 @@ def _products(
     return Products(derivatives[: len(weights)], derivatives[len(weights) :])
 
 
-@torch.enable_grad()
+@torch.enable_grad()  # reading a batch also picks its examples' weights
 def batch_graph(run: Run, index: int, position: int, statistics: RunningStatistics) -> BatchGraph:
     """At the model's present weights."""
-    batch, window = run.replay.batch(index, position), run.steps[index].window
+    return graph_of_batch(run, run.replay.batch(index, position), run.steps[index].window, statistics)
+
+
+@torch.enable_grad()
+def graph_of_batch(run: Run, batch: Any, window: int, statistics: RunningStatistics) -> BatchGraph:
+    """For the batch that the replay returned last."""
     with statistics if statistics.matter() else nullcontext():
         loss = run.replay.loss(batch, twice_differentiable=True)
     scaled = loss if window == 1 else loss / window
@@ -105,10 +108,11 @@ def step_graph(run: Run, index: int, statistics: RunningStatistics) -> StepGraph
     return [batch_graph(run, index, position, statistics) for position in range(len(run.steps[index].losses))]
 
 
-def weight_products(run: Run, graph: BatchGraph, direction: Sequence[Tensor]) -> list[Tensor]:
+def weight_products(run: Run, graph: BatchGraph, direction: Sequence[Tensor]) -> Sequence[Tensor | None]:
     """The graph stays whole."""
-    products = _products([_paired(graph.gradient, direction)], run.parameters, [], retain_graph=True)
-    return zeros_for_none(products.by_weights, direction)
+    if graph.traced:
+        return graph.traced(direction)
+    return products_of([paired(graph.gradient, direction)], run.parameters, [], retain_graph=True).by_weights
 
 
 def step_gradient(
@@ -136,36 +140,6 @@ def step_gradient(
     completed: list[Tensor | None] = list(gradient)
     run.effects.complete_gradient(completed, weights, step.share, step.idle)
     return zeros_for_none(completed, weights), losses
-
-
-def step_products(
-    run: Run, point: Point, direction: Sequence[Tensor], adjoint: Adjoint
-) -> tuple[Products, list[Tensor]]:
-    """This rank's `Products` for one step at the model's present weights, and the losses behind them.
-
-    `direction` is by the trained tensors. What a weight map adds through the gradient goes straight into the sums.
-    """
-    effects, statistics, count = run.effects, adjoint.statistics, len(run.steps[point.index].losses)
-    values, mapped = [effects.values[name] for name in effects.exposed], effects.to_weights(direction)
-    # Under DDP the model keeps rank 0's running statistics, so only its batches reach those that are not synchronised.
-    watch, own_share = statistics.matter(), run.ranks.size * (run.ranks.rank == 0)
-    by_weights, by_values, losses = None, None, []
-    for position in range(count):
-        gradient, loss, updates = (
-            point.graph[position] if point.graph else batch_graph(run, point.index, position, statistics)
-        )
-        effects.pull_back_transpose(gradient, direction, adjoint.sums)
-        term = _paired(gradient, mapped)
-        del gradient  # before the double backward, where memory peaks
-        with torch.enable_grad():
-            extra = statistics.term(updates, count - 1 - position, point.span, own_share) if watch else None
-            products = _products([term, extra], run.parameters, values)
-        by_weights = accumulate(by_weights, products.by_weights)
-        by_values = accumulate(by_values, products.by_values)
-        losses.append(loss)
-    if watch:
-        statistics.step_back(count * point.span)
-    return Products(by_weights or [None] * len(direction), by_values or [None] * len(values)), losses
 
 
 def writable(derivatives: Sequence[Tensor | None], like: Sequence[Tensor]) -> list[Tensor]:

@@ -143,4 +143,7 @@ def _normalised(layer: _Layer, given: dict[str, Any]) -> Tensor:
     x = given["input"]
     gain = (layer.variance + given["eps"]).rsqrt() * (1 if given["weight"] is None else given["weight"])
     shift = (0 if given["bias"] is None else given["bias"]) - layer.mean * gain
-    return torch.addcmul(by_channel(shift, x), x, by_channel(gain, x)).to(x.dtype)
+    if x.dtype != gain.dtype or not x.numel():
+        return torch.addcmul(by_channel(shift, x), x, by_channel(gain, x)).to(x.dtype)
+    # The same map, with a derivative that passes over the data once.
+    return torch.native_batch_norm(x, gain, shift, torch.zeros_like(gain), torch.ones_like(gain), False, 0.0, 0.0)[0]

@@ -14,7 +14,15 @@ from lightning_drmad.reverse.rules.adam import AdamRule
 from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Store, checked_budget
-from lightning_drmad.reverse.strides import SHORT_RUN, Steady, Strided, Unchecked, growing_strides, usual_stride_count
+from lightning_drmad.reverse.strides import (
+    SHORT_RUN,
+    Steady,
+    Strided,
+    Unchecked,
+    growing_strides,
+    usual_stride_count,
+    usual_strides,
+)
 from lightning_drmad.reverse.vectors import SMALL
 from lightning_drmad.reverse.waypoints import Waypoints
 
@@ -77,9 +85,10 @@ class Shortcut(Reverse):
         return ReplayedIfShort(self.waypoints, self._new_walk, outlook, store)
 
     def _new_walk(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot) -> Walk:
-        steps, by_default = len(run.steps), self.reverse_steps is None and not self.compile and self.waypoints > 2
+        steps, by_default = len(run.steps), self.reverse_steps is None and self.waypoints > 2 and not self._steady
         if self._steady and steps > SHORT_RUN and not run.effects.example_weights:
             return Steady(run, waypoints, final, growing_strides(steps, Steady.stride_count(run)), None)
-        walk = Unchecked if by_default and steps > SHORT_RUN and not self._steady else Strided
-        strides = growing_strides(steps, self.reverse_steps or usual_stride_count(run))
+        walk = Unchecked if by_default and steps > SHORT_RUN and not self.compile else Strided
+        count = self.reverse_steps or usual_stride_count(run)
+        strides = usual_strides(run) if by_default else growing_strides(steps, count)
         return walk(run, waypoints, final, strides, self._compiler)

@@ -12,17 +12,15 @@ from torch import Tensor
 from lightning_drmad.reverse.compiled import Compiler
 from lightning_drmad.reverse.flow import FlowWalk, Gains, single_step_gains
 from lightning_drmad.reverse.method import Adjoint, Point, StepBack
+from lightning_drmad.reverse.noise import NoiseWatch
 from lightning_drmad.reverse.rules.base import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.vectors import norm
 
 #: Under an adaptive optimizer, fewer strides than this cannot follow the preconditioner.
 SHORT_RUN = 320
 _STOP_AT_GROWTH = 2.0
 _POINTS_BETWEEN_SYNCS = 8
 _TOO_SHARP = 1.5  # the rate times a batch's curvature; plain descent diverges at 2
-_MOST_NOISE = 3.0  # about the logarithm of the factor by which the batches' noise grows the adjoint's square
-_FADED = 0.05  # of the adjoint's first norm; below it, growth hardly reaches the result
 
 ADVICE = "That usually still tunes well. For the true derivative, lower the learning rate or pass reverse=Exact()."
 _NOISY = f"Single steps of this training amplify small changes, and the shortcut's strides average that away. {ADVICE}"
@@ -33,22 +31,28 @@ def usual_stride_count(run: Run) -> int:
     return len(run.steps) if run.effects.example_weights else max(100, len(run.steps) // 5)
 
 
-def growing_strides(steps: int, count: int) -> list[int]:
-    """At most `count` whole strides that add up to `steps`, starting at 1 and growing geometrically."""
+def usual_strides(run: Run) -> list[int]:
+    # Under SGD, a penalty's accuracy comes mostly from taking the last steps singly.
+    steep = run.rule.linear and not (run.effects.maps or run.effects.exposed)
+    return growing_strides(len(run.steps), usual_stride_count(run), power=2 if steep else 1)
+
+
+def growing_strides(steps: int, count: int, *, power: int = 1) -> list[int]:
+    """At most `count` whole strides that add up to `steps`. The nth one's logarithm grows from 0 as `n ** power`."""
     if steps <= count:
         return [1] * steps
-    low, high = 0.0, math.log(steps)
+    places, low, high = [(n / count) ** power for n in range(count)], 0.0, math.log(steps)
     for _ in range(40):
         growth = (low + high) / 2
-        total = sum(math.floor(math.exp(growth * n / count)) for n in range(count))
+        total = sum(math.floor(math.exp(growth * place)) for place in places)
         low, high = (low, growth) if total > steps else (growth, high)
-    strides = [math.floor(math.exp(low * n / count)) for n in range(count)]
+    strides = [math.floor(math.exp(low * place)) for place in places]
     strides[-1] += steps - sum(strides)
     return strides
 
 
 class Strided(FlowWalk):
-    _FOLLOWS_SINGLE_STEPS = _JUDGES_NOISE = True
+    _FOLLOWS_SINGLE_STEPS = True
 
     def __init__(
         self,
@@ -63,8 +67,7 @@ class Strided(FlowWalk):
         self._taken = self._stopped_at = 0
         self._sizes: list[float] = []
         self._sharpness: list[float] = []
-        self._change, self._adjoint_norm, self._faded, self._noise = (self._weights[0].new_zeros(()) for _ in range(4))
-        self._judges_noise = self._JUDGES_NOISE and max(strides) > 1
+        self._noise = NoiseWatch(self._weights[0]) if self._FOLLOWS_SINGLE_STEPS and max(strides) > 1 else None
 
     def itinerary(self) -> tuple[list[int], int]:
         return [index for index, _, _ in self._places()], 1
@@ -107,26 +110,18 @@ class Strided(FlowWalk):
         return self._compiler.take(step, self, point, adjoint) if self._compiler else step(self, point, adjoint)
 
     def constants(self) -> list[Tensor]:
-        return [*super().constants(), self._change, self._adjoint_norm]
+        return [*super().constants(), *(self._noise.norms if self._noise else ())]
 
     def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
-        if self._judges_noise:
-            self._change.copy_(norm(change))
-            self._adjoint_norm.copy_(norm(by_weights))
+        if self._noise:
+            self._noise.measure(by_weights, change)
         super().absorb(point, by_weights, direction, change)
 
     def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
-        if self._judges_noise:
-            self._note_noise(point)
+        if self._noise:
+            self._noise.note(point.span)
         self._taken += 1
         return self._taken % _POINTS_BETWEEN_SYNCS != 1 or self._fuse_holds(point, by_weights)
-
-    def _note_noise(self, point: Point) -> None:
-        """Each real step has a batch of its own, so their parts of a stride's change add up in squares."""
-        if not self._taken:
-            self._faded = _FADED * self._adjoint_norm
-        share = self._change / torch.maximum(self._adjoint_norm, self._faded)
-        self._noise.addcmul_(share, share, value=1 / point.span)
 
     def _fuse_holds(self, point: Point, by_weights: list[Tensor]) -> bool:
         """Off the real path the Hessian has negative directions that training never met, and the adjoint explodes."""
@@ -160,7 +155,7 @@ class Strided(FlowWalk):
         return doubts or self._doubts_about_noise()
 
     def _doubts_about_noise(self) -> list[str]:
-        return [_NOISY] if self._noise > _MOST_NOISE else []
+        return [_NOISY] if self._noise and self._noise.is_loud() else []
 
 
 class Unchecked(Strided):
@@ -181,7 +176,7 @@ class Steady(Strided):
     where the rate is high, which the two-level update ignores.
     """
 
-    _FOLLOWS_SINGLE_STEPS = _JUDGES_NOISE = False
+    _FOLLOWS_SINGLE_STEPS = False
 
     @staticmethod
     def stride_count(run: Run) -> int:

@@ -1,4 +1,4 @@
-"""Plain forms of the operations whose second derivative only the CPU and CUDA have."""
+"""A plain form of the LSTM, whose second derivative only the CPU and CUDA have."""
 
 from __future__ import annotations
 
@@ -13,15 +13,6 @@ from torch.overrides import TorchFunctionMode
 
 def lacks_second_derivatives(device: torch.device) -> bool:
     return device.type not in ("cpu", "cuda")
-
-
-def _max_pool2d(input: Tensor, *args: Any, return_indices: bool = False, **kwargs: Any) -> Any:
-    _, places = F.max_pool2d(input.detach(), *args, return_indices=True, **kwargs)
-    pooled = input.flatten(-2).gather(-1, places.flatten(-2)).view_as(places)
-    return (pooled, places) if return_indices else pooled
-
-
-DEVICE_EQUIVALENTS: dict[Any, Callable[..., Any]] = {F.max_pool2d: _max_pool2d, F.max_pool2d_with_indices: _max_pool2d}
 
 
 def _one_way(

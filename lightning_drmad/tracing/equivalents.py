@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_drmad.tracing.pooling import POOLING
 from lightning_drmad.tracing.stops import stopped
 
 _MOST_DIFFERENCES = 2**24  # entries; beyond that, distances come from a matrix product, as in torch
@@ -125,5 +126,6 @@ EQUIVALENTS: dict[Any, Callable[..., Tensor]] = {
     F.embedding_bag: _embedding_bag,
     F.gumbel_softmax: _gumbel_softmax,
     F.grid_sample: _grid_sample,
+    **POOLING,
     **{norm: partial(_flat_at_zero, norm) for norm in _NORMS},
 }

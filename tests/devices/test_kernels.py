@@ -10,7 +10,7 @@ from torch import nn
 from lightning_drmad import L2, DrMAD, Exact, Online
 from lightning_drmad.tracing.device_equivalents import PlainLSTM
 from lightning_drmad.tracing.saving import SavedCopies
-from tests.support.cases import attention, images, network, sequence
+from tests.support.cases import Apply, attention, images, network, sequence
 from tests.support.models import flat, relative_error
 
 pytestmark = [
@@ -72,7 +72,11 @@ def pooling():
     return images(nn.Conv2d(2, 3, 2, padding=1), nn.MaxPool2d(2, 1), features=12)
 
 
-@pytest.mark.parametrize("build", [lstm, pooling, partial(attention, 0.0)])
+def pooling_with_indices():
+    return images(nn.Conv2d(2, 3, 2, padding=1), Apply(lambda x: F.max_pool2d_with_indices(x, 2, 1)[0]), features=12)
+
+
+@pytest.mark.parametrize("build", [lstm, pooling, pooling_with_indices, partial(attention, 0.0)])
 def test_without_dropout_the_result_is_the_cpus(build, device):
     found, expected = (DrMAD({"l2": L2(init=0.05)}, reverse=Exact()) for _ in range(2))
     device.fit(network(build, options=SHORT), found)

@@ -1,6 +1,8 @@
 """What the reverse pass keeps, and who reads its batches."""
 
 import os
+import platform
+import random
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +15,9 @@ from lightning_drmad import L2, DrMAD, DrMADError, Exact, Shortcut
 from lightning_drmad.command.sweeps import uses_ranks
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.replay.validation_data import NONE_HELD_OUT, validation_batches
+from lightning_drmad.reverse.heap import release_freed_memory
 from lightning_drmad.reverse.method import Outlook
+from lightning_drmad.training.randomness import RandomState
 from tests.support.cases import CASES, Apply, Augmented, network, training_on
 from tests.support.models import Case, Net, examples, mlp, relative_error, train_loader
 
@@ -155,3 +159,30 @@ def test_an_update_checked_in_slices_is_checked_whole(monkeypatch, row):
     tuned(Case(partial(Net, optimizer=adam)), Exact())
     with pytest.raises(DrMADError, match="not what AdamRule predicts"):
         tuned(Case(partial(Tampers, optimizer=adam)), Exact())
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is trimmed")
+def test_gaps_in_the_heap_go_back_to_the_system():
+    def resident():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    blocks = [torch.ones(2**14) for _ in range(1024)]
+    del blocks[::2]
+    before = resident()
+    release_freed_memory()
+    assert before - resident() > 0.8 * sum(block.nbytes for block in blocks)
+
+
+def test_the_random_state_follows_every_draw_from_pythons_generator():
+    draws = [
+        lambda: None,
+        random.random,
+        partial(random.gauss, 0, 1),
+        partial(random.seed, 1),
+        partial(random.getrandbits, 624 * 32),
+    ]
+    state = RandomState.now()
+    for draw in random.Random(0).choices(draws, k=200):
+        draw()
+        state = RandomState.now(previous=state)
+        assert state.python == random.getstate()

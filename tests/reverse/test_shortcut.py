@@ -55,10 +55,14 @@ def test_strides_cover_every_step_within_the_budget():
     draw = random.Random(0)
     for _ in range(100):
         steps, count = draw.randint(1, 30_000), draw.randint(1, 500)
-        strides = growing_strides(steps, count)
+        strides = growing_strides(steps, count, power=draw.randint(1, 2))
         assert (sum(strides), len(strides)) == (steps, min(steps, count))
         assert strides == sorted(strides)
         assert strides[0] >= 1
+
+
+def test_steeper_strides_take_more_steps_singly():
+    assert growing_strides(2000, 400, power=2).count(1) > 1.5 * growing_strides(2000, 400).count(1)
 
 
 @pytest.mark.parametrize("count", [2, 3, 16])
