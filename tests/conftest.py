@@ -1,4 +1,5 @@
 import functools
+import gc
 import importlib.metadata
 import logging
 import os
@@ -19,7 +20,14 @@ os.environ.update(
 )
 torch.set_num_threads(1)
 # Every Trainer scans the installed packages for callbacks, which takes longer than many of these fits.
-importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+for package in ("lightning.fabric", "lightning_fabric"):
+    importlib.import_module(f"{package}.utilities.registry").entry_points = functools.cache(
+        importlib.metadata.entry_points
+    )
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all of torch and Lightning
 
 
 @pytest.fixture(autouse=True)
