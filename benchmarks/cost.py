@@ -61,13 +61,16 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--steps", type=int, help="in place of each workload's own")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=0, help="of the first weights and the data")
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
     for name in options.workloads:
         steps = options.steps or WORKLOADS[name].steps
         runs: Runs = defaultdict(list)
         for method in options.methods * options.repeats:  # interleaved, so that a slow minute slows them all
-            runs[method].append(in_a_new_process(measure, method, name, steps, options.data, options.threads))
+            runs[method].append(
+                in_a_new_process(measure, method, name, steps, options.data, options.threads, options.seed)
+            )
         _report(name, steps, runs)
 
 

@@ -61,11 +61,11 @@ def prepare(threads: int) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.ERROR)
 
 
-def measure(method: str, name: str, steps: int, root: str, threads: int) -> dict[str, Any]:
+def measure(method: str, name: str, steps: int, root: str, threads: int, seed: int = 0) -> dict[str, Any]:
     """Seconds and resident memory for one call, after a short one has loaded whatever the method loads once."""
     prepare(threads)
     workload = replace(WORKLOADS[name], steps=steps)
-    data, net = workload.data(root), workload.net()
+    data, net = workload.data(root, seed), workload.net(seed)
     # Compiling starts only where BatchNorm's running statistics have faded.
     warm_up = replace(
         workload if _megabytes(net) < 100 else WORKLOADS["transformer"], steps=250 if "compiled" in method else 3
