@@ -8,14 +8,17 @@ from pathlib import Path
 import pytest
 import torch
 
-from lightning_drmad import L2, DrMAD, DrMADError, Exact, Shortcut, load_values
+from lightning_drmad import L2, DrMAD, DrMADError, Exact, Frozen, Shortcut, load_values
 from lightning_drmad.command.arguments import COMMAND
+from tests.formats import released
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.command import losses, results, run
 from tests.support.models import WITHOUT_CODE, Case, relative_error, train_loader, val_loader
 from tests.support.project import write_project
 
-V1 = Path(__file__).parent / "v1"
+V1, V2 = Path(__file__).parent / "v1", Path(__file__).parent / "v2"
+#: How each program ended when the release that wrote its file carried on.
+V2_ENDS = torch.load(V2 / "carried_on.pt")
 
 
 def in_order(steps):
@@ -71,3 +74,46 @@ def test_lightning_checkpoints(reverse):
     in_order(8).fit(resumed, ckpt_path=V1 / f"{reverse.__name__.lower()}.ckpt", **WITHOUT_CODE)
     in_order(8).fit(unbroken)
     assert relative_error(resumed.hypergradients, unbroken.hypergradients) < 1e-4
+
+
+@pytest.mark.parametrize("name", released.FITS)
+def test_a_fit_of_version_2_carries_on(name):
+    found = released.fit(name, ckpt_path=V2 / f"{name}.ckpt", **WITHOUT_CODE)
+    assert found.keys() == V2_ENDS[name].keys()
+    for part, tensors in found.items():
+        assert relative_error(tensors, V2_ENDS[name][part]) < 1e-3, part
+
+
+@pytest.mark.parametrize("name", released.TUNINGS)
+def test_a_tuning_of_version_2_carries_on(name):
+    assert released.tuning_losses(name, shutil.copy(V2 / f"{name}.pt", ".")) == pytest.approx(V2_ENDS[name], rel=1e-4)
+
+
+def test_values_of_version_2_keep_their_first_weights():
+    values = load_values(V2 / "values.pt")
+    torch.testing.assert_close(dict(values), V2_ENDS["values"], rtol=0, atol=0)
+    frozen = Frozen(released.EVERY_KIND, values=values, first_weights=True)
+    own, other = (Case(released.Shifted).fit(frozen, prepare=change)[0] for change in (id, zero_the_weights))
+    torch.testing.assert_close(other.state_dict(), own.state_dict())
+
+
+def zero_the_weights(model):
+    for parameter in model.parameters():
+        parameter.data.zero_()
+
+
+def test_a_checkpoint_of_version_2_gives_its_values_to_the_model_and_to_load_values():
+    values, model = load_values(V2 / "online.ckpt"), released.Shifted.load_from_checkpoint(V2 / "online.ckpt")
+    assert values.keys() == V2_ENDS["online"]["values"].keys()
+    assert model.hyper["shift"] == values["shift"] != pytest.approx(0.1)
+
+
+def test_a_job_of_version_2_carries_on_in_its_wandb_run():
+    write_project()
+    shutil.copytree(V2 / "job", "run")
+    run("resume=run", "--config-dir", "conf", "meta.steps=3")
+    (result,), earlier = results(), json.loads((V2 / "job/result.json").read_text())
+    assert losses(result) == pytest.approx(V2_ENDS["job"], rel=1e-4)
+    assert result.keys() >= earlier.keys()
+    assert result["history"][-1].keys() >= earlier["history"][-1].keys()
+    assert list(Path("run/wandb").glob(f"offline-run-*-{json.loads((V2 / 'job/wandb_run.json').read_text())['id']}"))
