@@ -43,15 +43,6 @@ def _report(name: str, steps: int, runs: Runs) -> None:
     header = ["Method", "Seconds", "× fit", "Training alone, × fit", "Memory growth, MB", "Peak, MB", "Cosine to exact"]
     weights = next(iter(runs.values()))[0]["weight_mb"]
     print(f"\n{name}: {steps} steps, {weights:.2f} MB of weights\n\n{table(header, rows)}", flush=True)
-    if {"Shortcut", "Shortcut, compiled"} <= set(runs):
-        eager, compiled = (
-            median(run["seconds"] - run["recording_seconds"] for run in runs[method])
-            for method in ("Shortcut", "Shortcut, compiled")
-        )
-        cost = max(each("Shortcut, compiled", "compile_seconds"))
-        even = f"after {cost / (eager - compiled):.0f} fits" if compiled < eager else "never"
-        print(f"\nReverse pass: {eager:.2f} s eager, {compiled:.2f} s compiled.")
-        print(f"Compiling took {cost:.0f} s, and pays {even}.")
 
 
 def main() -> None:

@@ -39,7 +39,6 @@ METHODS: dict[str, Callable[..., dict[str, Any]]] = {
     "Lightning fit": ours.lightning_fit,
     "Shortcut": partial(ours.hypergradient, Shortcut()),
     "Shortcut, light": partial(ours.hypergradient, Shortcut(waypoints=8, reverse_steps=150)),
-    "Shortcut, compiled": partial(ours.hypergradient, Shortcut(compile=True)),
     "Exact": partial(ours.hypergradient, Exact()),
     "Implicit": partial(ours.hypergradient, Implicit()),
     "Online": ours.online_fit,
@@ -66,10 +65,7 @@ def measure(method: str, name: str, steps: int, root: str, threads: int, seed: i
     prepare(threads)
     workload = replace(WORKLOADS[name], steps=steps)
     data, net = workload.data(root, seed), workload.net(seed)
-    # Compiling starts only where BatchNorm's running statistics have faded.
-    warm_up = replace(
-        workload if _megabytes(net) < 100 else WORKLOADS["transformer"], steps=250 if "compiled" in method else 3
-    )
+    warm_up = replace(workload if _megabytes(net) < 100 else WORKLOADS["transformer"], steps=3)
     METHODS[method](warm_up, warm_up.net(), data)
     return _watched(lambda: METHODS[method](workload, net, data)) | {"weight_mb": _megabytes(net)}
 

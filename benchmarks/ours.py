@@ -61,9 +61,7 @@ def bare_loop(workload: Workload, net: nn.Module, data: Digits) -> dict[str, Any
 def hypergradient(reverse: Any, workload: Workload, net: nn.Module, data: Digits) -> dict[str, Any]:
     drmad, started = callback(workload, reverse), time.perf_counter()
     trainer(workload, drmad).fit(Classifier(net, 10, workload.optimizer()), data)
-    found = {
+    return {
         "recording_seconds": time.perf_counter() - started - drmad.outcome().reverse_seconds,
         "hypergradient": torch.cat([part.flatten() for part in drmad.hypergradients.values()]),
     }
-    compiler = getattr(reverse, "_compiler", None)
-    return found | ({"compile_seconds": compiler.seconds_compiling} if compiler else {})

@@ -26,8 +26,8 @@ from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import RIVALS, in_a_new_process, prepare
 from benchmarks.workloads import WORKLOADS, part
 from lightning_drmad import L2, Implicit, MetaAdam, MetaTrainer, Online, Shortcut
-from lightning_drmad.replay.validation_data import HeldOut
-from lightning_drmad.reporting.figures import panels, save
+from lightning_drmad.objective.validation_data import HeldOut
+from lightning_drmad.reporting.plots import panels, save
 
 WORKLOAD = WORKLOADS["noisy"]
 _RANGE = (-12.0, -2.0)

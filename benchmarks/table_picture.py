@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from benchmarks.table_searches import BEST_SINGLE
-from lightning_drmad.reporting.figures import panels, save
+from lightning_drmad.reporting.plots import panels, save
 
 #: For each line, its colour, and for each of its rows the note beside the point.
 _LINES = {

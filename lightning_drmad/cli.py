@@ -22,7 +22,7 @@ def _job(config: DictConfig) -> float:
     folder = Path(hydra_config.runtime.output_dir)
     if arguments.is_first_rank():
         arguments.save_command(folder, hydra_config)
-    from lightning_drmad.command.job import run_job  # late, so that --help and config errors come at once
+    from lightning_drmad.command.run_job import run_job
 
     return run_job(settings, folder, group=sweeps.group_name(hydra_config))
 
@@ -38,4 +38,5 @@ def main() -> None:
         schema.register()
         config_files.register()
         limits.register()
-        hydra.main(config_path="pkg://lightning_drmad.conf", config_name="config", version_base="1.3")(_job)()
+        with arguments.text_as_help():
+            hydra.main(config_path="pkg://lightning_drmad.conf", config_name="config", version_base="1.3")(_job)()

@@ -21,7 +21,7 @@ _ENDS_THAT_LOG = ("on_validation_batch_end", "on_validation_epoch_end")
 _ONLOOKERS = tuple(f"callbacks.{name}" for name in ("ProgressBar", "Checkpoint", "EarlyStopping", "Timer"))
 
 
-class Ends(IntEnum):
+class EndHooks(IntEnum):
     """Whose end hooks run. They may draw plots or report to a search, so no more run than are needed."""
 
     PAIRED = 0  # of whatever has a start hook
@@ -52,7 +52,7 @@ def _has(owner: Any, hooks: tuple[str, ...]) -> bool:
 
 
 class Hooks:
-    def __init__(self, fit: Fit, ends: Ends) -> None:
+    def __init__(self, fit: Fit, ends: EndHooks) -> None:
         self._fit, owners = fit, [*acting_callbacks(fit), fit.module]
         wanted = ([], [fit.module], owners)[ends]
         self.paired = [owner for owner in owners if _has(owner, _STARTS)]

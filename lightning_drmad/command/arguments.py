@@ -8,14 +8,16 @@ import os
 import re
 import sys
 import tempfile
+from argparse import ArgumentParser
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
 from lightning_drmad.command import limits
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import Versioned, write_atomically
+from lightning_drmad.patches import shadowed
 
 
 def _as_in_version_1(command: dict[str, Any]) -> dict[str, Any]:
@@ -132,3 +134,18 @@ def save_command(folder: Path, hydra_config: Any) -> None:
     }
     if not any(folder.rglob("state.pt")) or not (folder / _COMMAND_FILE).exists():
         write_atomically(folder / _COMMAND_FILE, json.dumps(COMMAND.wrap(command), indent=2))
+
+
+def text_as_help() -> AbstractContextManager[None]:
+    """A context in which argparse is given each help string as text.
+
+    Hydra 1.3 passes an object that makes the text later, which Python 3.14 refuses.
+    """
+    add_argument = ArgumentParser.add_argument
+
+    def add_with_text(parser: ArgumentParser, *names: Any, **options: Any) -> Any:
+        if options.get("help") is not None:
+            options["help"] = str(options["help"])
+        return add_argument(parser, *names, **options)
+
+    return shadowed(ArgumentParser, "add_argument", add_with_text)

@@ -8,19 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
-from lightning_drmad.hyperparameters.exposed import ExampleWeights, Free
-from lightning_drmad.hyperparameters.penalties import Penalty
+from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
+from lightning_drmad.hyperparameters.kind import Layout
 from lightning_drmad.hyperparameters.per_parameter import PerParameter
-from lightning_drmad.hyperparameters.schedule import LearningRate
-from lightning_drmad.hyperparameters.values import of_kind
-from lightning_drmad.hyperparameters.weight_maps import WeightMap
 
 Kind = TypeVar("Kind", bound=PerParameter)
 
@@ -41,7 +37,7 @@ class Site(Generic[Kind]):
 
 
 @dataclass
-class Sums:
+class Accumulators:
     """Running derivatives of the objective: by each penalty site, each map site, and each other value."""
 
     penalties: list[list[Tensor]]
@@ -55,28 +51,27 @@ class Sums:
 class Effects:
     def __init__(
         self,
-        declared: Mapping[str, Hyperparameter],
+        declared: Declarations,
         values: Mapping[str, Tensor],
         layout: Layout,
         weights: Sequence[Tensor],
         origins: dict[str, Tensor],
     ) -> None:
         """`origins` holds the first weights by name. It gains those that a penalty needs and that it lacks."""
-        self.values = dict(values)
+        self.declared, self.values = declared, dict(values)
         self._module = layout.module
         self._positions = {id(weight): index for index, weight in enumerate(weights)}
-        self.penalties = [self._sites(name, kind) for name, kind in declared.items() if isinstance(kind, Penalty)]
-        self.maps = [
-            s for name, kind in declared.items() if isinstance(kind, WeightMap) for s in self._sites(name, kind)
-        ]
+        self.penalties = [self._sites(name, kind) for name, kind in declared.penalties.items()]
+        self.maps = [site for name, kind in declared.weight_maps.items() for site in self._sites(name, kind)]
         for site in (site for sites in self.penalties for site in sites if site.kind.towards == "first"):
             weight = weights[site.index].detach()
             site.origin = origins[site.parameter] = origins.get(site.parameter, weight).to(weight, copy=True)
-        self.exposed = [name for name, kind in declared.items() if isinstance(kind, Free | ExampleWeights)]
-        self.example_weights = of_kind(declared, ExampleWeights)
-        self.schedules = of_kind(declared, LearningRate)
-        self._knots = {name: values[name].tolist() for name in self.schedules}
-        self._planned_steps = layout.steps() if self.schedules else math.inf
+        #: The values that become part of the loss's graph, by key.
+        self.in_loss = {key: x for name in declared.in_loss for key, x in values.items() if owner_of(key) == name}
+        self.tuned_settings = declared.tuned_settings
+        # On the host, so that no step waits for the device to learn its settings.
+        self._on_optimizer = [(name, kind, values[name].cpu().double()) for name, kind in declared.on_optimizer.items()]
+        self._planned_steps = layout.steps() if self._on_optimizer else math.inf
         if len({site.index for site in self.maps}) < len(self.maps):
             raise DrMADError("Two reparametrisations (Scale, Sharing) cover one parameter. Part them with params=.")
 
@@ -137,70 +132,81 @@ class Effects:
                     gradient = torch.zeros_like(trained[site.index]) if gradient is None else gradient.to_dense()
                     gradients[site.index] = gradient
                 dense.append(gradient)
-            slopes = sites[0].kind.slope([site.offset(trained) for site in sites])
-            torch._foreach_addcmul_(dense, list(slopes), [site.coefficient for site in sites], value=share)
+            penalty_gradients = sites[0].kind.gradient([site.offset(trained) for site in sites])
+            torch._foreach_addcmul_(dense, list(penalty_gradients), [site.coefficient for site in sites], value=share)
 
-    def stiffness(self, trained: Sequence[Tensor]) -> list[Tensor]:
+    def penalty_curvature(self, trained: Sequence[Tensor]) -> list[Tensor]:
         """The penalties' second derivative for each entry, shaped to broadcast against its tensor."""
         totals = [tensor.new_zeros(()) for tensor in trained]
         for site in (site for sites in self.penalties for site in sites):
-            if (bend := site.kind.bend([trained[site.index]], [site.coefficient])) is not None:
-                totals[site.index] = totals[site.index] + bend[0]
+            if (curvature := site.kind.hessian_product([trained[site.index]], [site.coefficient])) is not None:
+                totals[site.index] = totals[site.index] + curvature[0]
         return totals
-
-    def coefficients(self) -> list[Tensor]:
-        return [x for site in self._all_sites() for x in (site.coefficient, site.origin) if x is not None]
 
     def _all_sites(self) -> list[Site]:
         return [*(site for sites in self.penalties for site in sites), *self.maps]
 
-    def rate_factor(self, step: int) -> float:
-        """What the tuned schedules multiply this step's learning rate by."""
-        return math.exp(
-            sum(
-                share * self._knots[name][knot]
-                for name, kind in self.schedules.items()
-                for knot, share in kind.shares(step, self._planned_steps)
-            )
-        )
+    def settings_at(self, step: int, group: Mapping[str, Any]) -> dict[str, Any]:
+        """The tuned entries of a parameter group, as they are for the update at `step`."""
+        logs = dict.fromkeys(self.tuned_settings, 0.0)
+        for _, kind, value in self._on_optimizer:
+            logs[kind.setting] += float(kind.log_factor(value, step, self._planned_steps))
+        return {setting: group[setting] * math.exp(log) for setting, log in logs.items()}
 
-    def new_sums(self, trained: Sequence[Tensor]) -> Sums:
+    def advice_if_unused(self, key: str) -> str:
+        return self.declared.in_loss[owner_of(key)].advice_if_unused(key)
+
+    def new_sums(self, trained: Sequence[Tensor]) -> Accumulators:
         # Penalty sums are as large as the weights: reducing them once at the end is faster than at every step.
-        return Sums(
+        return Accumulators(
             [[torch.zeros_like(trained[site.index]) for site in sites] for sites in self.penalties],
             [torch.zeros_like(site.coefficient) for site in self.maps],
-            {name: torch.zeros_like(self.values[name]) for name in (*self.exposed, *self.schedules)},
+            {name: torch.zeros_like(self.values[name]) for name in (*self.in_loss, *self.declared.on_optimizer)},
         )
 
-    def pull_back_weights(self, by_weights: Sequence[Tensor], trained: Sequence[Tensor], sums: Sums) -> list[Tensor]:
+    def pull_back_weights(
+        self, by_weights: Sequence[Tensor], trained: Sequence[Tensor], sums: Accumulators
+    ) -> list[Tensor]:
         """Carry a derivative by w back through `w = A z`: to z, which is returned, and to A."""
         for site, total in zip(self.maps, sums.maps):
             total += site.kind.outer(site.coefficient, by_weights[site.index], trained[site.index])
         return self.to_trained(by_weights)
 
-    def pull_back_transpose(self, gradients: Sequence[Tensor | None], direction: Sequence[Tensor], sums: Sums) -> None:
+    def pull_back_transpose(
+        self, gradients: Sequence[Tensor | None], direction: Sequence[Tensor], sums: Accumulators
+    ) -> None:
         """Carry `direction` back through `Aᵀ · gradient` to A."""
         for site, total in zip(self.maps, sums.maps):
             if (gradient := gradients[site.index]) is not None:
                 total += site.kind.outer(site.coefficient, gradient.detach().to_dense(), direction[site.index])
 
     def pull_back_penalties(
-        self, direction: Sequence[Tensor], trained: Sequence[Tensor], share: float, into: Sequence[Tensor], sums: Sums
+        self,
+        direction: Sequence[Tensor],
+        trained: Sequence[Tensor],
+        share: float,
+        into: Sequence[Tensor],
+        sums: Accumulators,
     ) -> None:
         """Carry `direction` back through the penalties' gradient: to z, added to `into`, and to the strengths."""
         for sites, totals in zip(self.penalties, sums.penalties):
             weights, directions = [site.offset(trained) for site in sites], [direction[site.index] for site in sites]
-            torch._foreach_addcmul_(totals, directions, list(sites[0].kind.slope(weights)), value=share)
-            if (bends := sites[0].kind.bend(weights, directions)) is not None:
+            torch._foreach_addcmul_(totals, directions, list(sites[0].kind.gradient(weights)), value=share)
+            if (products := sites[0].kind.hessian_product(weights, directions)) is not None:
                 strengths = [site.coefficient for site in sites]
-                torch._foreach_addcmul_([into[site.index] for site in sites], list(bends), strengths, value=share)
+                torch._foreach_addcmul_([into[site.index] for site in sites], list(products), strengths, value=share)
 
-    def pull_back_rate(self, by_log_rate: Tensor, step: int, sums: Sums) -> None:
-        for name, kind in self.schedules.items():
-            for knot, share in kind.shares(step, self._planned_steps):
-                sums.values[name][knot] += share * by_log_rate
+    def pull_back_settings(self, by_log_settings: Mapping[str, Tensor], step: int, sums: Accumulators) -> None:
+        """Carry derivatives by the logarithms of the optimizer's settings at `step` back to the values."""
+        for name, kind, value in self._on_optimizer:
+            if kind.setting in by_log_settings:
+                with torch.enable_grad():
+                    leaf = value.detach().requires_grad_()
+                    (by_value,) = torch.autograd.grad(kind.log_factor(leaf, step, self._planned_steps), leaf)
+                total = sums.values[name]
+                total += by_value.to(total.dtype).to(total.device) * by_log_settings[kind.setting]
 
-    def hypergradients(self, sums: Sums) -> dict[str, Tensor]:
+    def hypergradients(self, sums: Accumulators) -> dict[str, Tensor]:
         """Finish the chain rule, from the coefficients to the values."""
         totals = {key: torch.zeros_like(value) for key, value in self.values.items()} | sums.values
         for site, total in zip(self._all_sites(), sums.tensors()):
@@ -209,7 +215,7 @@ class Effects:
             )
         return totals
 
-    def masses(self, sums: Sums) -> dict[str, Tensor]:
+    def masses(self, sums: Accumulators) -> dict[str, Tensor]:
         """As `hypergradients`, but with every weight's term taken as positive. It uses up `sums`."""
         sums.values = {name: total.abs() for name, total in sums.values.items()}
         for total in sums.tensors():

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Bounds, Pace
+from lightning_drmad.hyperparameters.kind import Bounds, Pace, Ranking
 from lightning_drmad.hyperparameters.per_parameter import Grouped
 
 
@@ -26,6 +26,7 @@ class Penalty(Grouped):
     """
 
     pace = Pace(1.0, shrinkage=0.1)
+    two_level = True
     towards = "zero"
 
     def __init__(
@@ -48,12 +49,21 @@ class Penalty(Grouped):
         """`f(w)`."""
 
     @abstractmethod
-    def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
+    def gradient(self, weights: list[Tensor]) -> Sequence[Tensor]:
         """`f'(w)` for each tensor."""
 
     @abstractmethod
-    def bend(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor] | None:
+    def hessian_product(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor] | None:
         """`f''(w) · direction` for each tensor, or None where that is zero."""
+
+    @classmethod
+    def rankings(cls, value: Tensor) -> list[Ranking]:
+        if value.ndim != 1 or len(value) < 2:
+            return []
+        return [
+            Ranking(f"{extreme} penalised inputs", "input", "strength", value.exp(), descending)
+            for extreme, descending in (("Most", True), ("Least", False))
+        ]
 
 
 class L2(Penalty):
@@ -62,11 +72,29 @@ class L2(Penalty):
     def cost(self, weight: Tensor) -> Tensor:
         return weight.square() / 2
 
-    def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
+    def gradient(self, weights: list[Tensor]) -> Sequence[Tensor]:
         return weights
 
-    def bend(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor]:
+    def hessian_product(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor]:
         return directions
+
+    def group_norms(
+        self,
+        name: str,
+        values: Mapping[str, Tensor],
+        module: nn.Module,
+        first: Mapping[str, Tensor],
+        last: Mapping[str, Tensor],
+    ) -> dict[str, Tensor]:
+        norms = {}
+        for parameter, key in self.keys(name, module).items():
+            if key in values and values[key].numel() > 1 and parameter in last:
+                offset = last[parameter] - (first[parameter] if self.towards == "first" else 0)
+                squares = offset.to(torch.promote_types(offset.dtype, torch.float32)).square()
+                # At θ = 0, pulling back through the coefficient sums the entries of each group.
+                zeros = torch.zeros_like(values[key], dtype=torch.float64)
+                norms[key] = self.pull_back_coefficient(zeros, module, parameter, squares).sqrt()
+        return norms
 
 
 class L1(Penalty):
@@ -75,8 +103,8 @@ class L1(Penalty):
     def cost(self, weight: Tensor) -> Tensor:
         return weight.abs()
 
-    def slope(self, weights: list[Tensor]) -> Sequence[Tensor]:
+    def gradient(self, weights: list[Tensor]) -> Sequence[Tensor]:
         return torch._foreach_sign(weights)
 
-    def bend(self, weights: list[Tensor], directions: list[Tensor]) -> None:
+    def hessian_product(self, weights: list[Tensor], directions: list[Tensor]) -> None:
         return None

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Bounds, Hyperparameter, Layout, log_bounds, log_of
 from lightning_drmad.hyperparameters.grouping import GROUPINGS, Grouping, as_patterns, grouping_of, select_parameters
+from lightning_drmad.hyperparameters.kind import Bounds, Hyperparameter, Layout, log_bounds, log_of
 
 
 class PerParameter(Hyperparameter):
@@ -66,6 +66,6 @@ class Grouped(PerParameter):
 
     def with_old_axes(self) -> Grouped:
         """For values of version 1, which took every custom layer's matrix to be stored as `nn.Linear`'s is."""
-        twin = copy.copy(self)
-        vars(twin)["_old_axes"] = True
-        return twin
+        duplicate = copy.copy(self)
+        vars(duplicate)["_old_axes"] = True
+        return duplicate

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Bounds, Layout, checked_bounds
+from lightning_drmad.hyperparameters.kind import Bounds, Layout, checked_bounds
 from lightning_drmad.hyperparameters.per_parameter import Grouped, PerParameter
 
 
 class WeightMap(PerParameter):
     """A map from trained tensors to the model's weights that is linear in the tensor and in its coefficient A."""
+
+    tunes_online = False
 
     @abstractmethod
     def apply(self, coefficient: Tensor, x: Tensor) -> Tensor:

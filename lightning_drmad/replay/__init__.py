@@ -1,1 +1,1 @@
-"""Runs the user's training and validation steps again, and leaves no trace."""
+"""Records a fit and runs its steps again, for the reverse pass of `DrMAD`. `Online` uses none of this."""

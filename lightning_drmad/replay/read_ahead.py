@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from lightning_drmad.record.tape import Batch, copy_of_batch
+from lightning_drmad.replay.tape import Batch
+from lightning_drmad.tensors import copy_of_batch
 from lightning_drmad.training.loaders import Draw, IndexedLoader, altered, read_again
 
 _WORKER_SETTINGS = ("num_workers", "worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout")

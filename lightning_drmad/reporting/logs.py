@@ -13,8 +13,7 @@ from torch import Tensor
 
 from lightning_drmad.adapter.loggers import kept_open, tensorboard_writer, wandb_run
 from lightning_drmad.adapter.packages import Logger
-from lightning_drmad.reporting.maps import input_map
-from lightning_drmad.reporting.result import Result
+from lightning_drmad.reporting.result import Result, input_map
 from lightning_drmad.storage import save_values
 
 _BINS = 32

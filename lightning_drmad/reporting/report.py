@@ -8,13 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import write_atomically
+from lightning_drmad.hyperparameters.declarations import owner_of
+from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.reporting import summary
-from lightning_drmad.reporting.maps import input_map
-from lightning_drmad.reporting.result import Result
+from lightning_drmad.reporting.result import Result, input_map
 
 _RANKED = 10
 _COSTS = {
@@ -70,37 +69,29 @@ def write_report(
 
 
 def _pictures(result: Result, *, with_map: bool) -> dict[str, str]:
-    from lightning_drmad.reporting import figures
+    from lightning_drmad.reporting import plots
 
-    with figures.plain_text():
+    with plots.plain_text():
         drawn = {
-            "curves": figures.course(result) if result.online else figures.curves(result),
-            "spread": figures.spread(result.hyperparameters),
+            "curves": plots.course(result) if result.online else plots.curves(result),
+            "spread": plots.spread(result.hyperparameters),
         }
         if with_map and (found := input_map(result.hyperparameters)) is not None:
-            drawn["map"] = figures.image_of(*found)
-        return {name: base64.b64encode(figures.as_png(figure)).decode() for name, figure in drawn.items()}
+            drawn["map"] = plots.image_of(*found)
+        return {name: base64.b64encode(plots.as_png(figure)).decode() for name, figure in drawn.items()}
 
 
 def _rankings(result: Result, input_names: Sequence[str] | None) -> list[dict[str, Any]]:
-    rankings = []
-    for name, kind in result.kinds.items():
-        key, value = next((k, v) for k, v in result.hyperparameters.items() if k.partition("/")[0] == name)
-        if kind == "ExampleWeights":
-            rankings.append(_ranking("Most suspect examples", key, "example", "weight", value.sigmoid(), None, False))
-        elif kind in ("L1", "L2") and value.ndim == 1 and len(value) > 1:
-            if input_names is not None and len(input_names) != len(value):
-                raise DrMADError(f"There are {len(input_names)} input_names, but {key} has {len(value)} values.")
-            rankings += [
-                _ranking(f"{extreme} penalised inputs", key, "input", "strength", value.exp(), input_names, descending)
-                for extreme, descending in (("Most", True), ("Least", False))
-            ]
-    return rankings
-
-
-def _ranking(
-    title: str, key: str, item: str, measure: str, values: Tensor, names: Sequence[str] | None, descending: bool
-) -> dict[str, Any]:
-    order = values.argsort(descending=descending, stable=True)[: min(_RANKED, max(1, len(values) // 2))].tolist()
-    rows = [(index if names is None else names[index], f"{float(values[index]):.3g}") for index in order]
-    return {"title": title, "key": key, "item": item, "measure": measure, "rows": rows}
+    tables = []
+    for name, class_name in result.kinds.items():
+        key, value = next((key, x) for key, x in result.hyperparameters.items() if owner_of(key) == name)
+        for title, item, unit, scores, descending in (Hyperparameter.named(class_name) or Hyperparameter).rankings(
+            value
+        ):
+            labels = input_names if item == "input" and input_names is not None else range(len(scores))
+            if len(labels) != len(scores):
+                raise DrMADError(f"There are {len(labels)} input_names, but {key} has {len(scores)} values.")
+            order = scores.argsort(descending=descending, stable=True)[: min(_RANKED, max(1, len(scores) // 2))]
+            rows = [(labels[index], f"{float(scores[index]):.3g}") for index in order.tolist()]
+            tables.append({"title": title, "key": key, "item": item, "measure": unit, "rows": rows})
+    return tables

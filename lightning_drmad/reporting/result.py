@@ -78,3 +78,16 @@ def _peak_memory_mb() -> float | None:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+_SMALLEST_IMAGE = 8
+
+
+def input_map(values: Mapping[str, Tensor]) -> tuple[str, Tensor] | None:
+    """The first layer's values as a square image, with their key, if their count makes one."""
+    for key, value in values.items():
+        if "/" in key:
+            side = math.isqrt(value.numel())
+            is_image = value.ndim == 1 and side * side == len(value) and side >= _SMALLEST_IMAGE
+            return (key, value.reshape(side, side)) if is_image else None
+    return None

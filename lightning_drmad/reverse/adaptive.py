@@ -11,17 +11,18 @@ from functools import partial
 
 from torch import Tensor
 
+from lightning_drmad.autodiff.derivatives import ObjectiveGradient
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.reverse.adam_walk import AdamWalk
+from lightning_drmad.reverse.adam_strides import AdamPass
 from lightning_drmad.reverse.adjoint import run_reverse
-from lightning_drmad.reverse.checkpoints import Checkpoints, Retracing
 from lightning_drmad.reverse.diagnostics import Diagnostics
-from lightning_drmad.reverse.method import ObjectiveGradient, Outlook, TakeSnapshot
+from lightning_drmad.reverse.exact import Checkpoints, ExactPass
+from lightning_drmad.reverse.method import FitInfo, TakeSnapshot
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Store
 from lightning_drmad.reverse.strides import SHORT_RUN, usual_stride_count
-from lightning_drmad.reverse.vectors import SMALL, bytes_of
-from lightning_drmad.reverse.waypoints import NewWalk, Waypoints
+from lightning_drmad.reverse.waypoints import NewPass, Waypoints
+from lightning_drmad.tensors import SMALL, bytes_of
 
 _OPENING = 32  # the steps that are replayed however long the run is
 _NOT_REPLAYED = (
@@ -78,9 +79,9 @@ class AdamWaypoints(ReplayedIfShort):
     _LONGEST_REPLAY = 2 * SHORT_RUN  # up to here, bursts of growth that no stride can see may rule the result
 
     def __init__(
-        self, count: int, new_walk: NewWalk, outlook: Outlook, store: Store, reverse_steps: int | None
+        self, count: int, new_pass: NewPass, fit_info: FitInfo, store: Store, reverse_steps: int | None
     ) -> None:
-        super().__init__(count, new_walk, outlook, store)
+        super().__init__(count, new_pass, fit_info, store)
         self._reverse_steps = reverse_steps
 
     def _place(self, step: int, index: int) -> float:
@@ -100,7 +101,7 @@ class AdamWaypoints(ReplayedIfShort):
         if len(run.steps) <= self._LONGEST_REPLAY or _OPENING not in self._kept:
             return super()._followed(run, final, objective)
         opened = self._store.get(self._kept[_OPENING])
-        opening = partial(Retracing, run, _replayed_from(self.first, _OPENING), opened, objective.statistics, _OPENING)
+        opening = partial(ExactPass, run, _replayed_from(self.first, _OPENING), opened, objective.statistics, _OPENING)
         strides = (self._reverse_steps or max(SHORT_RUN, usual_stride_count(run))) - _OPENING
-        walk = AdamWalk(run, self._on_the_device(run, final), final, _OPENING, strides, opening)
+        walk = AdamPass(run, self._on_the_device(run, final), final, _OPENING, strides, opening)
         return run_reverse(walk, final.weights, objective)

@@ -12,33 +12,32 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_drmad.errors import DivergenceError, DrMADError
-from lightning_drmad.hyperparameters.effects import Sums
-from lightning_drmad.reverse.derivatives import (
+from lightning_drmad.autodiff.derivatives import (
+    ObjectiveGradient,
     Products,
-    batch_graph,
     naming_autograd_failures,
     paired,
     products_of,
-    step_gradient,
     writable,
 )
-from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthWatch
-from lightning_drmad.reverse.heap import release_freed_memory
-from lightning_drmad.reverse.losses import LossAudit
-from lightning_drmad.reverse.method import Adjoint, ObjectiveGradient, Point, Walk
+from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.hyperparameters.effects import Accumulators
+from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthWatch, LossAudit
+from lightning_drmad.reverse.method import Adjoint, Point, ReversePass
 from lightning_drmad.reverse.run import Run
-from lightning_drmad.reverse.vectors import SMALL, accumulate, bytes_of
+from lightning_drmad.reverse.step_gradients import batch_graph, step_gradient
+from lightning_drmad.reverse.store import release_freed_memory
+from lightning_drmad.tensors import SMALL, accumulate, bytes_of
 
 _AUDIT_INTERVAL = 128
 
 
 @torch.no_grad()
 def run_reverse(
-    walk: Walk, final_weights: list[Tensor], objective: ObjectiveGradient
+    reverse_pass: ReversePass, final_weights: list[Tensor], objective: ObjectiveGradient
 ) -> tuple[dict[str, Tensor], Diagnostics]:
     """The hypergradients. It leaves the model at weights from early in training."""
-    run, effects = walk.run, walk.run.effects
+    run, effects = reverse_pass.run, reverse_pass.run.effects
     sums = effects.new_sums(run.parameters)
     by_weights = effects.pull_back_weights(
         objective.by_parameters, run.placed(final_weights) if effects.maps else [], sums
@@ -50,14 +49,14 @@ def run_reverse(
     audit, growth, count = LossAudit(run), GrowthWatch(run, by_weights), 0
     churns_the_heap = by_weights[0].is_cpu and bytes_of(by_weights) > SMALL
 
-    leg: Walk | None = walk
+    leg: ReversePass | None = reverse_pass
     while leg is not None:
         with naming_autograd_failures(), run.replay.reading_ahead(*leg.itinerary()):
             for point in leg.points():
                 count += 1
                 if churns_the_heap:
                     release_freed_memory()
-                losses = leg.take(_step_back, point, adjoint)
+                losses = _step_back(leg, point, adjoint)
                 growth.note()
                 if point.on_path and not run.replay.mixed_precision:
                     audit.note(point.index, losses)
@@ -69,11 +68,13 @@ def run_reverse(
                 del point  # its waypoints or graph
         leg = leg and leg.sequel()
     audit.settle()
-    hypergradients = finished_hypergradients(run, sums, adjoint.used, every_step_seen=walk.exact)
-    return hypergradients, growth.diagnostics(walk.doubts())
+    hypergradients = finished_hypergradients(run, sums, adjoint.used, every_step_seen=reverse_pass.exact)
+    return hypergradients, growth.diagnostics(reverse_pass.warnings())
 
 
-def finished_hypergradients(run: Run, sums: Sums, used: set[str], *, every_step_seen: bool) -> dict[str, Tensor]:
+def finished_hypergradients(
+    run: Run, sums: Accumulators, used: set[str], *, every_step_seen: bool
+) -> dict[str, Tensor]:
     hypergradients = run.effects.hypergradients(sums)
     # Each rank summed its own batches' part; what was common to all is unchanged by the mean.
     run.ranks.average_(list(hypergradients.values()))
@@ -86,19 +87,19 @@ def finished_hypergradients(run: Run, sums: Sums, used: set[str], *, every_step_
     return hypergradients
 
 
-def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
+def _step_back(reverse_pass: ReversePass, point: Point, adjoint: Adjoint) -> list[Tensor]:
     """Carry the adjoint back over one point. Return the losses met there."""
-    run, sums = walk.run, adjoint.sums
+    run, sums = reverse_pass.run, adjoint.sums
     step, effects = run.steps[point.index], run.effects
-    walk.arrive(point)
-    direction = walk.through_update(point, adjoint.by_weights, sums)
+    reverse_pass.arrive(point, adjoint)
+    direction = reverse_pass.through_update(point, adjoint.by_weights, sums)
     for index in step.idle:
         direction[index].zero_()
     if step.clipping is not None:
         direction = step.clipping.pull_back(point.gradient or _gradient_at(run, point), direction)
 
     products, losses = _step_products(run, point, direction, adjoint)
-    for name, derivative in zip(effects.exposed, products.by_values):
+    for name, derivative in zip(effects.in_loss, products.by_values):
         if derivative is not None:
             sums.values[name] += derivative
             adjoint.used.add(name)
@@ -107,7 +108,7 @@ def _step_back(walk: Walk, point: Point, adjoint: Adjoint) -> list[Tensor]:
     run.ranks.average_(change)
 
     effects.pull_back_penalties(direction, point.weights, step.share, adjoint.by_weights, sums)
-    walk.absorb(point, adjoint.by_weights, direction, effects.pull_back_weights(change, point.weights, sums))
+    reverse_pass.absorb(point, adjoint.by_weights, direction, effects.pull_back_weights(change, point.weights, sums))
     return losses
 
 
@@ -119,12 +120,12 @@ def _step_products(
     `direction` is by the trained tensors. What a weight map adds through the gradient goes straight into the sums.
     """
     effects, statistics, count = run.effects, adjoint.statistics, len(run.steps[point.index].losses)
-    values, mapped = [effects.values[name] for name in effects.exposed], effects.to_weights(direction)
+    values, mapped = list(effects.in_loss.values()), effects.to_weights(direction)
     # Under DDP the model keeps rank 0's running statistics, so only its batches reach those that are not synchronised.
     watch, own_share = statistics.matter(), run.ranks.size * (run.ranks.rank == 0)
     by_weights, by_values, losses = None, None, []
     for position in range(count):
-        gradient, loss, updates, traced = (
+        gradient, loss, updates = (
             point.graph[position] if point.graph else batch_graph(run, point.index, position, statistics)
         )
         effects.pull_back_transpose(gradient, direction, adjoint.sums)
@@ -132,9 +133,7 @@ def _step_products(
         del gradient  # before the double backward, where memory peaks
         with torch.enable_grad():
             extra = statistics.term(updates, count - 1 - position, point.span, own_share) if watch else None
-            products = (
-                Products(list(traced(mapped)), []) if traced else products_of([term, extra], run.parameters, values)
-            )
+            products = products_of([term, extra], run.parameters, values)
         by_weights = accumulate(by_weights, products.by_weights)
         by_values = accumulate(by_values, products.by_values)
         losses.append(loss)
@@ -152,10 +151,10 @@ def _gradient_at(run: Run, point: Point) -> list[Tensor]:
 
 def _refuse_unused(run: Run, used: set[str], every_step_seen: bool) -> None:
     used_anywhere = {name for names in run.ranks.gather(sorted(used)) for name in names}
-    for name in run.effects.exposed:
+    for name in run.effects.in_loss:
         if name not in used_anywhere:
             raise DrMADError(
-                f"The loss never uses {name!r} in a way that affects training, so it has no hypergradient. Read "
-                f"self.hyper[{name!r}] inside training_step and keep it a tensor, or remove its declaration."
+                f"The loss never uses {name!r} in a way that affects training, so it has no hypergradient. "
+                + run.effects.advice_if_unused(name)
                 + ("" if every_step_seen else " If only a few steps use it, pass reverse=Exact().")
             )

@@ -12,23 +12,21 @@ from __future__ import annotations
 
 import bisect
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_drmad.hyperparameters.effects import Sums
-from lightning_drmad.reverse.method import Point, Walk
+from lightning_drmad.hyperparameters.effects import Accumulators
+from lightning_drmad.reverse.method import Adjoint, Point, ReversePass
 from lightning_drmad.reverse.preconditioners import preconditioners
-from lightning_drmad.reverse.rules.base import Flow
+from lightning_drmad.reverse.rules.rule import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.vectors import SMALL, bytes_of, copy_of, dot
+from lightning_drmad.tensors import SMALL, bytes_of, copy_of, dot
 
 _LEAST_RESPONSE = 0.2
-
-Number = float | Tensor  # a compiled step takes its numbers as tensors, so that one graph serves every point
 
 
 class Gains(NamedTuple):
@@ -37,35 +35,35 @@ class Gains(NamedTuple):
     `v = of_pull · pull + of_momentum · m`, then `m ← kept · m + added · pull`.
     """
 
-    rate: Number
-    implicit: Number
-    of_pull: Number
-    of_momentum: Number
-    kept: Number
-    added: Number
-    weight_decay: Number
-    unshrunk: Number
-    damping: Number
+    rate: float
+    implicit: float
+    of_pull: float
+    of_momentum: float
+    kept: float
+    added: float
+    weight_decay: float
+    unshrunk: float
+    damping: float
 
 
 @dataclass
 class Stride(Point):
     left: list[Tensor] = field(default_factory=list)
     right: list[Tensor] = field(default_factory=list)
-    fraction: Number = 0.0
+    fraction: float = 0.0
     gains: list[Gains] = field(default_factory=list)
 
 
-class FlowWalk(Walk):
+class FlowPass(ReversePass):
     """With `in_place`, it interpolates in the model's own parameters, which saves a copy of them."""
 
     def __init__(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot, *, in_place: bool = False) -> None:
         super().__init__(run)
         self._waypoints, self._marks, self._in_place = waypoints, list(waypoints), in_place and not run.effects.maps
         self._weights = [p.detach() for p in run.parameters] if self._in_place else copy_of(run.parameters)
-        self._stiffness = run.effects.stiffness(self._weights)
+        self._penalty_curvature = run.effects.penalty_curvature(self._weights)
         self._flows: dict[int, list[Flow]] = {}
-        self._rates: dict[int, tuple[tuple[Number, ...], list[Tensor]]] = {}
+        self._rates: dict[int, tuple[tuple[float, ...], list[Tensor]]] = {}
         self._is_small = bytes_of(self._weights) <= SMALL
         self._buffers_of: int | None = None
         self._inertia = [weight.new_ones(()) for weight in self._weights]
@@ -124,22 +122,14 @@ class FlowWalk(Walk):
             gains=[self.gains(group, start, end) for group in range(len(self.run.groups))],
         )
 
-    def carried(self) -> list[Tensor]:
-        """What one point leaves here for the next."""
-        return self._momentum
-
-    def constants(self) -> list[Tensor]:
-        """What else a step touches here."""
-        return [*self._weights, *self._stiffness, *self._inertia, self.last_factor]
-
-    def arrive(self, point: Point) -> None:
+    def arrive(self, point: Point, adjoint: Adjoint) -> None:
         assert isinstance(point, Stride)
         for weight, left, right in zip(point.weights, point.left, point.right):
             torch.lerp(left, right, point.fraction, out=weight)
         if not self._in_place:
-            super().arrive(point)
+            super().arrive(point, adjoint)
 
-    def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:
+    def through_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
         assert isinstance(point, Stride)
         direction: list[Tensor] = []
         for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
@@ -160,15 +150,14 @@ class FlowWalk(Walk):
     def _times_rates(self, vector: list[Tensor], group: int, gains: Gains) -> list[Tensor]:
         """`E · vector`. Neighbouring points mostly share E, so it is kept unless that takes much memory."""
         source = (gains.rate, gains.implicit, gains.weight_decay)
-        keeps = not isinstance(gains.rate, Tensor) and self._is_small
-        if not keeps or group not in self._rates or self._rates[group][0] != source:
+        if not self._is_small or group not in self._rates or self._rates[group][0] != source:
             rates = [
-                torch.add(self._inertia[i], gains.implicit * (self._stiffness[i] + gains.weight_decay))
+                torch.add(self._inertia[i], gains.implicit * (self._penalty_curvature[i] + gains.weight_decay))
                 .reciprocal_()
                 .mul_(gains.rate)
                 for i in self.run.groups[group]
             ]
-            if not keeps:
+            if not self._is_small:
                 return [rate.mul_(x) if rate.shape == x.shape else rate * x for rate, x in zip(rates, vector)]
             self._rates[group] = source, rates
         return list(torch._foreach_mul(vector, self._rates[group][1]))
@@ -177,35 +166,29 @@ class FlowWalk(Walk):
         assert isinstance(point, Stride)
         overshoots = []
         for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
-            if group and not _is(gains.damping, 0):
+            if group and gains.damping:
                 part = [change[i] for i in group]
                 overshoots.append(gains.damping * dot(part, self._times_rates(part, number, gains)).abs())
-        factor: Number = 1.0
-        if overshoots:
-            curvature = dot(direction, change).abs()
-            factor = self.last_factor.copy_(torch.nan_to_num(curvature / (curvature + sum(overshoots)), nan=1.0))
-        _add(by_weights, change, factor)
+        if not overshoots:
+            torch._foreach_add_(by_weights, change)
+            return
+        curvature = dot(direction, change).abs()
+        self.last_factor = torch.nan_to_num(curvature / (curvature + sum(overshoots)), nan=1.0)
+        torch._foreach_addcmul_(by_weights, change, [self.last_factor] * len(change))
 
     def size(self, by_weights: list[Tensor]) -> Tensor:
         """The adjoint's norm in the preconditioner's metric, in which stable training never makes it grow."""
         return dot(by_weights, torch._foreach_div(by_weights, self._inertia)).sqrt()
 
 
-def _is(number: Number, value: float) -> bool:
-    return not isinstance(number, Tensor) and number == value
+def _scale(vector: list[Tensor], factor: float) -> None:
+    for tensor in vector if factor != 1 else ():
+        tensor.mul_(factor)
 
 
-def _scale(vector: list[Tensor], number: Number) -> None:
-    if not _is(number, 1):
-        for tensor in vector:
-            tensor.mul_(number)
-
-
-def _add(vector: list[Tensor], other: Sequence[Tensor], number: Number) -> None:
-    if isinstance(number, Tensor):
-        torch._foreach_addcmul_(vector, list(other), [number] * len(vector))
-    elif number:
-        torch._foreach_add_(vector, list(other), alpha=number)
+def _add(vector: list[Tensor], other: list[Tensor], factor: float) -> None:
+    if factor:
+        torch._foreach_add_(vector, other, alpha=factor)
 
 
 def single_step_gains(flow: Flow, *, first: bool) -> Gains:

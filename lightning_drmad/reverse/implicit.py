@@ -8,12 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_drmad.autodiff.derivatives import ObjectiveGradient
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.adjoint import finished_hypergradients
 from lightning_drmad.reverse.diagnostics import Diagnostics
-from lightning_drmad.reverse.method import ObjectiveGradient, Outlook, Path, Reverse, TakeSnapshot
+from lightning_drmad.reverse.method import FitInfo, Reverse, TakeSnapshot, Trajectory
 from lightning_drmad.reverse.preconditioners import preconditioners
-from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
+from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.solve import Solver
 
@@ -43,11 +44,11 @@ class Implicit(Reverse):
                 "Implicit needs training that minimises its loss. Negate the loss, and drop maximize=True."
             )
 
-    def new_path(self, outlook: Outlook) -> Path:
+    def new_trajectory(self, fit_info: FitInfo) -> Trajectory:
         return _EndPoint(self)
 
 
-class _EndPoint(Path):
+class _EndPoint(Trajectory):
     stored_as = "_EndPoint"
 
     def __init__(self, settings: Implicit) -> None:
@@ -71,7 +72,7 @@ class _EndPoint(Path):
 
         every = [(index, position) for index, step in enumerate(run.steps) for position in range(len(step.losses))]
         last = [partial(loss, *place) for place in every[-self._settings.batches :]]
-        epoch = every[-run.replay.batches_per_epoch() :] if run.effects.example_weights else []
+        epoch = every[-run.replay.batches_per_epoch() :] if run.effects.declared.on_examples else []
         solver = Solver(
             run.parameters, run.effects, run.ranks, _damping(run, final), len(run.steps), self._settings.iterations
         )

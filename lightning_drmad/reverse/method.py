@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from lightning_drmad.hyperparameters.effects import Sums
-from lightning_drmad.reverse.derivatives import StepGraph
+from lightning_drmad.autodiff.derivatives import ObjectiveGradient
+from lightning_drmad.autodiff.running_statistics import RunningStatistics
+from lightning_drmad.hyperparameters.effects import Accumulators
 from lightning_drmad.reverse.diagnostics import Diagnostics
-from lightning_drmad.reverse.normalisation import RunningStatistics
-from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
+from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.vectors import copy_of
+from lightning_drmad.reverse.step_gradients import StepGraph
 
 
 class TakeSnapshot(Protocol):
@@ -37,28 +37,16 @@ class Point:
 
 
 @dataclass
-class ObjectiveGradient:
-    """The objective's derivatives at the end of training, the same on every rank. The reverse pass consumes them."""
-
-    by_parameters: list[Tensor]
-    by_values: dict[str, Tensor]  # of the values that the validation step itself reads
-    statistics: RunningStatistics
-
-    def copy(self) -> ObjectiveGradient:
-        return ObjectiveGradient(copy_of(self.by_parameters), self.by_values, self.statistics.copy())
-
-
-@dataclass
 class Adjoint:
     """The derivatives that the loop carries back, and the names of the values that the steps were seen to use."""
 
     by_weights: list[Tensor]
-    sums: Sums
+    sums: Accumulators
     statistics: RunningStatistics
     used: set[str]
 
 
-class Walk(ABC):
+class ReversePass(ABC):
     """One reverse pass. The adjoint loop calls the methods in this order for each point."""
 
     #: Whether the points are meant to be those of the real run.
@@ -75,39 +63,32 @@ class Walk(ABC):
         """The steps in the order in which their batches are first needed, and how many are needed again."""
         return [], 0
 
-    def arrive(self, point: Point) -> None:
+    def arrive(self, point: Point, adjoint: Adjoint) -> None:
         """Put the point's weights into the model."""
         self.run.load(point.weights)
 
     @abstractmethod
-    def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:
+    def through_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
         """Carry `by_weights` back through the optimizer, in place; return the derivative by the gradient."""
 
     @abstractmethod
     def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         """Add the loss's curvature along `direction`, which is `change`, to `by_weights`."""
 
-    def take(self, step: StepBack, point: Point, adjoint: Adjoint) -> list[Tensor]:
-        """Run the loop's body, which calls the methods above. A walk may run it compiled."""
-        return step(self, point, adjoint)
-
     def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
         """Asked after each point. Every rank must answer alike."""
         return True
 
-    def sequel(self) -> Walk | None:
+    def sequel(self) -> ReversePass | None:
         """The walk that carries on from this one's last point."""
         return None
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Asked at the end: reasons not to trust the result, in plain words."""
         return []
 
 
-StepBack = Callable[[Walk, Point, Adjoint], list[Tensor]]
-
-
-class Outlook(NamedTuple):
+class FitInfo(NamedTuple):
     """What is known of a fit at its first batch."""
 
     planned_steps: float = math.inf  # a hint only: training may stop sooner
@@ -117,7 +98,7 @@ class Outlook(NamedTuple):
     rule: OptimizerRule | None = None
 
 
-class Path(ABC):
+class Trajectory(ABC):
     """What one fit keeps of its weights for the way back."""
 
     first: Snapshot
@@ -150,15 +131,11 @@ class Path(ABC):
 class Reverse(ABC):
     """How to differentiate training. It holds settings only, so one object can serve many fits."""
 
-    #: Whether derivatives by the learning rate are available.
-    tunes_learning_rate = False
-
-    def for_tuning(self) -> Reverse | None:
-        """A method that steers the two-level update better than this one does, if there is one."""
-        return None
+    #: Whether derivatives by the optimizer's settings are available.
+    tunes_optimizer_settings = False
 
     @abstractmethod
-    def new_path(self, outlook: Outlook) -> Path: ...
+    def new_trajectory(self, fit_info: FitInfo) -> Trajectory: ...
 
     def check(self, rule: OptimizerRule, settings: Settings) -> None:  # noqa: B027
         """Refuse, before training, an optimizer that this method cannot reverse."""

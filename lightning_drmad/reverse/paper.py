@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.effects import Sums
-from lightning_drmad.reverse.flow import FlowWalk, Gains, single_step_gains
-from lightning_drmad.reverse.method import Outlook, Path, Point, Reverse
-from lightning_drmad.reverse.rules.base import OptimizerRule, Settings
+from lightning_drmad.hyperparameters.effects import Accumulators
+from lightning_drmad.reverse.flow import FlowPass, Gains, single_step_gains
+from lightning_drmad.reverse.method import FitInfo, Point, Reverse, Trajectory
+from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings
 from lightning_drmad.reverse.store import Store
-from lightning_drmad.reverse.vectors import copy_of
 from lightning_drmad.reverse.waypoints import Waypoints
+from lightning_drmad.tensors import copy_of
 
 
 class PaperLine(Reverse):
@@ -27,21 +27,21 @@ class PaperLine(Reverse):
     """
 
     def __init__(self, variant: str = "program") -> None:
-        if variant not in _WALKS:
+        if variant not in _PASSES:
             raise DrMADError(f"variant must be 'program' or 'printed'; got {variant!r}.")
         self.variant = variant
 
     def check(self, rule: OptimizerRule, settings: Settings) -> None:
         rule.flow(settings)
 
-    def new_path(self, outlook: Outlook) -> Path:
-        return Waypoints(2, _WALKS[self.variant], outlook, Store(None, None))
+    def new_trajectory(self, fit_info: FitInfo) -> Trajectory:
+        return Waypoints(2, _PASSES[self.variant], fit_info, Store(None, None))
 
 
-class _Program(FlowWalk):
+class _Program(FlowPass):
     fraction_of_steps = 0.1
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         return ["PaperLine reproduces the paper: its hypergradient has the wrong size, and a rough direction."]
 
     def points(self) -> Iterator[Point]:
@@ -60,7 +60,7 @@ class _Printed(_Program):
     def gains(self, group: int, start: int, end: int) -> Gains:
         return super().gains(group, start, end)._replace(of_momentum=1.0, kept=1.0)
 
-    def through_update(self, point: Point, by_weights: list[Tensor], sums: Sums) -> list[Tensor]:
+    def through_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
         self._unchanged = copy_of(by_weights)
         return super().through_update(point, by_weights, sums)
 
@@ -68,4 +68,4 @@ class _Printed(_Program):
         torch._foreach_copy_(by_weights, self._unchanged)  # the penalty's curvature is left out too
 
 
-_WALKS: dict[str, type[_Program]] = {"program": _Program, "printed": _Printed}
+_PASSES: dict[str, type[_Program]] = {"program": _Program, "printed": _Printed}

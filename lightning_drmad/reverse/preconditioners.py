@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from lightning_drmad.reverse.derivatives import step_gradient
+from lightning_drmad.reverse.optimizer_copy import OptimizerCopy
 from lightning_drmad.reverse.rules.general import GeneralRule
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.twin import Twin
+from lightning_drmad.reverse.step_gradients import step_gradient
 
 _BATCHES, _STEPS_TO_SETTLE, _STEPS_MEASURED = 8, 20, 20
 _PUSH = 0.3  # of the gradient's size: a sign optimizer does not answer to a much smaller one
@@ -41,11 +41,11 @@ def _measured(run: Run, final: Snapshot) -> list[Tensor | None]:
 
     def travel(sign: int) -> list[Tensor]:
         generator.manual_seed(1)
-        twin, start = Twin(run, final), sizes
+        optimizer_copy, start = OptimizerCopy(run, final), sizes
         for count in range(_STEPS_TO_SETTLE + _STEPS_MEASURED):
-            start = [weight.clone() for weight in twin.weights] if count == _STEPS_TO_SETTLE else start
-            twin.move(groups, list(torch._foreach_add(noise(), push, alpha=sign)))
-        return list(torch._foreach_sub(twin.weights, start))
+            start = [weight.clone() for weight in optimizer_copy.weights] if count == _STEPS_TO_SETTLE else start
+            optimizer_copy.move(groups, list(torch._foreach_add(noise(), push, alpha=sign)))
+        return list(torch._foreach_sub(optimizer_copy.weights, start))
 
     apart, found = torch._foreach_sub(travel(-1), travel(1)), []
     for rate, i in ((rate, i) for rate, group in zip(rates, run.groups) for i in group):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -15,8 +15,30 @@ from torch.utils._pytree import tree_map, tree_map_only
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.ranks import Ranks
-from lightning_drmad.reverse.clipping import Clipping
-from lightning_drmad.reverse.rules.base import OptimizerRule, Settings, State
+from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings, State
+from lightning_drmad.tensors import dot, norm
+
+_GUARD = 1e-6  # what torch's clip_grad_norm_ adds to the norm
+
+
+class Clipping(NamedTuple):
+    by_norm: bool
+    limit: float
+
+    def apply(self, gradient: list[Tensor]) -> list[Tensor]:
+        if not self.by_norm:
+            return [part.clamp(-self.limit, self.limit) for part in gradient]
+        return list(torch._foreach_mul(gradient, (self.limit / (norm(gradient) + _GUARD)).clamp(max=1)))
+
+    def pull_back(self, gradient: list[Tensor], by_clipped: list[Tensor]) -> list[Tensor]:
+        if not self.by_norm:
+            return [by * (part.abs() <= self.limit) for part, by in zip(gradient, by_clipped)]
+        length = norm(gradient)
+        factor = self.limit / (length + _GUARD)
+        along = torch.where(factor < 1, dot(gradient, by_clipped) / (length * (length + _GUARD)), 0)
+        across = torch._foreach_sub(by_clipped, torch._foreach_mul(gradient, along))
+        return list(torch._foreach_mul(across, factor.clamp(max=1)))
+
 
 _COUNTERS_ON_THE_HOST = ("step", "mu_product")
 
@@ -65,7 +87,7 @@ class Replay(Protocol):
     mixed_precision: bool
 
     def batch(self, step: int, position: int) -> Any:
-        """Put the model in the situation of one recorded batch, and return that batch."""
+        """Put the model in the point of one recorded batch, and return that batch."""
 
     def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
         """The loss on the batch last returned."""
@@ -80,15 +102,6 @@ class Replay(Protocol):
         """Copies of the model's buffers."""
 
     def load_buffers(self, buffers: Sequence[Tensor | None]) -> None: ...
-
-    def tensors(self) -> list[Tensor]:
-        """The model's parameters and buffers."""
-
-    def situation(self) -> Hashable:
-        """What the batch last returned shares with every batch for which the step runs the same operations."""
-
-    def holding(self, batch: Any) -> AbstractContextManager[None]:
-        """For tracing: `batch` returns this one, and a step that a trace could not stand for raises."""
 
     def mismatch(self, step: int, replayed: float, recorded: float) -> DrMADError:
         """The error for a step whose loss was not reproduced."""
@@ -139,7 +152,11 @@ class Run:
         with torch.no_grad():
             torch._foreach_copy_(self.parameters, self.effects.to_weights(self.placed(weights)))
 
-    def moving(self, step: Step) -> list[tuple[Settings, list[int]]]:
-        """Each parameter group that moved in this step: its settings, and the weights that moved."""
+    def moving(self, index: int) -> list[tuple[Settings, list[int]]]:
+        """Each parameter group that moved in step `index`: the settings that applied, and the weights that moved."""
+        step = self.steps[index]
         groups = [[i for i in group if i not in step.idle] for group in self.groups] if step.idle else self.groups
-        return [(settings, group) for settings, group in zip(step.settings, groups) if group]
+        pairs = zip(step.settings, groups)
+        return [
+            ({**settings, **self.effects.settings_at(index, settings)}, group) for settings, group in pairs if group
+        ]

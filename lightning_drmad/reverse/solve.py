@@ -17,12 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_drmad.hyperparameters.effects import Effects, Sums
+from lightning_drmad.autodiff.derivatives import ObjectiveGradient, naming_autograd_failures, second_order, writable
+from lightning_drmad.autodiff.stop_gradient import total_derivative
+from lightning_drmad.hyperparameters.effects import Accumulators, Effects
 from lightning_drmad.ranks import Ranks
-from lightning_drmad.reverse.derivatives import naming_autograd_failures, second_order, writable
-from lightning_drmad.reverse.method import ObjectiveGradient
-from lightning_drmad.reverse.vectors import accumulate, dot
-from lightning_drmad.tracing.stops import total_derivative
+from lightning_drmad.tensors import accumulate, dot
 
 _USUAL_CURVATURE = 0.01  # the preconditioner's guess at H's diagonal, times the mean rate of one step
 _CONVERGED = 1e-24  # of the squared residual
@@ -32,7 +31,7 @@ Loss = Callable[[], Tensor]
 
 
 class Solution(NamedTuple):
-    sums: Sums
+    sums: Accumulators
     used: set[str]  # the exposed values that a loss or the objective read
     products: int
 
@@ -65,17 +64,17 @@ class Solver:
     def solve(
         self, objective: ObjectiveGradient, trained: list[Tensor], losses: Sequence[Loss], more: Sequence[Loss] = ()
     ) -> Solution:
-        """H is that of `losses`. The penalties' slopes are taken at `trained`.
+        """H is that of `losses`. The penalties' penalty_gradients are taken at `trained`.
 
         The exposed values' derivatives come from `more`, if there are any: an example's weight is in few batches.
         """
-        effects, values = self.effects, [self.effects.values[name] for name in self.effects.exposed]
-        by_values = [objective.by_values.get(name) for name in effects.exposed]
+        effects, values = self.effects, list(self.effects.in_loss.values())
+        by_values = [objective.by_values.get(name) for name in effects.in_loss]
         with naming_autograd_failures():
             curvature, through_statistics = self._curvature(objective, losses, values)
-            maps = effects.new_sums(trained) if effects.maps else Sums([], [], {})
+            maps = effects.new_sums(trained) if effects.maps else Accumulators([], [], {})
             residual = effects.pull_back_weights(objective.by_parameters, trained, maps)
-            direction, products = self._conjugate_gradients(curvature, residual, effects.stiffness(trained))
+            direction, products = self._conjugate_gradients(curvature, residual, effects.penalty_curvature(trained))
             torch._foreach_neg_(direction)
 
             sums, pushed = maps if effects.maps else effects.new_sums(trained), effects.to_weights(direction)
@@ -92,7 +91,7 @@ class Solver:
                 with torch.enable_grad():
                     found = second_order(loss() / len(more), self.parameters, values, pushed).by_values
                 by_values = accumulate(by_values, [part if part is None else part.to_dense() for part in found])
-        used = {name: part for name, part in zip(effects.exposed, by_values) if part is not None}
+        used = {name: part for name, part in zip(effects.in_loss, by_values) if part is not None}
         for name, derivative in used.items():
             sums.values[name] += derivative
         return Solution(sums, set(used), products + len(more))
@@ -119,16 +118,16 @@ class Solver:
         return _Curvature(torch.stack(found).mean(), self.parameters), by_values
 
     def _conjugate_gradients(
-        self, curvature: _Curvature, residual: list[Tensor], stiffness: list[Tensor]
+        self, curvature: _Curvature, residual: list[Tensor], penalty_curvature: list[Tensor]
     ) -> tuple[list[Tensor], int]:
         """It stops where H is so negative that training could not have settled. `residual` is used up."""
 
         # One tensor at a time, so that no diagonal takes a copy of the weights.
         def diagonal(i: int) -> Tensor:
-            return stiffness[i] + self.damping[i]
+            return penalty_curvature[i] + self.damping[i]
 
         def preconditioned(i: int) -> Tensor:
-            return residual[i] / (stiffness[i] + (1 + _USUAL_CURVATURE * self.steps) * self.damping[i])
+            return residual[i] / (penalty_curvature[i] + (1 + _USUAL_CURVATURE * self.steps) * self.damping[i])
 
         places = range(len(residual))
         solution, search = [torch.zeros_like(part) for part in residual], [preconditioned(i) for i in places]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
+import sys
 import tempfile
 import weakref
 from dataclasses import dataclass
@@ -112,3 +114,12 @@ def _raw(tensor: Tensor) -> memoryview:
 
 def _discard(file: IO[bytes]) -> None:
     file.raw.close()  # type: ignore[attr-defined]  # skips the buffer's flush, which fails again on a full disk
+
+
+# glibc seldom reuses the gap that an aligned tensor leaves, and keeps it resident. Other allocators lack the call.
+_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+
+def release_freed_memory() -> None:
+    if _TRIM is not None:
+        _TRIM(ctypes.c_size_t(0))

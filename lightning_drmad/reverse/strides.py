@@ -9,18 +9,19 @@ from statistics import median
 import torch
 from torch import Tensor
 
-from lightning_drmad.reverse.compiled import Compiler
-from lightning_drmad.reverse.flow import FlowWalk, Gains, single_step_gains
-from lightning_drmad.reverse.method import Adjoint, Point, StepBack
-from lightning_drmad.reverse.noise import NoiseWatch
-from lightning_drmad.reverse.rules.base import Flow
+from lightning_drmad.reverse.flow import FlowPass, Gains, single_step_gains
+from lightning_drmad.reverse.method import Point
+from lightning_drmad.reverse.rules.rule import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.tensors import norm
 
 #: Under an adaptive optimizer, fewer strides than this cannot follow the preconditioner.
 SHORT_RUN = 320
 _STOP_AT_GROWTH = 2.0
 _POINTS_BETWEEN_SYNCS = 8
 _TOO_SHARP = 1.5  # the rate times a batch's curvature; plain descent diverges at 2
+_MOST_NOISE = 3.0  # about the logarithm of the factor by which the noise grows the adjoint's square
+_FADED = 0.05  # of the adjoint's first norm; below it, growth hardly reaches the result
 
 ADVICE = "That usually still tunes well. For the true derivative, lower the learning rate or pass reverse=Exact()."
 _NOISY = f"Single steps of this training amplify small changes, and the shortcut's strides average that away. {ADVICE}"
@@ -28,12 +29,12 @@ _NOISY = f"Single steps of this training amplify small changes, and the shortcut
 
 def usual_stride_count(run: Run) -> int:
     # A stride skips batches, and an example's weight learns only from the batches that it is in.
-    return len(run.steps) if run.effects.example_weights else max(100, len(run.steps) // 5)
+    return len(run.steps) if run.effects.declared.on_examples else max(100, len(run.steps) // 5)
 
 
 def usual_strides(run: Run) -> list[int]:
     # Under SGD, a penalty's accuracy comes mostly from taking the last steps singly.
-    steep = run.rule.linear and not (run.effects.maps or run.effects.exposed)
+    steep = run.rule.linear and not (run.effects.maps or run.effects.in_loss)
     return growing_strides(len(run.steps), usual_stride_count(run), power=2 if steep else 1)
 
 
@@ -51,7 +52,26 @@ def growing_strides(steps: int, count: int, *, power: int = 1) -> list[int]:
     return strides
 
 
-class Strided(FlowWalk):
+class NoiseWatch:
+    """Estimates how much the batches' noise makes the adjoint grow, which strides average away."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._total = like.new_zeros(())
+        self._faded: Tensor | None = None
+
+    def note(self, by_weights: list[Tensor], change: list[Tensor], span: int) -> None:
+        size = norm(by_weights)
+        if self._faded is None:
+            self._faded = _FADED * size
+        share = norm(change) / torch.maximum(size, self._faded)
+        # Each real step has a batch of its own, so their parts of a stride's change add up in squares.
+        self._total.addcmul_(share, share, value=1 / span)
+
+    def is_loud(self) -> bool:
+        return bool(self._total > _MOST_NOISE)
+
+
+class StridedPass(FlowPass):
     _FOLLOWS_SINGLE_STEPS = True
 
     def __init__(
@@ -60,10 +80,9 @@ class Strided(FlowWalk):
         waypoints: Mapping[int, Snapshot],
         final: Snapshot,
         strides: list[int],
-        compiler: Compiler | None,
     ) -> None:
-        super().__init__(run, waypoints, final, in_place=compiler is None)
-        self._strides, self._compiler = strides, compiler
+        super().__init__(run, waypoints, final, in_place=True)
+        self._strides = strides
         self._taken = self._stopped_at = 0
         self._sizes: list[float] = []
         self._sharpness: list[float] = []
@@ -106,20 +125,12 @@ class Strided(FlowWalk):
         unshrunk = math.prod(1 - each.shrink for each in flows)
         return Gains(rate, implicit, 1.0, owed, 0.0, 0.0, flow.weight_decay, unshrunk, 1.0)
 
-    def take(self, step: StepBack, point: Point, adjoint: Adjoint) -> list[Tensor]:
-        return self._compiler.take(step, self, point, adjoint) if self._compiler else step(self, point, adjoint)
-
-    def constants(self) -> list[Tensor]:
-        return [*super().constants(), *(self._noise.norms if self._noise else ())]
-
     def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         if self._noise:
-            self._noise.measure(by_weights, change)
+            self._noise.note(by_weights, change, point.span)
         super().absorb(point, by_weights, direction, change)
 
     def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
-        if self._noise:
-            self._noise.note(point.span)
         self._taken += 1
         return self._taken % _POINTS_BETWEEN_SYNCS != 1 or self._fuse_holds(point, by_weights)
 
@@ -135,41 +146,41 @@ class Strided(FlowWalk):
             self._stopped_at = point.index
         return size > 0 and not self._stopped_at
 
-    def doubts(self) -> list[str]:
-        doubts, steps = [], len(self.run.steps)
+    def warnings(self) -> list[str]:
+        messages, steps = [], len(self.run.steps)
         if self._sharpness and median(self._sharpness) > _TOO_SHARP:
-            doubts.append(
+            messages.append(
                 "The learning rate is at the edge of stability for this loss. Training there is often chaotic, and the "
                 "shortcut's hypergradient may point anywhere. Lower the rate, or check with compare_to_exact."
             )
         if self.adaptive and steps <= SHORT_RUN and not self._is_small:
-            doubts.append(
+            messages.append(
                 "The run is too short for one preconditioner to stand for the optimizer's, and the model too large to "
                 "replay, so the shortcut's hypergradient may point elsewhere. Train longer, or pass reverse=Exact()."
             )
         if self._stopped_at > steps / 2 and min(self._sizes) > self._sizes[0] / 4:
-            doubts.append(
+            messages.append(
                 "The shortcut became unstable and stopped within the last half of training, so the hypergradient "
                 "leaves out most of the run. Give Shortcut more waypoints, or pass reverse=Exact()."
             )
-        return doubts or self._doubts_about_noise()
+        return messages or self._warnings_about_noise()
 
-    def _doubts_about_noise(self) -> list[str]:
+    def _warnings_about_noise(self) -> list[str]:
         return [_NOISY] if self._noise and self._noise.is_loud() else []
 
 
-class Unchecked(Strided):
+class UncheckedPass(StridedPass):
     """For a long run whose preconditioner would have been followed, if the model's size and the optimizer allowed."""
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         unchecked = (
             "The shortcut took the optimizer's last preconditioner for the whole run, and cannot tell how much that "
             "matters here. It usually tunes well; compare_to_exact measures it. Setting reverse_steps accepts it."
         )
-        return super().doubts() + [unchecked] * self.adaptive
+        return super().warnings() + [unchecked] * self.adaptive
 
 
-class Steady(Strided):
+class DampedPass(StridedPass):
     """Every point is a damped stride, the last steps too.
 
     Undamped, they bias the levels downwards where the batches' noise is strong. The price is a norm that is too large
@@ -177,7 +188,3 @@ class Steady(Strided):
     """
 
     _FOLLOWS_SINGLE_STEPS = False
-
-    @staticmethod
-    def stride_count(run: Run) -> int:
-        return max(60, len(run.steps) // 10)

@@ -8,21 +8,22 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_drmad.autodiff.derivatives import ObjectiveGradient
 from lightning_drmad.reverse.adjoint import run_reverse
 from lightning_drmad.reverse.diagnostics import Diagnostics
-from lightning_drmad.reverse.method import ObjectiveGradient, Outlook, Path, TakeSnapshot, Walk
+from lightning_drmad.reverse.method import FitInfo, ReversePass, TakeSnapshot, Trajectory
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Kept, Store
-from lightning_drmad.reverse.vectors import SMALL
+from lightning_drmad.tensors import SMALL
 
 # Later the candidates thin out, so that their number grows with the logarithm of the steps.
 _EVERY_STEP_UNTIL = 128
 _MOST_AFTER_THE_FIT = 2**26
 
-NewWalk = Callable[[Run, Mapping[int, Snapshot], Snapshot], Walk]
+NewPass = Callable[[Run, Mapping[int, Snapshot], Snapshot], ReversePass]
 
 
-class Waypoints(Path):
+class Waypoints(Trajectory):
     """Keeps `count` sets of weights, the final one among them, without knowing how long training will last.
 
     They crowd towards the end, where the adjoint is still large, and less so towards the start, where the path bends.
@@ -31,17 +32,17 @@ class Waypoints(Path):
     stored_as = "Waypoints"
     _ANCHORS = 1  # the first so many are never dropped
 
-    def __init__(self, count: int, new_walk: NewWalk, outlook: Outlook, store: Store) -> None:
-        self._count, self._new_walk, self._outlook, self._store = count, new_walk, outlook, store
+    def __init__(self, count: int, new_pass: NewPass, fit_info: FitInfo, store: Store) -> None:
+        self._count, self._new_pass, self._fit_info, self._store = count, new_pass, fit_info, store
         self._kept: dict[int, Kept] = {}
-        self._lasting = None if outlook.may_stop_early or outlook.weight_bytes <= SMALL else self._survivors()
+        self._lasting = None if fit_info.may_stop_early or fit_info.weight_bytes <= SMALL else self._survivors()
 
     def _survivors(self) -> set[int] | None:
         """Those that the planned fit will end with. A large model copies no others."""
-        if self._outlook.planned_steps == math.inf:
+        if self._fit_info.planned_steps == math.inf:
             return None
         steps: list[int] = []
-        for index in filter(self.watches, range(int(self._outlook.planned_steps))):
+        for index in filter(self.watches, range(int(self._fit_info.planned_steps))):
             steps = [step for step in steps if step != self._least_missed(steps, index)] + [index]
         return set(steps)
 
@@ -57,7 +58,7 @@ class Waypoints(Path):
 
     def watches(self, index: int) -> bool:
         spacing = 1 << (index // _EVERY_STEP_UNTIL).bit_length()
-        to_go = self._outlook.planned_steps - index
+        to_go = self._fit_info.planned_steps - index
         near_the_end = 0 < to_go < 4 * spacing and to_go % (1 << (int(to_go) // 8).bit_length()) == 0
         return index == 0 or (self._count > 2 and (index % spacing == 0 or near_the_end))
 
@@ -76,7 +77,7 @@ class Waypoints(Path):
         return self._store.get(self._kept[0])
 
     def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
-        return run_reverse(self._new_walk(run, self._on_the_device(run, final), final), final.weights, objective)
+        return run_reverse(self._new_pass(run, self._on_the_device(run, final), final), final.weights, objective)
 
     def _on_the_device(self, run: Run, final: Snapshot) -> Mapping[int, Snapshot]:
         return _OnTheDevice(run, self._store, {**self._kept, len(run.steps): Kept(final)})
@@ -88,7 +89,7 @@ class Waypoints(Path):
         self._kept = {index: self._store.put(Snapshot(*parts)) for index, parts in saved["kept"].items()}
 
     def close(self) -> None:
-        if self._outlook.weight_bytes * len(self._kept) > _MOST_AFTER_THE_FIT:
+        if self._fit_info.weight_bytes * len(self._kept) > _MOST_AFTER_THE_FIT:
             self._kept = {index: kept for index, kept in self._kept.items() if index == 0}
         self._kept = {index: Kept(self._store.get(kept)) for index, kept in self._kept.items()}
         self._store.close()

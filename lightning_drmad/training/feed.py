@@ -6,32 +6,30 @@ from collections.abc import Callable
 from typing import Any
 
 from lightning_drmad.adapter.fit import Fit
-from lightning_drmad.adapter.interception import around_loading, around_training_step
-from lightning_drmad.training.kernels import TrainingKernels
+from lightning_drmad.adapter.interception import around_loading
+from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.training.loaders import Draws, IndexedLoader, is_indexed
-from lightning_drmad.training.randomness import RandomLog
+from lightning_drmad.training.randomness import RandomState
 
 
 class Feed:
-    """With `indexed` or `weighs_examples`, it knows which examples each batch holds, wherever the loaders allow that.
+    """The training loaders of one fit.
 
+    With `indexed`, or if examples are weighted, it notes which examples each batch holds, where the loaders allow that.
     Build it in `setup`: `estimated_stepping_batches` can make Lightning load the data before `on_fit_start`.
     """
 
     def __init__(
         self,
         fit: Fit,
+        declared: Declarations,
         *,
-        indexed: bool,
-        weighs_examples: bool,
-        watch_randomness: bool = False,
-        replayable: bool = False,
+        indexed: bool = False,
+        random_state: Callable[[], RandomState | None] = lambda: None,
     ) -> None:
-        self.fit, self.random = fit, RandomLog(fit.device, watching=watch_randomness)
-        self._indexed, self._weighs_examples = indexed or weighs_examples, weighs_examples
-        self.kernels = TrainingKernels(fit.device)
-        if replayable and fit.device.type != "cpu":
-            around_training_step(fit, self.kernels.training_step)
+        self.fit, self._random_state = fit, random_state
+        self._weighs_examples = bool(declared.on_examples)
+        self._indexed = indexed or self._weighs_examples
         around_loading(fit, self._prepared)
         fit.patches.callback(self._release)
 
@@ -39,7 +37,7 @@ class Feed:
         loader = prepare(_own(loader))
         if self.fit.trainer.training and self._indexed and is_indexed(loader):
             self._release()
-            return IndexedLoader(loader, self.fit.device, self.random.now, finds_order=self._weighs_examples)
+            return IndexedLoader(loader, self.fit.device, self._random_state, finds_order=self._weighs_examples)
         return loader
 
     def _release(self) -> None:

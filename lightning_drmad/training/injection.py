@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -16,13 +16,10 @@ from lightning_drmad.adapter.interception import (
 )
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
-from lightning_drmad.hyperparameters.exposed import ExampleWeights, Free
-from lightning_drmad.hyperparameters.values import of_kind, starting_values
-from lightning_drmad.hyperparameters.weight_maps import WeightMap
-from lightning_drmad.training.exposure import expose_example_weights
+from lightning_drmad.hyperparameters.declarations import Declarations, starting_values
+from lightning_drmad.hyperparameters.kind import Layout
 from lightning_drmad.training.feed import Feed
-from lightning_drmad.training.loaders import Draws
+from lightning_drmad.training.loaders import Draws, example_indices
 from lightning_drmad.training.weights import History, TrainedWeights
 
 
@@ -51,6 +48,10 @@ class Observer:
 
     def after_update(self, steps_taken: int) -> None: ...
 
+    def finish(self) -> dict[str, Any] | None:
+        """Called when training ends. It returns what it found, as tensors and plain data."""
+        return None
+
     def saved(self) -> dict[str, Any]:
         """Tensors and plain data for a Lightning checkpoint."""
         return {}
@@ -62,14 +63,13 @@ class Injection:
     def __init__(
         self,
         feed: Feed,
-        declared: Mapping[str, Hyperparameter],
+        declared: Declarations,
         values: dict[str, Tensor],
         new_observer: Callable[[dict[str, Any]], Observer],
         resumed: dict[str, Any],
     ) -> None:
         self._feed, self._declared, self._values = feed, declared, values
         self._fit = fit = feed.fit
-        self._example_weights = of_kind(declared, ExampleWeights)
         self._layout = Layout(fit.module, feed.example_count, fit.planned_steps)
         self._new_observer, self._resumed = new_observer, resumed
         # Both wait for the first batch, because a model may set its weights as late as `on_train_batch_start`.
@@ -83,7 +83,7 @@ class Injection:
         self._has_loss = False
         self._draws: Draws | None = None
         self._in_step = False  # an optimizer such as LBFGS may ask for the same batch's loss again
-        self._own_rates: list[Any] = []
+        self._own_settings: list[dict[str, Any]] = []
         around_training_step(fit, self._on_training_step)
         around_gradient_hooks(fit, self._complete_gradient, self._before_update)
         after_optimizer_step(fit, self._after_update)
@@ -92,17 +92,18 @@ class Injection:
 
     def _start(self) -> Observer:
         self.observer = self._new_observer(self._resumed)
-        self._values.update(starting_values(self._example_weights, self._layout, self._values))
+        in_loss = {name: kind for name, kind in self._declared.in_loss.items() if name not in self._declared.in_hyper}
+        self._values.update(starting_values(in_loss, self._layout, self._values))
         if not any(nn.parameter.is_lazy(p) for p in self._fit.module.parameters()):
             self._attach(self.observer)
-        elif of_kind(self._declared, WeightMap):
+        elif self._declared.weight_maps:
             raise DrMADError("Scale and Sharing cannot start from lazy modules. Run one batch through the model first.")
         return self.observer
 
     def _attach(self, observer: Observer) -> None:
         declared, values = self._declared, self._values
-        on_weights = {name: kind for name, kind in declared.items() if not isinstance(kind, Free | ExampleWeights)}
-        values.update(starting_values(on_weights, self._layout, values, extend=self._weights is not None))
+        others = {name: kind for name, kind in declared.items() if name not in declared.in_loss}
+        values.update(starting_values(others, self._layout, values, extend=self._weights is not None))
         unmapped, self._resumed = self._resumed.get("unmapped", {}), {}
         self._weights = TrainedWeights(self._fit.optimizer, declared, values, self._layout, unmapped, self._history)
         observer.on_weights(self._weights)
@@ -114,10 +115,9 @@ class Injection:
             self._losses_in_window = 0
         draws = self._draws = self._draws if self._in_step else self._feed.take_draws()
         observer.before_loss(arguments[0], draws, opens_window and not self._in_step)
-        expose_example_weights(fit.module, self._example_weights, self._values, draws)
-        output = step(*arguments)
-        for name in self._example_weights:
-            del vars(fit.module)["hyper"][name]
+        example_weights = self._declared.example_weights(self._values, example_indices(draws))
+        with self._declared.around_step(fit.module, self._values, example_weights):
+            output = step(*arguments)
         if self._weights is None:
             self._attach(observer)
         loss = loss_in(output)
@@ -152,16 +152,17 @@ class Injection:
     def _before_update(self) -> None:
         assert self._weights is not None and self.observer is not None
         self.observer.before_update(self._steps_taken)
-        if self._weights.effects.schedules:
+        effects = self._weights.effects
+        if effects.tuned_settings:
             groups = self._weights.optimizer.param_groups
-            self._own_rates = [group["lr"] for group in groups]
+            self._own_settings = [{name: group[name] for name in effects.tuned_settings} for group in groups]
             for group in groups:
-                group["lr"] = group["lr"] * self._weights.effects.rate_factor(self._steps_taken)
+                group.update(effects.settings_at(self._steps_taken, group))
 
     def _after_update(self) -> None:
         assert self._weights is not None and self.observer is not None
-        for group, rate in zip(self._weights.optimizer.param_groups, self._own_rates):
-            group["lr"] = rate
+        for group, own in zip(self._weights.optimizer.param_groups, self._own_settings):
+            group.update(own)
         self._weights.finish_update()
         self._steps_taken += 1
         self._in_step = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from array import array
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,11 @@ class Draw(NamedTuple):
 Draws = tuple[Draw | None, ...]
 
 
+def example_indices(draws: Draws | None) -> Sequence[int]:
+    """The index of each row's example in the first loader's batch; empty if that is not known."""
+    return draws[0].rows() if draws and draws[0] else ()
+
+
 def is_indexed(loader: object) -> bool:
     """Whether each batch is a function of what the loader's sampler yields."""
     return (
@@ -47,9 +52,9 @@ def is_indexed(loader: object) -> bool:
 
 def altered(loader: DataLoader, **attributes: Any) -> DataLoader:
     """A copy with some attributes replaced. It works for subclasses too, whatever their constructors take."""
-    twin = copy.copy(loader)
-    vars(twin).update(attributes, _iterator=None)
-    return twin
+    duplicate = copy.copy(loader)
+    vars(duplicate).update(attributes, _iterator=None)
+    return duplicate
 
 
 def with_indices(loader: DataLoader, indices: Iterable[Any], **attributes: Any) -> DataLoader:

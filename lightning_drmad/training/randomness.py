@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import _random
-import ctypes
 import random
-import struct
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +13,6 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
-_PYTHONS: Any = random.getstate.__self__  # type: ignore[attr-defined]  # the generator behind the module's functions
 
 
 class RandomState(NamedTuple):
@@ -34,8 +30,8 @@ class RandomState(NamedTuple):
         state = cls(
             torch.get_rng_state().numpy().tobytes(),
             None if on_device is None else on_device.numpy().tobytes(),
-            _python_state(),
-            previous.numpy if previous and _numpy_is_at(previous.numpy) else _numpy_state(),
+            random.getstate(),
+            _numpy_state(),
         )
         if previous is None:
             return state
@@ -52,45 +48,9 @@ class RandomState(NamedTuple):
         np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32), position, has_gauss, cached))
 
 
-class RandomLog:
-    """Reads the state at points of a fit, while `watching`. Readings share memory for as long as nothing is drawn."""
-
-    def __init__(self, device: torch.device, *, watching: bool) -> None:
-        self._device, self.watching = device, watching
-        self.latest: RandomState | None = None
-        self.draws_outside_torch = False  # until then, replays skip Python's and NumPy's slow-to-set generators
-
-    def now(self) -> RandomState | None:
-        if not self.watching:
-            return None
-        previous, self.latest = self.latest, RandomState.now(self._device, self.latest)
-        if previous is not None and previous is not self.latest and previous[2:] != self.latest[2:]:
-            self.draws_outside_torch = True
-        return self.latest
-
-
-def _python_state() -> tuple[Any, ...]:
-    """A look at the generator's memory tells, in a tenth of the time, whether its state must be asked for again."""
-    start, end = object.__basicsize__, _random.Random.__basicsize__
-    return _python_state_at(ctypes.string_at(id(_PYTHONS) + start, end - start), _PYTHONS.gauss_next)
-
-
-@lru_cache(maxsize=1)
-def _python_state_at(*_: object) -> tuple[Any, ...]:
-    return random.getstate()
-
-
 def _numpy_state() -> tuple[Any, ...]:
     name, keys, position, has_gauss, cached = np.random.get_state()
     return name, np.asarray(keys).tobytes(), int(position), int(has_gauss), float(cached)
-
-
-def _numpy_is_at(state: tuple[Any, ...]) -> bool:
-    """A look at the generator's memory, which is fifty times faster than asking for its state."""
-    _, keys, position, has_gauss, _ = state
-    expected = keys + struct.pack("i", position)
-    address = np.random.get_bit_generator().ctypes.state_address  # type: ignore[attr-defined]
-    return not has_gauss and ctypes.string_at(address, len(expected)) == expected
 
 
 def _tensor(state: bytes) -> Tensor:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer, SparseAdam
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.base import Hyperparameter, Layout
+from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.effects import Effects, Site
+from lightning_drmad.hyperparameters.kind import Layout
 from lightning_drmad.hyperparameters.penalties import Penalty
+from lightning_drmad.tensors import checksums
 
 
 class History(NamedTuple):
@@ -31,7 +34,7 @@ class TrainedWeights:
     def __init__(
         self,
         optimizer: Optimizer,
-        declared: Mapping[str, Hyperparameter],
+        declared: Declarations,
         values: dict[str, Tensor],
         layout: Layout,
         unmapped: Mapping[int, Tensor],
@@ -98,3 +101,28 @@ class TrainedWeights:
         for site in self.effects.maps:
             parameter = self.parameters[site.index].detach()
             parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index].copy_(parameter)))
+
+
+def warnings_about_zeros(weights: TrainedWeights, is_zero: Callable[[str], bool]) -> list[str]:
+    keys = dict.fromkeys(site.key for site in weights.acting_penalties())
+    flat = [key for key in keys if is_zero(key)]
+    return [
+        f"The hypergradient of {', '.join(flat[:3])}{' and others' if flat[3:] else ''} is exactly zero, so those "
+        "values will not be tuned. Either validation does not use these weights, or a step function lies on the way: "
+        "rounding in the model, or an optimizer that moves by signs (Lion, Rprop), for which use Shortcut or Online."
+    ][: len(flat)]
+
+
+@contextmanager
+def keeping_weights(trained: list[Tensor]) -> Iterator[None]:
+    before = checksums(trained)
+    yield
+    if checksums(trained) != before:
+        raise weights_changed_error()
+
+
+def weights_changed_error() -> DrMADError:
+    return DrMADError(
+        "The weights changed between optimizer steps, as in weight averaging, pruning or loading a checkpoint from a "
+        "hook. That cannot be reversed. Use Online, or tune without it and add it to a final fit with Frozen."
+    )

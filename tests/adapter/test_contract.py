@@ -12,10 +12,9 @@ from torch.utils.data import DataLoader
 import lightning_drmad
 from lightning_drmad.adapter import interception
 from lightning_drmad.adapter.fit import HPARAMS, MODULE_BOOKKEEPING, Fit, Progress
-from lightning_drmad.adapter.idle_hooks import skip_idle_hooks
 from lightning_drmad.adapter.packages import PACKAGES, Callback, located
 from lightning_drmad.adapter.steps import Steps
-from lightning_drmad.adapter.validation import Ends, Hooks, lightnings_own_figures, validating
+from lightning_drmad.adapter.validation import EndHooks, Hooks, lightnings_own_figures, validating
 from tests.support import models
 from tests.support.packages import old_models
 
@@ -33,7 +32,6 @@ PRIVATE_NAMES = {
         *(f"lightning_module.{name}" for name in MODULE_BOOKKEEPING),
     ],
     "interception.py": ["precision_plugin._after_closure", "strategy.process_dataloader", "strategy.setup_optimizers"],
-    "idle_hooks.py": ["precision_plugin._clip_gradients", "fit_loop.epoch_loop._build_kwargs"],
     "inner_fits.py": [
         "_checkpoint_connector._select_ckpt_path",
         "_checkpoint_connector._restore_modules_and_callbacks",
@@ -114,25 +112,6 @@ def test_setting_the_progress_changes_what_a_step_reads(support):
     assert (seen, fit.progress) == ((7, 2, 99), (7, 3, 99)), "adapter/fit.py: set_progress"
 
 
-def test_skipping_idle_hooks_changes_no_weight(support):
-    plain, quick = (fit_with(support, patch).module.state_dict() for patch in (lambda *_: None, skip_idle_hooks))
-    torch.testing.assert_close(quick, plain, rtol=0, atol=0, msg="adapter/idle_hooks.py skips something that matters")
-
-
-@pytest.mark.parametrize("late", [False, True])
-@pytest.mark.parametrize("hook", ["on_before_backward", "on_after_backward"])
-def test_skipping_idle_hooks_spares_a_listener_even_one_that_joins_later(support, hook, late):
-    calls = []
-
-    def patch(fit, callback):
-        listener = type("Listens", (Callback,), {hook: lambda *_: calls.append(None)})()
-        fit.trainer.callbacks += [] if late else [listener]
-        skip_idle_hooks(fit, callback)
-        fit.trainer.callbacks += [listener] if late else []
-
-    assert fit_with(support, patch).trainer.global_step == len(calls) > 0
-
-
 def test_steps_run_outside_the_loops(support):
     fit, logged = fit_with(support, lambda *_: None), []
     steps, (loader,) = Steps(fit), fit.validation_loaders()
@@ -147,7 +126,7 @@ def test_steps_run_outside_the_loops(support):
 def test_lightnings_own_loop_can_be_run_again_without_a_trace(support):
     fit = fit_with(support, lambda *_: None)
     before = dict(fit.trainer.callback_metrics)
-    figures = lightnings_own_figures(fit, Hooks(fit, Ends.PAIRED), fit.validation_loaders(), 1.0)
+    figures = lightnings_own_figures(fit, Hooks(fit, EndHooks.PAIRED), fit.validation_loaders(), 1.0)
     expected = fit.module.loss(support.val_loader().dataset.tensors)
     torch.testing.assert_close(figures["val_loss"], expected, msg="adapter/validation.py")
     assert fit.trainer.callback_metrics == before, "adapter/validation.py"

@@ -6,10 +6,12 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 
 from lightning_drmad import L2, DrMAD, Exact, Online
-from lightning_drmad.tracing.device_equivalents import PlainLSTM
-from lightning_drmad.tracing.saving import SavedCopies
+from lightning_drmad.autodiff.fused_kernels import PLAIN_RNNS
+from lightning_drmad.autodiff.saved_tensors import SavedCopies
 from tests.support.cases import Apply, attention, images, network, sequence
 from tests.support.models import flat, relative_error
 
@@ -35,11 +37,25 @@ class Fused(torch.autograd.Function):
         return Fused.apply(gradient, ctx.order - 1), None
 
 
+class FusedKernels(TorchFunctionMode):
+    """Below every other mode, where the real kernels are."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func is torch.lstm and not args[0].is_cpu:
+            if all(args[5:7]):
+                torch.rand(1, device=args[0].device)  # so its mask is another
+            output, *state = PLAIN_RNNS[torch.lstm](*args)  # the simulated device has no LSTM cell of its own
+            return Fused.apply(output, int(args[6])), *state
+        return func(*args, **kwargs)
+
+
 @pytest.fixture(autouse=True)
 def fused_kernels(device, monkeypatch):
     if not device.is_simulated:
+        yield
         return
-    attend, pool, recur = F.scaled_dot_product_attention, torch.max_pool2d, nn.LSTM.forward
+    attend, pool = F.scaled_dot_product_attention, torch.max_pool2d
 
     def flash(query, key, value, attn_mask=None, dropout_p=0.0, *rest, **options):
         fused = query.device.type != "cpu" and torch.backends.cuda.flash_sdp_enabled()
@@ -48,20 +64,19 @@ def fused_kernels(device, monkeypatch):
         output = attend(query, key, value, attn_mask, dropout_p, *rest, **options)
         return Fused.apply(output, 1) if fused else output
 
-    def cudnn(layer, x):
-        if x.device.type == "cpu" or not torch.backends.cudnn.enabled:
-            return recur(layer, x)
-        if layer.dropout and layer.training:
-            torch.rand(1, device=x.device)
-        # The simulated device has no LSTM cell of its own.
-        with PlainLSTM():
-            output, state = recur(layer, x)
-        return Fused.apply(output, int(layer.training)), state
-
     monkeypatch.setattr(F, "scaled_dot_product_attention", flash)
-    monkeypatch.setattr(nn.LSTM, "forward", cudnn)
     monkeypatch.setattr(torch, "max_pool2d", lambda x, *a: pool(x, *a) if x.is_cpu else Fused.apply(pool(x, *a), 1))
     monkeypatch.setattr(nn.LSTM, "flatten_parameters", lambda layer: None)
+    with FusedKernels():
+        yield
+
+
+def choosing_flash_attention():
+    def chosen(x, net):
+        with sdpa_kernel([SDPBackend.FLASH_ATTENTION, SDPBackend.MATH]):
+            return net(x)
+
+    return Apply(chosen, net=attention(0.3))
 
 
 def lstm(**options):
@@ -86,7 +101,7 @@ def test_without_dropout_the_result_is_the_cpus(build, device):
     assert flat(online.values).std() > 0
 
 
-@pytest.mark.parametrize("build", [partial(lstm, dropout=0.5), partial(attention, 0.3)])
+@pytest.mark.parametrize("build", [partial(lstm, dropout=0.5), partial(attention, 0.3), choosing_flash_attention])
 def test_with_dropout_the_result_is_the_slope_of_the_fits(build, device):
     def fit(level, **options):
         drmad = DrMAD({"l2": L2(per="global")}, reverse=Exact(), values={"l2": torch.tensor(level)}, **options)
@@ -95,6 +110,13 @@ def test_with_dropout_the_result_is_the_slope_of_the_fits(build, device):
 
     up, down = (fit(level, self_check=False).val_loss for level in (0.05, -0.05))
     assert float(fit(0.0).hypergradients["l2"]) == pytest.approx((up - down) / 0.1, rel=0.02)
+
+
+@pytest.mark.parametrize("recur", [torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu])
+def test_cudnn_is_off_during_a_replayed_rnn_and_no_longer(recur, device):
+    packed = torch.zeros(1, device=device.type), torch.ones(1)
+    assert PLAIN_RNNS[recur].func(lambda *_: torch.backends.cudnn.enabled, *packed) is False
+    assert torch.backends.cudnn.enabled
 
 
 def test_the_users_choice_of_precision_for_cudnn_stands(device):

@@ -106,11 +106,6 @@ def test_set_ups(name, device):
     assert_same_on_both(device, case, lambda: DrMAD({"l2": L2(init=0.05)}, reverse=Exact(), **case.drmad))
 
 
-def test_a_traced_step(device, monkeypatch):
-    monkeypatch.setattr("lightning_drmad.reverse.graphs._FEWEST_STEPS_TO_TRACE", 0)
-    assert_same_on_both(device, Case(options=SHORT), lambda: DrMAD({"l2": L2(init=0.05)}, reverse=Exact()))
-
-
 def test_a_measured_preconditioner(device):
     case = replace(HABITS["radam"], options=SHORT)
     assert_same_on_both(device, case, lambda: DrMAD({"l2": L2(init=0.05)}, reverse=Implicit(batches=1)))

@@ -22,7 +22,7 @@ from lightning_drmad import (
     Sharing,
     Shortcut,
 )
-from lightning_drmad.hyperparameters.base import Layout
+from lightning_drmad.hyperparameters.kind import Layout
 from tests.support.cases import OPTIMIZERS, Stream, tied
 from tests.support.models import Case, Net, assert_matches_finite_differences, cosine, relative_error, val_loader
 from tests.support.unrolled import by_parameter, l2, rule_like, unrolled

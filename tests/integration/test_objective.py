@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from lightning_drmad import L2, DrMAD, DrMADError, DrMADWarning, Exact, MetaTrainer, Online
-from lightning_drmad.replay import gathering
+from lightning_drmad.objective import gathering
 from tests.support.cases import AnnealsTheSharedLoss
 from tests.support.habits import OBJECTIVES, centred, validating, with_methods
 from tests.support.models import (

@@ -120,7 +120,7 @@ def test_resplit_deals_anew_and_keeps_the_held_out_examples_apart():
     assert len({frozenset(rows) for rows in trained}) == 4
     assert all(len(rows) == 24 and not rows & held for rows in trained)
     assert len(held) == 3
-    assert all(held <= rows for rows in read[2:5])  # the others are the scouting and closing fits
+    assert all(held <= rows for rows in read[2:5])  # the others are the warm start and the closing fit
 
 
 def test_a_data_modules_generator_and_hooks_survive_restarts_and_resplits():

@@ -8,9 +8,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_drmad import L1, L2, DrMAD, MetaTrainer
-from lightning_drmad.meta.state import TuningState
-from lightning_drmad.meta.updates import sizes_of
-from lightning_drmad.update.tilt import Tilt
+from lightning_drmad.tuning.outer.meta_step import group_norms_of
+from lightning_drmad.tuning.outer.state import TuningState
+from lightning_drmad.tuning.update.norm_scaling import NormScaling
 from tests.support.models import Net, seed, trainer
 
 SIZES = torch.tensor([3.0, 1.0, 0.5, 0.0], dtype=torch.float64)
@@ -32,12 +32,12 @@ def test_sizes_are_the_norms_of_each_values_weights(layer, kind, expected):
     norms = expected(trained["weight"], module.weight.detach())
     values = {"l2/weight": torch.zeros_like(norms), "l1/weight": torch.zeros_like(norms)}
     state = TuningState({}, module.state_dict(), [], values, two_level=True)
-    sizes = sizes_of(state, {"l2": kind, "l1": L1()}, module, trained)
+    sizes = group_norms_of(state, {"l2": kind, "l1": L1()}, module, trained)
     torch.testing.assert_close(sizes, {"l2/weight": norms}, check_dtype=False)
 
 
 def settled(gradient, sizes=SIZES):
-    tilt = Tilt(torch.zeros_like(SIZES))
+    tilt = NormScaling(torch.zeros_like(SIZES))
     for _ in range(60):
         tilt = tilt.moved(sizes, torch.tensor(gradient), pace=1.0)
     return tilt

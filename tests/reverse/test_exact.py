@@ -6,8 +6,8 @@ import torch
 from lightning.pytorch import Callback
 
 from lightning_drmad import L2, DrMAD, DrMADError, DrMADWarning, Exact
-from lightning_drmad.reverse import checkpoints
-from lightning_drmad.reverse.method import Outlook
+from lightning_drmad.reverse import exact
+from lightning_drmad.reverse.method import FitInfo
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
 from tests.support.models import Case, Net, mlp, relative_error
 from tests.support.unrolled import l2, rule_like, unrolled
@@ -27,7 +27,7 @@ def test_it_matches_unrolled_autograd(name, float64):
 
 
 def test_checkpoints_grow_with_the_square_root_of_the_steps():
-    path = Exact().new_path(Outlook())
+    path = Exact().new_trajectory(FitInfo())
     for index in range(10_000):
         path.record(index, lambda state: None)
         assert len(path.kept) + path.interval <= 4 * (index + 4) ** 0.5
@@ -36,11 +36,11 @@ def test_checkpoints_grow_with_the_square_root_of_the_steps():
 @pytest.mark.parametrize("budget", [0, 1500])
 @pytest.mark.parametrize("name", ["adam", "batch norm, images", "clipping by norm"])
 def test_spilling_changes_nothing_and_leaves_nothing(name, budget, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_LARGEST_GRAPHS", 0)  # the budget also decides on graphs, which round otherwise
+    monkeypatch.setattr(exact, "_LARGEST_GRAPHS", 0)  # the budget also decides on graphs, which round otherwise
 
     class SeesTheFile(Callback):
         def on_train_batch_end(self, trainer, *_):
-            self.bytes = trainer.callbacks[0]._injection.observer.recording.path.store._end
+            self.bytes = trainer.callbacks[0]._injection.observer.recording.trajectory.store._end
 
     spy, case = SeesTheFile(), Case(CASES[name].model, options=CASES[name].options | {"max_steps": 30})
     spilled = hypergradients(case, Exact(memory_budget=budget, spill_dir=tmp_path / "spill"), spy)

@@ -2,7 +2,6 @@
 
 import os
 import platform
-import random
 from functools import partial
 from pathlib import Path
 
@@ -13,11 +12,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, Shortcut
 from lightning_drmad.command.sweeps import uses_ranks
+from lightning_drmad.objective.validation_data import NONE_HELD_OUT, validation_batches
 from lightning_drmad.ranks import Ranks
-from lightning_drmad.replay.validation_data import NONE_HELD_OUT, validation_batches
-from lightning_drmad.reverse.heap import release_freed_memory
-from lightning_drmad.reverse.method import Outlook
-from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.reverse.method import FitInfo
+from lightning_drmad.reverse.store import release_freed_memory
 from tests.support.cases import CASES, Apply, Augmented, network, training_on
 from tests.support.models import Case, Net, examples, mlp, relative_error, train_loader
 
@@ -72,13 +70,13 @@ def test_waypoints_on_disk_give_the_same_result(tmp_path):
 
 
 def test_a_large_model_copies_only_the_waypoints_that_last():
-    def recorded(outlook):
-        path, copies = Shortcut().new_path(outlook), []
+    def recorded(fit_info):
+        path, copies = Shortcut().new_trajectory(fit_info), []
         for index in filter(path.watches, range(3000)):
             path.record(index, lambda state: copies.append(state) or ())
         return set(path.saved()["kept"]), len(copies), path
 
-    (usual, many, _), (found, few, path) = recorded(Outlook(3000)), recorded(Outlook(3000, False, 10**9))
+    (usual, many, _), (found, few, path) = recorded(FitInfo(3000)), recorded(FitInfo(3000, False, 10**9))
     assert found == usual
     assert few == 15 < many / 10
     path.close()
@@ -154,7 +152,7 @@ def test_an_update_checked_in_slices_is_checked_whole(monkeypatch, row):
         def on_train_batch_end(self, *_):
             self.net[0].weight.data[row] *= 0.9
 
-    monkeypatch.setattr("lightning_drmad.checks.optimizer._LARGEST_SLICE", 8)
+    monkeypatch.setattr("lightning_drmad.replay.optimizer_check._LARGEST_SLICE", 8)
     adam = partial(torch.optim.Adam, lr=0.01)
     tuned(Case(partial(Net, optimizer=adam)), Exact())
     with pytest.raises(DrMADError, match="not what AdamRule predicts"):
@@ -171,18 +169,3 @@ def test_gaps_in_the_heap_go_back_to_the_system():
     before = resident()
     release_freed_memory()
     assert before - resident() > 0.8 * sum(block.nbytes for block in blocks)
-
-
-def test_the_random_state_follows_every_draw_from_pythons_generator():
-    draws = [
-        lambda: None,
-        random.random,
-        partial(random.gauss, 0, 1),
-        partial(random.seed, 1),
-        partial(random.getrandbits, 624 * 32),
-    ]
-    state = RandomState.now()
-    for draw in random.Random(0).choices(draws, k=200):
-        draw()
-        state = RandomState.now(previous=state)
-        assert state.python == random.getstate()

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, OptimizerRule, Shortcut, register_rule
-from lightning_drmad.reverse.rules import rule_for
+from lightning_drmad.reverse.rules.registry import rule_for
 from tests.support.cases import OPTIMIZERS, optimizing
 from tests.support.models import assert_matches_finite_differences, l2_by_hand
 

@@ -2,17 +2,16 @@ import math
 import random
 import subprocess
 import sys
-import warnings
 from functools import partial
 
 import pytest
 import torch
 from lightning_drmad.recipes.classifiers import MLP
 from lightning_drmad.recipes.digits import Digits
-from torch import nn
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Exact, Free, PaperLine, Shortcut
-from lightning_drmad.reverse.method import Outlook
+from lightning_drmad.reverse.method import FitInfo
+from lightning_drmad.reverse.shortcut import DampedShortcut
 from lightning_drmad.reverse.strides import growing_strides
 from tests.support import ridge
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
@@ -67,7 +66,7 @@ def test_steeper_strides_take_more_steps_singly():
 
 @pytest.mark.parametrize("count", [2, 3, 16])
 def test_waypoints_stay_within_their_budget(count):
-    path, watched = Shortcut(waypoints=count).new_path(Outlook()), 0
+    path, watched = Shortcut(waypoints=count).new_trajectory(FitInfo()), 0
     for index in filter(path.watches, range(100_000)):
         path.record(index, lambda state: ())
         watched += 1
@@ -100,48 +99,16 @@ def test_the_authors_line_takes_a_tenth_of_the_steps():
     assert cosine(drmad.hypergradients, tuned(case, Exact()).hypergradients) > 0.3
 
 
-@pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
-def test_the_compiled_step_matches_eager_and_is_compiled_once():
-    warnings.filterwarnings("ignore", "Single steps")
-    model = Net(nn.Sequential(nn.Linear(8, 2), nn.Tanh()))
-    first, compiled = (
-        {name: w.clone() for name, w in model.state_dict().items()},
-        Shortcut(reverse_steps=30, compile=True),
-    )
-    case = Case(lambda: model.load_state_dict(first) and model, options={"max_steps": 60})
-    for strength in (0.05, 0.2):
-        spent, declared = compiled._compiler.seconds_compiling, {"l2": L2(init=strength)}
-        found, expected = (tuned(case, reverse, declared) for reverse in (compiled, Shortcut(reverse_steps=30)))
-        assert relative_error(found.hypergradients, expected.hypergradients) < 1e-4
-        assert found.diagnostics.warnings == expected.diagnostics.warnings
-    assert compiled._compiler.seconds_compiling == spent > 0
-    assert compiled._compiler.steps_compiled > 50
-
-
-@pytest.mark.parametrize(
-    ("name", "reason"),
-    [
-        ("dropout", "random numbers"),
-        ("skipped batches", "batch index"),
-        ("numpy and python randomness", "NumPy's random"),
-        ("clipping by norm", "clipping"),
-    ],
-)
-def test_a_step_that_cannot_be_traced_falls_back(name, reason):
-    with pytest.warns(DrMADWarning, match=f"uncompiled.*{reason}"):
-        found = tuned(CASES[name], Shortcut(compile=True))
-    assert relative_error(found.hypergradients, tuned(CASES[name], Shortcut()).hypergradients) < 1e-6
-
-
-def test_it_falls_back_where_there_is_no_compiler():
-    without = {"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True}
-    with torch._inductor.config.patch(without), pytest.warns(DrMADWarning, match="uncompiled.*compiler"):
-        found = tuned(Case(), Shortcut(compile=True))
-    assert relative_error(found.hypergradients, tuned(Case(), Shortcut()).hypergradients) < 1e-6
+def test_compile_is_deprecated_and_changes_nothing():
+    with pytest.warns(FutureWarning, match="compile=True is deprecated"):
+        compiled = Shortcut(compile=True)
+    assert relative_error(tuned(Case(), compiled).hypergradients, tuned(Case(), Shortcut()).hypergradients) == 0
 
 
 def test_the_numerics_import_no_framework():
-    modules = "reverse.adjoint, reverse.exact, reverse.shortcut, reverse.paper, reverse.rules, hyperparameters.values"
+    modules = (
+        "reverse.adjoint, reverse.exact, reverse.shortcut, reverse.paper, reverse.implicit, hyperparameters.effects"
+    )
     imports = "; ".join(f"import lightning_drmad.{name}" for name in modules.split(", "))
     code = f"{imports}; import sys; print([m for m in ('lightning', 'hydra', 'wandb') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
@@ -179,6 +146,6 @@ def test_at_the_papers_set_up(steps, full_data):
 def test_the_steady_walk_matches_ridge_regressions_closed_form(float64):
     strengths = torch.full((3,), 0.05).log().requires_grad_()
     (expected,) = torch.autograd.grad(ridge.validation_loss(ridge.solution(strengths.exp())), strengths)
-    drmad = tuned(ridge.ridge(3, steps=1000, rate=0.01), Shortcut().for_tuning())
+    drmad = tuned(ridge.ridge(3, steps=1000, rate=0.01), DampedShortcut())
     assert drmad.diagnostics.reverse_steps <= 100
     assert relative_error(drmad.hypergradients, {"l2/net.weight": expected}) < 0.1

@@ -53,7 +53,7 @@ def drmad(*arguments, **options):
 
 def fork_server():
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_drmad.command.job", "torch._dynamo", "pytest"])
+    context.set_forkserver_preload(["lightning_drmad.command.run_job", "torch._dynamo", "pytest"])
     return context
 
 

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_drmad.reverse.rules.base import (
+from lightning_drmad.reverse.rules.rule import (
     Flow,
     GroupStep,
     OptimizerRule,

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map_only
 
-from lightning_drmad.reverse.rules.base import Flow, GroupStep, OptimizerRule, Settings, State, steady_flow
-from lightning_drmad.reverse.rules.copies import bare_copy, take_step
-from lightning_drmad.tracing.numbers import Traced
-from lightning_drmad.tracing.optimizer_steps import OptimizerStep
+from lightning_drmad.autodiff.force_graph import OptimizerStep
+from lightning_drmad.autodiff.traced_numbers import TracedNumber
+from lightning_drmad.reverse.optimizer_copy import bare_optimizer_copy, take_step
+from lightning_drmad.reverse.rules.rule import Flow, GroupStep, OptimizerRule, Settings, State, steady_flow
 
 
 def entries_of(state: State) -> dict[str, Tensor]:
@@ -30,7 +29,7 @@ class GeneralRule(OptimizerRule):
         self.optimizer = optimizer
 
     def update(self, weight: Tensor, gradient: Tensor, state: State, settings: Settings) -> tuple[Tensor, State]:
-        weights, states = self.forward([GroupStep(settings, [weight], [gradient], [state], [], [], [])])
+        weights, states = self.forward([GroupStep(settings, [weight], [gradient], [state], [], [], [])], {})
         return weights[0], states[0]
 
     def flow(self, settings: Settings) -> Flow:
@@ -40,47 +39,55 @@ class GeneralRule(OptimizerRule):
         return steady_flow(rate, momentum if known else 0.0, 0.0, settings, rate * (settings.get("weight_decay") or 0))
 
     @torch.enable_grad()
-    def forward(self, steps: Sequence[GroupStep], factor: Any = 1.0) -> tuple[list[Tensor], list[State]]:
-        """All the groups' new weights and states, at `factor` times their rates. The inputs stay as they are."""
+    def forward(self, steps: Sequence[GroupStep], factors: Mapping[str, float]) -> tuple[list[Tensor], list[State]]:
+        """All the groups' new weights and states, with the named settings multiplied. The inputs stay as they are."""
         groups = [[weight.clone() for weight in step.weights] for step in steps]
         weights = [weight for group in groups for weight in group]
         for weight, gradient in zip(weights, (gradient for step in steps for gradient in step.gradients)):
             weight.grad = gradient.clone()
         states = tree_map_only(Tensor, Tensor.clone, [state for step in steps for state in step.before])
-        twin = bare_copy(self.optimizer, weights, states)
-        settings = [{**step.settings, "lr": step.settings["lr"] * factor} for step in steps]
+        optimizer_copy = bare_optimizer_copy(self.optimizer, weights, states)
+        settings = [
+            {**step.settings, **{name: step.settings[name] * x for name, x in factors.items()}} for step in steps
+        ]
         with OptimizerStep().running():
-            take_step(twin, list(zip(settings, groups)), foreach=False, fused=False, capturable=False)
+            take_step(optimizer_copy, list(zip(settings, groups)), foreach=False, fused=False, capturable=False)
         for weight in weights:
             weight.grad = None
-        return weights, [twin.state[weight] for weight in weights]
+        return weights, [optimizer_copy.state[weight] for weight in weights]
 
     def pull_back(self, step: GroupStep) -> list[Tensor]:
-        return self.pull_back_groups([step], by_rate=False)[0]
+        return self.pull_back_groups([step], ())[0]
 
     @torch.enable_grad()
-    def pull_back_groups(self, steps: Sequence[GroupStep], *, by_rate: bool) -> tuple[list[Tensor], Tensor | None]:
+    def pull_back_groups(
+        self, steps: Sequence[GroupStep], tuned_settings: Sequence[str]
+    ) -> tuple[list[Tensor], dict[str, Tensor]]:
         leaves = [_as_leaves(step) for step in steps]
-        one = steps[0].weights[0].new_ones((), requires_grad=True)
-        weights, states = self.forward(leaves, Traced(1.0, one) if by_rate else 1.0)
+        factors = {name: steps[0].weights[0].new_ones((), requires_grad=True) for name in tuned_settings}
+        weights, states = self.forward(leaves, {name: TracedNumber(1.0, one) for name, one in factors.items()})
         by_weights, by_states = [x for s in steps for x in s.by_weights], [x for s in steps for x in s.by_state]
         pairs = list(zip(weights, by_weights))
         for entries, by_state in zip(map(entries_of, states), by_states):
             pairs += [(entries[name], by) for name, by in by_state.items() if entries.get(name, by).requires_grad]
         before = [entries_of(state) for step in leaves for state in step.before]
-        inputs = [one, *(x for step in leaves for x in step.weights), *(x for step in leaves for x in step.gradients)]
+        inputs = [
+            *factors.values(),
+            *(x for step in leaves for x in step.weights),
+            *(x for step in leaves for x in step.gradients),
+        ]
         inputs += [entry for entries in before for entry in entries.values()]
         outputs, cotangents = zip(*pairs)
         # Cloned, because autograd may hand back the very tensors that it was given.
         found = iter([x.clone() for x in torch.autograd.grad(outputs, inputs, cotangents, materialize_grads=True)])
-        by_log_rate = next(found)
+        by_log_settings = {name: next(found) for name in factors}
         for by_weight in by_weights:
             by_weight.copy_(next(found))
         by_gradients = [next(found) for _ in by_weights]
         for entries, by_state in zip(before, by_states):
             by_state.clear()
             by_state.update(zip(entries, found))
-        return by_gradients, by_log_rate if by_rate else None
+        return by_gradients, by_log_settings
 
 
 def _as_leaves(step: GroupStep) -> GroupStep:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.reverse.rules.base import (
+from lightning_drmad.reverse.rules.rule import (
     Flow,
     GroupStep,
     OptimizerRule,

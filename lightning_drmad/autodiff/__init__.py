@@ -1,0 +1,1 @@
+"""Makes a user's step twice differentiable. Imports torch only."""

@@ -1,1 +1,0 @@
-"""The callbacks and the mixin. Start reading here."""

@@ -1,1 +1,0 @@
-"""Refusals, and the self-check."""

@@ -1,0 +1,104 @@
+"""One job of the command: its tuning runs, and the files they leave."""
+
+from __future__ import annotations
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from lightning_drmad import DrMADError, Result, save_values, write_report
+from lightning_drmad.adapter.packages import package_of, retargeted
+from lightning_drmad.command.arguments import is_first_rank
+from lightning_drmad.command.failures import tidy_warnings
+from lightning_drmad.command.job_logger import job_logger
+from lightning_drmad.command.targets import build, check, located
+from lightning_drmad.command.tune import Tuned, tune
+from lightning_drmad.files import Versioned, write_atomically
+from lightning_drmad.reporting.result import score
+from lightning_drmad.reporting.summary import summary
+from lightning_drmad.storage import to_bytes
+
+RESULT = Versioned("lightning-drmad result", 1)
+
+
+def run_job(settings: dict[str, Any], folder: Path, group: str | None = None) -> float:
+    """Tune, run the comparisons, draw the figures, and return the best step's held-out loss."""
+    tidy_warnings()
+    others = {name: patched(settings, patch) for name, patch in settings["comparisons"].items() if patch is not None}
+    for arm in (settings, *others.values()):
+        check({key: node for key, node in arm.items() if key not in ("comparisons", "label")})
+    if settings["threads"] is not None:
+        if settings["threads"] < 1:
+            raise DrMADError(f"threads must be at least 1; got {settings['threads']}.")
+        torch.set_num_threads(settings["threads"])
+    leading = is_first_rank()
+    try:
+        with job_logger(settings | {"logger": _logger_node(settings) if leading else None}, folder, group) as logger:
+            main = tune(settings, folder, logger)
+            runs = {settings["label"]: main}
+            if leading:
+                _write_run(main, settings, folder)
+            for name, arm in others.items():
+                label = arm["label"] if arm["label"] != settings["label"] else name
+                runs[label] = tune(arm, folder / name)
+                if leading:
+                    _write_run(runs[label], arm, folder / name)
+            if leading:
+                _conclude(runs, settings, folder)
+    except (KeyboardInterrupt, SystemExit):
+        if leading:
+            print(f"\nStopped. To carry on: drmad {shlex.quote(f'resume={folder}')}", file=sys.stderr)
+        raise
+    return score(main.result.history[main.result.best_step], main.result.mode)
+
+
+def _logger_node(settings: dict[str, Any]) -> Any:
+    """From the model's own Lightning package, where its `_target_` shows which that is."""
+    target = isinstance(settings["model"], dict) and settings["model"].get("_target_")
+    return retargeted(settings["logger"], package_of(located(target, "model")) if target else None)
+
+
+def patched(node: Any, patch: Any) -> Any:
+    """Dicts merge, unless the patch names a `_target_` of its own."""
+    if not (isinstance(node, dict) and isinstance(patch, dict)) or "_target_" in patch:
+        return patch
+    return node | {key: patched(node.get(key), value) for key, value in patch.items()}
+
+
+def _write_run(run: Tuned, settings: dict[str, Any], folder: Path) -> None:
+    save_values(run.result.hyperparameters, folder / "values.pt")
+    write_atomically(folder / "weights.pt", to_bytes(run.model.state_dict()))
+    write_atomically(folder / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    _write_result(run.result, folder, {})
+    write_report(run.result, folder / "report.html", input_names=getattr(run.data, "input_names", None))
+
+
+def _write_result(result: Result, folder: Path, measures: dict[str, Any]) -> None:
+    content = {"n_hyperparameters": result.n_hyperparameters, "best_step": result.best_step, "measures": measures}
+    content |= {"mode": result.mode, "refit": result.refit}
+    write_atomically(folder / "result.json", json.dumps(RESULT.wrap(content | {"history": result.history}), indent=2))
+
+
+def _conclude(runs: dict[str, Tuned], settings: dict[str, Any], folder: Path) -> None:
+    measures: dict[str, Any] = {}
+    for name, node in settings["figures"].items():
+        if node:
+            measures |= build(node, _partial_=True)(runs, folder / f"{name}.png") or {}
+    _write_result(runs[settings["label"]].result, folder, measures)
+    for label, run in runs.items():
+        print(f"\n{label}: " if len(runs) > 1 else "\n", summary(run.result), sep="")
+    for name, value in measures.items():
+        print(f"  {name.replace('_', ' ')}: {value:.4g}")
+    files = [
+        "report.html",
+        *sorted(path.name for path in folder.glob("*.png")),
+        "result.json",
+        "values.pt",
+        "weights.pt",
+    ]
+    print(f"\nIn {folder}: {', '.join(files)}")

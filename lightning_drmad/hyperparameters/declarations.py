@@ -1,0 +1,134 @@
+"""A set of declared hyperparameters: where each acts, and the values that it starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+from torch import Tensor, nn
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.free import Hyper
+from lightning_drmad.hyperparameters.kind import Bounds, Hyperparameter, InLoss, Layout, OnExamples, OnOptimizer, OnStep
+from lightning_drmad.hyperparameters.penalties import Penalty
+from lightning_drmad.hyperparameters.weight_maps import WeightMap
+
+Kind = TypeVar("Kind", bound=Hyperparameter)
+
+
+class Declarations(dict[str, Hyperparameter]):
+    """Kinds by name. The properties sort them by the place where they act."""
+
+    def _of(self, base: type[Kind]) -> dict[str, Kind]:
+        return {name: kind for name, kind in self.items() if isinstance(kind, base)}
+
+    @property
+    def penalties(self) -> dict[str, Penalty]:
+        return self._of(Penalty)
+
+    @property
+    def weight_maps(self) -> dict[str, WeightMap]:
+        return self._of(WeightMap)
+
+    @property
+    def on_step(self) -> dict[str, OnStep]:
+        return self._of(OnStep)
+
+    @property
+    def on_optimizer(self) -> dict[str, OnOptimizer]:
+        return self._of(OnOptimizer)
+
+    @property
+    def on_examples(self) -> dict[str, OnExamples]:
+        return self._of(OnExamples)
+
+    @property
+    def in_loss(self) -> dict[str, InLoss]:
+        """Those on the step and those on the examples."""
+        return self._of(InLoss)
+
+    @property
+    def in_hyper(self) -> dict[str, OnStep]:
+        """Those whose values stay in the model's `self.hyper`."""
+        return {name: kind for name, kind in self.on_step.items() if kind.read_by_model}
+
+    @property
+    def tuned_settings(self) -> list[str]:
+        """The names of the optimizer's settings that are multiplied."""
+        return sorted({kind.setting for kind in self.on_optimizer.values()})
+
+    def expose(self, module: nn.Module, values: dict[str, Tensor]) -> None:
+        """Give the model its `self.hyper`, if it needs one. `values` gains the entries that it lacks."""
+        if not any(kind.read_by_model for kind in self.in_loss.values()):
+            return
+        if not isinstance(getattr(module, "hyper", Hyper()), Hyper):
+            raise DrMADError("The model has its own attribute `hyper`, which is where values are put. Rename it.")
+        lasting = starting_values(self.in_hyper, Layout(module), values)
+        values.update(lasting)
+        vars(module)["hyper"] = Hyper(lasting)
+
+    def example_weights(self, values: Mapping[str, Tensor], indices: Sequence[int]) -> dict[str, Tensor]:
+        """By name, the weights of the examples with these indices."""
+        return {name: kind.of_batch(values[name], indices) for name, kind in self.on_examples.items()}
+
+    @contextmanager
+    def around_step(
+        self, module: nn.Module, values: Mapping[str, Tensor], example_weights: Mapping[str, Tensor]
+    ) -> Iterator[None]:
+        """The context of one training step, in a fit and in a replay alike."""
+        with ExitStack() as applied:
+            for name, kind in self.items():
+                if isinstance(kind, OnStep):
+                    applied.enter_context(kind.applied(name, values, module))
+                elif isinstance(kind, OnExamples):
+                    applied.enter_context(kind.applied(name, example_weights[name], module))
+            yield
+
+
+def checked_declarations(declared: object) -> Declarations:
+    example = "such as {'l2': L2()}"
+    if not isinstance(declared, Mapping) or not declared:
+        raise DrMADError(f"Hyperparameters must be a dict from names to kinds, {example}; got {declared!r}.")
+    for name, kind in declared.items():
+        if not isinstance(name, str) or not name or "/" in name:
+            raise DrMADError(f"A hyperparameter's name must be text with no '/' in it; got {name!r}.")
+        if not isinstance(kind, Hyperparameter):
+            raise DrMADError(f"{name!r} must be a kind of hyperparameter, {example}; wrap a plain tensor in Free().")
+    return Declarations(declared)
+
+
+def owner_of(key: str) -> str:
+    """The declared name that a value's key belongs to."""
+    return key.partition("/")[0]
+
+
+def within_bounds(value: Tensor, bounds: Bounds) -> Tensor:
+    return value if bounds == (None, None) else value.clamp(*bounds)
+
+
+def starting_values(
+    declared: Mapping[str, Hyperparameter], layout: Layout, given: Mapping[str, Tensor], *, extend: bool = False
+) -> dict[str, Tensor]:
+    """Each declaration's values: the `given` ones if it has any there, otherwise its initial ones.
+
+    Values for a frozen parameter wait for it to thaw. With `extend`, a parameter that has none gets initial ones.
+    """
+    frozen = {name for name, parameter in layout.module.named_parameters() if not parameter.requires_grad}
+    values: dict[str, Tensor] = {}
+    for name, kind in declared.items():
+        initial = kind.initial_values(name, layout)
+        stored = {key: value for key, value in given.items() if owner_of(key) == name}
+        waiting = {key: stored.pop(key) for key in list(stored) if key.partition("/")[2] in frozen}
+        stored = initial | stored if extend or not stored else stored
+        if _shapes(stored) != _shapes(initial):
+            raise DrMADError(
+                f"The values given for {name!r} belong to another model or declaration: they are {_shapes(stored)}, "
+                f"and this one needs {_shapes(initial)}. Use the model and declaration they were tuned with."
+            )
+        values |= {key: layout.like_model(value) for key, value in (initial | stored | waiting).items()}
+    return values
+
+
+def _shapes(values: Mapping[str, Tensor]) -> dict[str, tuple[int, ...]]:
+    return {key: tuple(value.shape) for key, value in values.items()}

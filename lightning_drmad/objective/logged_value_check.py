@@ -1,0 +1,64 @@
+"""Compares the objective with Lightning's own figure, which catches any difference that no one foresaw."""
+
+from __future__ import annotations
+
+import math
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.objective.validation_objective import Objective
+
+_FEW_BATCHES = 4
+
+
+def warnings_about_the_fit(objective: Objective, value: float, *, validated: bool, thorough: bool) -> list[str]:
+    """At the end of a fit. `validated` says that Lightning's last figure is for these weights.
+
+    Unless `thorough`, it checks only what needs no further pass over the data.
+    """
+    validator, fit = objective.validator, objective.validator.sandbox.fit
+    logged, comparable = fit.trainer.callback_metrics.get(validator.monitor.name), validated and fit.ranks.size == 1
+    if not objective.source.is_logged and (logged is None or not comparable):
+        return warnings_about_a_returned_loss(objective)
+    if not thorough and not (comparable and objective.is_whole):
+        return []
+    if not comparable:  # under DDP, Lightning's last figure is for one rank's padded share
+        logged = validator.lightnings_own_figure(objective.source, None)
+    if logged is None:
+        return []
+    messages = _compared(objective, float(logged), value if objective.is_whole else objective.whole_value())
+    if messages and not objective.source.is_logged:
+        raise DrMADError(_stand_in(objective))
+    return messages
+
+
+def warnings_from_a_few_batches(objective: Objective) -> list[str]:
+    source = objective.source
+    most = source.sample_size and max(source.sample_size, _FEW_BATCHES)
+    if not source.is_logged or source.found_in == "output":
+        return []
+    logged = objective.validator.lightnings_own_figure(source, most)
+    return [] if logged is None else _compared(objective, float(logged), objective.whole_value(most))
+
+
+def warnings_about_a_returned_loss(objective: Objective) -> list[str]:
+    logged = objective.validator.monitor.name in objective.validator.sandbox.fit.trainer.callback_metrics
+    return [_stand_in(objective)] if logged and not objective.source.is_logged else []
+
+
+def _stand_in(objective: Objective) -> str:
+    return (
+        f"{objective.validator.monitor.name!r} is logged outside validation, where it cannot be followed, and the "
+        "mean of the losses that validation_step returns is not known to be that number. Log it from validation_step "
+        "or on_validation_epoch_end, or pass monitor='loss' to tune the returned one."
+    )
+
+
+def _compared(objective: Objective, logged: float, found: float | None) -> list[str]:
+    tolerance = 0.05 if objective.validator.sandbox.fit.mixed_precision else 1e-3
+    if found is None or not math.isfinite(logged) or math.isclose(logged, found, rel_tol=tolerance, abs_tol=1e-6):
+        return []
+    return [
+        f"Lightning logged {objective.validator.monitor.name} = {logged:.6g}, but the hypergradient is that of a value "
+        f"of {found:.6g}. Look for state that outlasts a validation, such as a metric that is never reset or a "
+        "private random generator; for a name logged twice; or for padded positions that reach the loss."
+    ]

@@ -1,0 +1,116 @@
+"""Finds the monitored value in what validation logs or returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.steps import loss_in
+from lightning_drmad.autodiff.traced_numbers import TracedNumber, as_tensor, carries_graph
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.training.sandbox import Logged
+
+DEFAULT_MONITOR = "val_loss"
+
+
+class Reading(NamedTuple):
+    value: Tensor | Metric
+    origin: Literal["logged", "named", "returned"]  # "named" is in a returned dict
+    reduction: str = "mean"
+    size: int = 1  # its weight in a mean
+
+
+class Monitor:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._bare_name, _, self._only_loader = name.partition("/dataloader_idx_")
+        self._names_seen: set[str] = set()
+
+    def counts(self, loader: int) -> bool:
+        return self._only_loader in ("", str(loader))
+
+    def in_log(
+        self, logged: Sequence[Logged], candidates: Sequence[Any], batch_size: Callable[[], int] = lambda: 1
+    ) -> Reading | None:
+        """A logged number that has lost its graph is replaced by the one of `candidates` that equals it."""
+        self._names_seen |= {entry.name for entry in logged}
+        entry = next((e for e in logged if {self.name, self._bare_name} & {e.name, f"{e.name}_epoch"}), None)
+        if entry is None:
+            return None
+        if isinstance(entry.value, Metric):
+            return Reading(entry.value, "logged", "metric")
+        reduction = entry.options.get("reduce_fx", "mean")
+        reduction = getattr(reduction, "__name__", reduction).lower().replace("avg", "mean")
+        size = (entry.options.get("batch_size") or batch_size()) if reduction == "mean" else 1
+        return Reading(_with_graph(entry.value, candidates), "logged", reduction, size)
+
+    def in_output(self, output: Any, batch_size: Callable[[], int]) -> Reading | None:
+        self._names_seen |= set(output if isinstance(output, Mapping) else ())
+        named = output.get(self._bare_name) if isinstance(output, Mapping) else None
+        value = loss_in(output) if named is None and self._bare_name in (DEFAULT_MONITOR, "loss") else named
+        if not (isinstance(value, int | float) or (isinstance(value, Tensor) and value.numel() == 1)):
+            return None
+        return Reading(_with_graph(value, ()), "returned" if named is None else "named", size=batch_size())
+
+    def returned_candidates(self, output: Any) -> list[Any]:
+        return [output.get(self._bare_name) if isinstance(output, Mapping) else None, loss_in(output)]
+
+    def missing(self) -> DrMADError:
+        return DrMADError(
+            f"Validation neither logs nor returns the monitored value {self.name!r} as one number (it gives "
+            f"{sorted(map(str, self._names_seen)) or 'no named value'}). Set monitor= to the name of a loss that "
+            "validation_step or on_validation_epoch_end logs."
+        )
+
+    def no_graph(self) -> DrMADError:
+        return DrMADError(
+            f"The monitored value {self.name!r} has no graph that leads to the trained weights, so it has no "
+            "gradient. Monitor a differentiable loss, not an accuracy, and compute it with torch: NumPy, float() and "
+            "the math module drop the graph."
+        )
+
+
+def _with_graph(logged: Any, candidates: Sequence[Any]) -> Tensor:
+    if not carries_graph(logged):
+        number = float(logged)
+        exact = (
+            candidate
+            for candidate in reversed(candidates)
+            if isinstance(candidate, TracedNumber) and candidate == number
+        )
+        tensors = (
+            candidate
+            for candidate in candidates
+            if isinstance(candidate, Tensor) and candidate.requires_grad and candidate.numel() == 1
+        )
+        near = (candidate for candidate in tensors if abs(float(candidate.detach()) - number) <= 1e-6 * abs(number))
+        logged = next(exact, next(near, logged))
+    logged = as_tensor(logged)
+    return logged.reshape(()) if isinstance(logged, Tensor) else torch.tensor(float(logged))
+
+
+Mode = Literal["min", "max"]
+
+
+def checked_mode(mode: str | None) -> Mode | None:
+    if mode not in ("min", "max", None):
+        raise DrMADError(f"mode must be 'min' or 'max'; got {mode!r}.")
+    return mode  # type: ignore[return-value]
+
+
+def mode_of(fit: Fit, monitor: str, given: Mode | None) -> Mode:
+    """The user's choice; otherwise "max" if any callback or scheduler of the Trainer's maximises the monitor."""
+    maximiser = fit.maximiser_of(monitor)
+    if given == "min" and maximiser:
+        raise DrMADError(f"mode is 'min', but the Trainer's {maximiser} maximises {monitor!r}. Make the two agree.")
+    return given or ("max" if maximiser else "min")
+
+
+def sign_of(mode: str) -> int:
+    """What turns the monitored value into a loss."""
+    return -1 if mode == "max" else 1

@@ -1,0 +1,196 @@
+"""The objective: the value that Lightning's validation logs under the monitored name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.autodiff.derivatives import ObjectiveGradient, naming_autograd_failures
+from lightning_drmad.autodiff.running_statistics import RunningStatistics
+from lightning_drmad.autodiff.stop_gradient import total_derivative
+from lightning_drmad.errors import DivergenceError
+from lightning_drmad.objective.epoch import Batches, ObjectiveSource, counted
+from lightning_drmad.objective.gathering import CarriesState, batch_derivative, gathered_gradient
+from lightning_drmad.objective.source import find_source
+from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut, Sample
+from lightning_drmad.objective.validator import FirstBatches, Validator
+from lightning_drmad.tensors import accumulate, copy_of, zeros_for_none
+from lightning_drmad.training.module_state import LeftoverGraphs
+from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.training.sandbox import Sandbox
+
+
+class Goal(NamedTuple):
+    """What a fit is tuned for."""
+
+    monitor: str
+    mode: str
+    held_out: HeldOut
+
+
+class Evaluation(NamedTuple):
+    value: float
+    held_out_value: float | None
+    gradient: ObjectiveGradient
+
+
+class _Sums(NamedTuple):
+    #: This rank's sum and count for the tuning part, the same for the held-out part, and its count of summed batches.
+    totals: Tensor
+    gradient: list[Tensor | None]
+
+
+class Objective:
+    """`source` and `read` are an earlier objective's, from the same fit. See `Validator` for the other arguments."""
+
+    def __init__(
+        self,
+        sandbox: Sandbox,
+        monitor: str,
+        source: ObjectiveSource | None = None,
+        *,
+        held_out: HeldOut = NONE_HELD_OUT,
+        accepts_swapped_weights: bool = False,
+        random: RandomState | None = None,
+        read: FirstBatches | None = None,
+    ) -> None:
+        self._sandbox, self._module, self._ranks, self._held_out = sandbox, sandbox.module, sandbox.fit.ranks, held_out
+        read = {} if read is None else read
+        self.validator = Validator(
+            sandbox, monitor, read, accepts_swapped_weights=accepts_swapped_weights, random=random
+        )
+        self._monitor, self.source = self.validator.monitor, source or find_source(self.validator)
+        #: Whether `evaluate` sees the very batches that Lightning does.
+        self.is_whole = not held_out.fraction and self._ranks.size == 1
+
+    def _total(self, batches: Callable[[], Batches], then: Callable[[Tensor], Any], *, with_graph: bool) -> Any:
+        statistics = RunningStatistics(self._module) if with_graph else None
+        with self.validator.epoch(self.source, batches, statistics) as epoch:
+            return None if (total := epoch.total()) is None else then(total)
+
+    def sample(self, then: Callable[[Tensor], Any] = Tensor.detach, *, with_graph: bool = False) -> Any:
+        """The monitored value of the first batch or so, passed to `then` while validation is still open."""
+        batches = self.validator.first_batches(self.source.loaders, self.source.sample_size)
+        if (found := self._total(lambda: batches, then, with_graph=with_graph)) is None:
+            raise self._monitor.missing()
+        return found
+
+    def sample_gradient(self, inputs: list[Tensor]) -> list[Tensor | None]:
+        """The derivatives of `sample`."""
+        return self.sample_and_gradient(inputs)[1]
+
+    def sample_and_gradient(self, inputs: list[Tensor]) -> tuple[Tensor, list[Tensor | None]]:
+        return self.sample(lambda value: (value.detach().clone(), total_derivative(value, inputs)), with_graph=True)
+
+    def whole_value(self, most: int | None = None) -> float | None:
+        """As Lightning would log it on one device, for at `most` so many batches."""
+        return self._total(partial(self.validator.batches, self.source.loaders, most=most), float, with_graph=False)
+
+    def value(self) -> float:
+        """The objective alone."""
+        totals, _ = self._sums([], None, None)
+        self._ranks.average_([totals])
+        total, count, _, _, summed = totals.tolist()
+        if not count:
+            raise self._monitor.missing()
+        return total * self._ranks.size if summed else total / count
+
+    def evaluate(self, sample: Sample | None = None) -> Evaluation:
+        """The objective and its derivatives, at the weights that the model holds."""
+        weights, statistics = self._sandbox.weights, RunningStatistics(self._module)
+        parameters, names = weights.parameters, list(weights.effects.in_loss)
+        inputs = [*parameters, *weights.effects.in_loss.values(), *statistics.leaves()]
+        totals, gradient = self._sums(inputs, statistics, sample)
+        reached = [any(flags) for flags in zip(*self._ranks.gather([part is not None for part in gradient]))]
+        derivatives = copy_of(zeros_for_none(gradient, inputs))
+        del gradient
+        self._ranks.average_([totals, *derivatives])
+        total, count, held_out_total, held_out_count, summed = totals.tolist()
+        if not count:
+            raise self._monitor.missing()
+        if not any(reached[: len(parameters)]):
+            raise self._monitor.no_graph()
+        if not math.isfinite(total):
+            raise DivergenceError(
+                f"The monitored value {self._monitor.name!r} is not finite ({total}). Lower the learning rate, and "
+                "check the validation data for NaN."
+            )
+
+        def divisor(examples: float) -> float:
+            return 1 / self._ranks.size if summed else examples
+
+        torch._foreach_div_(derivatives, divisor(count))
+        for total_by_statistic, part in zip(statistics.derivatives(), derivatives[len(parameters) + len(names) :]):
+            total_by_statistic.copy_(part)
+        by_values = {name: derivatives[i] for i, name in enumerate(names, start=len(parameters)) if reached[i]}
+        return Evaluation(
+            total / divisor(count),
+            held_out_total / divisor(held_out_count) if held_out_count else None,
+            ObjectiveGradient(derivatives[: len(parameters)], by_values, statistics),
+        )
+
+    def _sums(self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None) -> _Sums:
+        method = self._gathered if self.source.gathered else self._batch_by_batch
+        with naming_autograd_failures():
+            try:
+                return method(inputs, statistics, sample, whole_graphs=False)
+            except CarriesState:
+                return method(inputs, statistics, sample, whole_graphs=True)
+
+    def _batch_by_batch(
+        self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
+    ) -> _Sums:
+        source, totals = self.source, self._sandbox.weights.parameters[0].new_zeros(5)
+        gradient: list[Tensor | None] = [None] * len(inputs)
+        carried = torch.zeros((), requires_grad=True)
+        batches = partial(
+            self.validator.batches, source.loaders, held_out=self._held_out, ranks=self._ranks, sample=sample
+        )
+        with self.validator.epoch(source, batches, statistics, alone=False) as epoch:
+            leftovers = LeftoverGraphs(self.validator.state(source), carried) if inputs and not whole_graphs else None
+            for loader, batch in epoch.batches:
+                differentiate = bool(inputs) and batch.share > 0 and not batch.held_out
+                reading = epoch.step(loader, batch, with_graph=differentiate)
+                if reading is not None and counted(reading, source) and batch.share:
+                    weight = batch.share * reading.size
+                    weighted = cast(Tensor, reading.value) * weight
+                    totals[2 * batch.held_out] += weighted.detach()
+                    totals[2 * batch.held_out + 1] += weight
+                    totals[4] += reading.reduction == "sum"
+                    if differentiate and not weighted.requires_grad:
+                        raise self._monitor.no_graph()
+                    if differentiate:
+                        gradient = accumulate(gradient, batch_derivative(weighted, inputs, carried))
+                    del weighted
+                del reading
+                if leftovers is not None and differentiate:
+                    leftovers.cut()
+        return _Sums(totals, gradient)
+
+    def _gathered(
+        self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
+    ) -> _Sums:
+        """Every rank takes all the batches, and the held-out ones are an epoch of their own."""
+        sample = sample if self.source.sample_size else None
+
+        def part(held_out: bool) -> Batches:
+            batches = self.validator.batches(self.source.loaders, held_out=self._held_out, sample=sample)
+            return ((loader, batch) for loader, batch in batches if batch.held_out == held_out)
+
+        gradient: list[Tensor | None] = []
+        held = None
+        if inputs:
+            open_epoch = partial(self.validator.epoch, self.source, partial(part, False), statistics)
+            new_state = partial(self.validator.state, self.source)
+            value, gradient = gathered_gradient(self._module, open_epoch, new_state, inputs, whole_graphs=whole_graphs)
+        else:
+            value = self._total(partial(part, False), Tensor.detach, with_graph=False)
+        if self._held_out.fraction and sample is None:
+            held = self._total(partial(part, True), Tensor.detach, with_graph=False)
+        numbers = [number for found in (value, held) for number in ((0, 0) if found is None else (float(found), 1))]
+        return _Sums(self._sandbox.weights.parameters[0].new_tensor([*numbers, 0]), gradient)

@@ -1,0 +1,130 @@
+"""Opens validation epochs, and puts everything back after each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from typing import Any
+
+from lightning_drmad.adapter.validation import Hooks, as_one_device, lightnings_own_figures, validating
+from lightning_drmad.autodiff.running_statistics import RunningStatistics
+from lightning_drmad.objective.epoch import Batches, Epoch, ObjectiveSource
+from lightning_drmad.objective.monitor import Monitor
+from lightning_drmad.objective.validation_data import (
+    NONE_HELD_OUT,
+    HeldOut,
+    Sample,
+    ValidationBatch,
+    validation_batches,
+    validation_loaders,
+    with_new_workers,
+)
+from lightning_drmad.ranks import Ranks
+from lightning_drmad.tensors import copy_of_batch
+from lightning_drmad.training.loaders import generators_of
+from lightning_drmad.training.module_state import ModuleState
+from lightning_drmad.training.randomness import RandomState, preserved_randomness
+from lightning_drmad.training.sandbox import Sandbox
+from lightning_drmad.training.weights import keeping_weights
+
+#: By the loaders' numbers and the most batches from each.
+FirstBatches = dict[tuple[tuple[int, ...], int | None], list[tuple[int, ValidationBatch]]]
+
+
+class Validator:
+    """With `accepts_swapped_weights`, start hooks may swap in averaged weights. Each epoch begins at `random`."""
+
+    def __init__(
+        self,
+        sandbox: Sandbox,
+        monitor: str,
+        read: FirstBatches,
+        *,
+        accepts_swapped_weights: bool,
+        random: RandomState | None,
+    ) -> None:
+        self.sandbox, self.monitor, self._fit = sandbox, Monitor(monitor), sandbox.fit
+        self._accepts_swapped_weights, self._random = accepts_swapped_weights, random
+        self._read = read
+        with preserved_randomness(self._fit.device):
+            self.loaders = validation_loaders(self._fit)
+
+    def generators(self) -> list[Any]:
+        return generators_of(self.loaders)
+
+    def _limit(self, most: int | None) -> float:
+        limit = self._fit.trainer.limit_val_batches or 1.0  # 0 only silences Lightning's loop
+        return limit if most is None else min(most, limit) if isinstance(limit, int) else most
+
+    def batches(
+        self,
+        loaders: Sequence[int],
+        *,
+        most: int | None = None,
+        held_out: HeldOut = NONE_HELD_OUT,
+        ranks: Ranks | None = None,
+        sample: Sample | None = None,
+    ) -> Batches:
+        """At `most` so many from each loader. The first draws its seed now, as Lightning's does before any hook."""
+
+        def of(loader: int) -> Iterator[tuple[int, ValidationBatch]]:
+            batches = validation_batches(self.loaders[loader], self._limit(most), held_out, ranks or Ranks(), sample)
+            return ((loader, batch) for batch in batches if batch.content is not None)
+
+        return chain(of(loaders[0]), chain.from_iterable(map(of, loaders[1:])))
+
+    def first_batches(self, loaders: tuple[int, ...], most: int | None) -> Batches:
+        """Copies of batches that are read once, since starting a worker can cost more than a whole check."""
+        if (loaders, most) not in self._read:
+            with preserved_randomness(self._fit.device, self.generators()):
+                self._read[loaders, most] = list(self.batches(loaders, most=most))
+        return [(n, batch._replace(content=copy_of_batch(batch.content))) for n, batch in self._read[loaders, most]]
+
+    @contextmanager
+    def _without_trace(self, hooks: Hooks) -> Iterator[None]:
+        module, parameters = self._fit.module, list(self._fit.module.parameters())
+        gradients = [parameter.grad for parameter in parameters]  # a step may call backward, for its inputs' sake
+        state = ModuleState(module, parameters if hooks.may_swap_weights() else (), others=hooks.within_reach())
+        with preserved_randomness(self._fit.device, self.generators()):
+            try:
+                for parameter in parameters:
+                    parameter.grad = None
+                if self._random is not None:
+                    self._random.restore(self._fit.device)
+                yield
+            finally:
+                state.restore()
+                for parameter, gradient in zip(parameters, gradients):
+                    parameter.grad = gradient
+
+    @contextmanager
+    def epoch(
+        self,
+        source: ObjectiveSource,
+        batches: Callable[[], Batches],
+        statistics: RunningStatistics | None = None,
+        *,
+        alone: bool = True,
+    ) -> Iterator[Epoch]:
+        """Its start hooks have run. It builds a graph if it has `statistics`."""
+        hooks, several = Hooks(self._fit, source.ends), len(self.loaders) > 1
+        guarded = hooks.may_swap_weights() and not self._accepts_swapped_weights
+        with ExitStack() as undo:
+            undo.enter_context(self._without_trace(hooks))
+            undo.enter_context(validating(self._fit, self.loaders))
+            if alone:
+                undo.enter_context(as_one_device(self._fit))
+            epoch = Epoch(self.sandbox, self.monitor, source, hooks, batches(), statistics, several_loaders=several)
+            undo.callback(epoch.close)
+            with keeping_weights(self.sandbox.weights.parameters if guarded else []):
+                epoch.start()
+            yield epoch
+
+    def state(self, source: ObjectiveSource) -> ModuleState:
+        return ModuleState(self._fit.module, others=Hooks(self._fit, source.ends).within_reach())
+
+    def lightnings_own_figure(self, source: ObjectiveSource, most: int | None) -> Any:
+        hooks, loaders = Hooks(self._fit, source.ends), [with_new_workers(loader) for loader in self.loaders]
+        with self._without_trace(hooks):
+            return lightnings_own_figures(self._fit, hooks, loaders, self._limit(most)).get(self.monitor.name)

@@ -1,1 +1,0 @@
-"""What a fit leaves behind: its steps, batches, buffers and random state."""

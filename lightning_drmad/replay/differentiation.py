@@ -1,0 +1,178 @@
+"""Turns a recording into hypergradients: the early checks, the objective, and the reverse pass."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.objective.epoch import ObjectiveSource
+from lightning_drmad.objective.hook_tensor_check import HookTensors
+from lightning_drmad.objective.logged_value_check import warnings_about_the_fit
+from lightning_drmad.objective.validation_objective import Goal, Objective
+from lightning_drmad.objective.validator import FirstBatches
+from lightning_drmad.replay.recorder import Recorder
+from lightning_drmad.replay.recording import Probe, Recording, ReplayableFeed, parked
+from lightning_drmad.replay.self_check import check_last_step, replay_tolerance, self_check
+from lightning_drmad.replay.step_replay import StepReplay
+from lightning_drmad.reporting.result import device_measures, on_cpu
+from lightning_drmad.reverse.diagnostics import Diagnostics
+from lightning_drmad.reverse.method import FitInfo, Reverse
+from lightning_drmad.reverse.rules.registry import rule_for
+from lightning_drmad.reverse.run import Run
+from lightning_drmad.tensors import bytes_of
+from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.training.sandbox import sandboxed
+from lightning_drmad.training.weights import warnings_about_zeros
+
+
+@dataclass(frozen=True)
+class Outcome:
+    hypergradients: dict[str, Tensor]
+    val_loss: float
+    held_out_loss: float | None
+    diagnostics: Diagnostics
+    reverse_seconds: float
+    replays_bitwise: bool | None
+    first_lazy_values: dict[str, Tensor]
+    mode: str
+    device_measures: dict[str, float]
+
+
+@dataclass(frozen=True)
+class ReverseOptions:
+    """How to differentiate one fit. All but the last are `DrMAD`'s arguments."""
+
+    reverse: Reverse
+    self_check: bool
+    store_batches: bool
+    #: What an earlier self-check of the same set-up found. If it is known, the self-check is not run again.
+    replays_bitwise: bool | None = None
+
+
+class Differentiation(Recorder):
+    """Records one fit, checks early that it can be differentiated, and runs the reverse pass when it ends."""
+
+    def __init__(
+        self,
+        feed: ReplayableFeed,
+        declared: Declarations,
+        goal: Goal,
+        resumed: dict[str, Any],
+        options: ReverseOptions,
+    ) -> None:
+        fit, self._goal, self._checked, self._bitwise = feed.fit, goal, options.self_check, options.replays_bitwise
+        self._is_first = self._bitwise is None
+        self._objective_source: ObjectiveSource | None = None
+        self._hook_tensors: HookTensors | None = None
+        self._read: FirstBatches = {}  # for the early checks only: the data may change as training goes on
+        size = bytes_of([p for p in fit.module.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)])
+        rule = rule_for(fit.optimizer, declared.tuned_settings)
+        fit_info = FitInfo(fit.planned_steps(), fit.may_stop_early(), size, fit.device.type != "cpu", rule)
+        trajectory, probes = options.reverse.new_trajectory(fit_info), self._checked and self._is_first
+        super().__init__(feed, trajectory, rule, resumed, store_batches=options.store_batches, probes=probes)
+
+    @contextmanager
+    def _replaying(
+        self, recording: Recording, read: FirstBatches, random: RandomState | None = None
+    ) -> Iterator[tuple[StepReplay, Objective]]:
+        with sandboxed(recording.fit, recording.weights) as sandbox:
+            objective = Objective(
+                sandbox,
+                self._goal.monitor,
+                self._objective_source,
+                held_out=self._goal.held_out,
+                random=random,
+                read=read,
+            )
+            self._objective_source = objective.source
+            if self._is_first and self._hook_tensors is None:
+                self._hook_tensors = HookTensors(objective)
+            yield StepReplay(sandbox, recording), objective
+
+    def _run(self, recording: Recording, replay: StepReplay, *, bitwise: bool) -> Run:
+        weights = recording.weights
+        return Run(
+            weights.parameters,
+            weights.groups,
+            weights.optimizer,
+            self._rule,
+            weights.effects,
+            recording.tape.steps,
+            replay,
+            recording.fit.ranks,
+            replay_tolerance(weights.parameters[0].dtype, bitwise=bitwise) if self._checked else None,
+        )
+
+    def check_start(self, recording: Recording) -> None:
+        if self._is_first:
+            # The source refuses an objective that is missing or has no graph.
+            with self._replaying(recording, self._read):
+                pass
+
+    def check_probe(self, recording: Recording, probe: Probe) -> None:
+        after = recording.snapshot()
+        with self._replaying(recording, self._read) as (replay, objective):
+            # How replays round is not known yet, but one step in full precision amplifies nothing.
+            run = self._run(recording, replay, bitwise=not replay.mixed_precision)
+            with replay.reading_ahead([probe.step], 1):  # the checks ask for its batches four times
+                self._bitwise = self_check(run, replay, objective, probe, after)
+        recording.guard.check_others()
+
+    def finish(self) -> dict[str, Any]:
+        """Run the reverse pass, and return the fields of an `Outcome`. The model ends as training left it."""
+        started, recording = time.perf_counter(), self.checked_recording()
+        if recording is None:
+            raise no_steps()
+        fit, lazy = recording.fit, recording.first_lazy_values()
+        validated = self.validated
+        self._read.clear()
+        with (
+            parked(recording.weights),
+            self._replaying(recording, {}, validated and validated.random) as (replay, objective),
+        ):
+            recording.buffers.take_first_ranks(fit.ranks)
+            final = recording.snapshot(replay.sandbox.state.on_the_host)
+            if validated is not None:  # by now the epoch has advanced, and its last hooks have run
+                fit.set_progress(validated.progress)
+                recording.attributes.write(validated.attributes)
+            run, evaluation = self._run(recording, replay, bitwise=bool(self._bitwise)), objective.evaluate()
+            with fit.ranks.together():
+                messages = warnings_about_the_fit(
+                    objective, evaluation.value, validated=validated is not None, thorough=self._is_first
+                )
+            messages += self._hook_tensors.warnings(objective) if self._hook_tensors else []
+            if self._checked and self._is_first:
+                check_last_step(run, replay, objective)
+            with torch.no_grad():
+                hypergradients, diagnostics = recording.trajectory.reverse(run, final, evaluation.gradient)
+            losses = evaluation.value, evaluation.held_out_value
+            del evaluation  # before the optimizer's state comes back
+        messages += warnings_about_zeros(recording.weights, lambda key: not hypergradients[key].any())
+        diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *messages))
+        seconds = time.perf_counter() - started
+        outcome = Outcome(
+            on_cpu(hypergradients),
+            *losses,
+            diagnostics,
+            seconds,
+            self._bitwise,
+            lazy,
+            self._goal.mode,
+            device_measures(fit.device),
+        )
+        return vars(outcome) | {"diagnostics": asdict(diagnostics)}
+
+
+def no_steps() -> DrMADError:
+    return DrMADError(
+        "The fit took no optimizer step, so there is nothing to reverse. Check max_steps, max_epochs and the "
+        "training data; a checkpoint to resume from must be from before the last step."
+    )

@@ -1,0 +1,135 @@
+"""The record of one fit, as the replay and the checks see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.adapter.fit import Fit, Progress
+from lightning_drmad.adapter.interception import around_training_step
+from lightning_drmad.autodiff.fused_kernels import ReplayableDropout
+from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.replay.attributes import Attributes
+from lightning_drmad.replay.buffers import Buffers, LazyStart
+from lightning_drmad.replay.tape import Tape
+from lightning_drmad.replay.weight_guard import WeightGuard
+from lightning_drmad.reverse.method import Trajectory
+from lightning_drmad.reverse.rules.rule import State
+from lightning_drmad.reverse.run import Snapshot, host_buffers, host_state
+from lightning_drmad.tensors import host_copy_of
+from lightning_drmad.training.feed import Feed
+from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.training.weights import TrainedWeights
+
+
+class RandomLog:
+    """Reads the state at points of a fit, while `watching`. Readings share memory for as long as nothing is drawn."""
+
+    def __init__(self, device: torch.device, *, watching: bool) -> None:
+        self._device, self.watching = device, watching
+        self.latest: RandomState | None = None
+        self.draws_outside_torch = False  # until then, replays skip Python's and NumPy's slow-to-set generators
+
+    def now(self) -> RandomState | None:
+        if not self.watching:
+            return None
+        previous, self.latest = self.latest, RandomState.now(self._device, self.latest)
+        if previous is not None and previous is not self.latest and previous[2:] != self.latest[2:]:
+            self.draws_outside_torch = True
+        return self.latest
+
+
+class ReplayableFeed(Feed):
+    """A `Feed` that notes what a replay needs. All the fits of a tuning use one, so that they draw the same dropout."""
+
+    def __init__(self, fit: Fit, declared: Declarations, *, indexed: bool, watches_randomness: bool) -> None:
+        self.random = RandomLog(fit.device, watching=watches_randomness)
+        self.dropout = ReplayableDropout(fit.module, fit.device)
+        if fit.device.type != "cpu":
+            around_training_step(fit, self.dropout.training_step)
+        super().__init__(fit, declared, indexed=indexed, random_state=self.random.now)
+
+
+class Probe(NamedTuple):
+    """One early step in full, for the self-check."""
+
+    step: int
+    before: Snapshot
+    gradient: list[Tensor]
+
+
+class Validated(NamedTuple):
+    """The point in which Lightning ran its validation loop."""
+
+    progress: Progress
+    attributes: tuple[Any, ...]
+    random: RandomState
+
+
+@dataclass(frozen=True)
+class Recording:
+    fit: Fit
+    weights: TrainedWeights
+    guard: WeightGuard
+    tape: Tape
+    trajectory: Trajectory
+    attributes: Attributes
+    buffers: Buffers
+    lazy_start: LazyStart
+    random: RandomLog
+    dropout: ReplayableDropout
+
+    def optimizer_state(self, *, copied: bool) -> list[State]:
+        state = self.weights.optimizer.state
+        return [host_state(state.get(parameter, {}), copied=copied) for parameter in self.weights.parameters]
+
+    def snapshot(self, copies_of: Callable[[list[Tensor]], list[Tensor]] = host_copy_of) -> Snapshot:
+        """Training as it stands between two steps, good until the next."""
+        weights, buffers = copies_of(self.weights.trained()), host_buffers(self.buffers.copies())
+        return Snapshot(weights, self.optimizer_state(copied=False), buffers)
+
+    def first_lazy_values(self) -> dict[str, Tensor]:
+        """The first value of each entry of the `state_dict` that a lazy module created during the fit."""
+        if not self.lazy_start.random_after:
+            return {}
+        live = [*self.weights.parameters, *self.buffers.live()]
+        at_first = {
+            id(tensor): copy
+            for tensor, copy in zip(live, [*self.trajectory.first.weights, *self.trajectory.first.buffers])
+        }
+        return {
+            name: copy
+            for name, tensor in self.fit.module.state_dict(keep_vars=True).items()
+            if name.rpartition(".")[0] in self.lazy_start.random_after
+            and (copy := at_first.get(id(tensor))) is not None
+        }
+
+
+@contextmanager
+def parked(weights: TrainedWeights) -> Iterator[None]:
+    """Inside, the optimizer's state and the last gradients wait on the host."""
+    away = [parameter for parameter in weights.parameters if parameter.device.type != "cpu"]
+    gradients = [parameter.grad if parameter.grad is None else parameter.grad.cpu() for parameter in away]
+    entries = [
+        (state, name, parameter.device)
+        for parameter in away
+        for state in [weights.optimizer.state.get(parameter, {})]
+        for name in state
+        if isinstance(state[name], Tensor) and state[name].device == parameter.device
+    ]
+    for parameter in away:
+        parameter.grad = None
+    for state, name, _ in entries:
+        state[name] = state[name].cpu()
+    try:
+        yield
+    finally:
+        for state, name, device in entries:
+            state[name] = state[name].to(device)
+        for parameter, gradient in zip(away, gradients):
+            parameter.grad = gradient if gradient is None else gradient.to(parameter.device)

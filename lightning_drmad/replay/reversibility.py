@@ -1,0 +1,52 @@
+"""Refuses, before the first step, training that cannot be reversed."""
+
+from __future__ import annotations
+
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.packages import Trainer, is_a
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.reverse.method import Reverse
+from lightning_drmad.reverse.optimizer_copy import memory_of, refusal
+from lightning_drmad.reverse.rules.general import GeneralRule
+from lightning_drmad.reverse.rules.registry import rule_for
+from lightning_drmad.reverse.rules.rule import plain_settings
+
+_CHANGE_WEIGHTS = ("callbacks.StochasticWeightAveraging", "callbacks.WeightAveraging", "callbacks.ModelPruning")
+
+
+def refuse_used(trainer: Trainer) -> None:
+    if trainer.global_step > 0:
+        raise DrMADError(
+            "This Trainer has been used: it would train no steps, or carry on with no record of the first weights. "
+            "Build a new Trainer for each fit."
+        )
+
+
+def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse) -> None:
+    """Training that this method cannot walk back through."""
+    for callback in fit.callbacks:
+        if is_a(callback, *_CHANGE_WEIGHTS):
+            raise DrMADError(
+                f"{type(callback).__name__} is not supported: weight averaging and pruning change the weights outside "
+                "the optimizer. Use Online, or tune without it and add it to a final fit with Frozen."
+            )
+    if isinstance(fit.optimizer, torch.optim.LBFGS):
+        raise DrMADError("LBFGS is not supported: its line search cannot be reversed. Use Online, or SGD or Adam.")
+    rule = rule_for(fit.optimizer, declared.tuned_settings)
+    for kind in (type(each).__name__ for each in declared.on_optimizer.values()):
+        if not reverse.tunes_optimizer_settings:
+            raise DrMADError(f"{kind} cannot be tuned by {type(reverse).__name__}. Pass reverse=Exact().")
+        if not (rule.proportional_to_rate or isinstance(rule, GeneralRule)):
+            raise DrMADError(f"{kind} needs {type(rule).__name__}.proportional_to_rate. Set it if it holds.")
+    for group in fit.optimizer.param_groups:
+        if isinstance(rule, GeneralRule):
+            memory_of(fit.optimizer, group)
+        if not isinstance(group.get("lr"), Real | Tensor):
+            raise refusal(fit.optimizer, "it has no learning rate")
+        reverse.check(rule, plain_settings(group))

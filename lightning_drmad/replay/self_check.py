@@ -1,0 +1,121 @@
+"""Catches, two steps into training, what no list of unsupported set-ups foresaw."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.autodiff.derivatives import naming_autograd_failures, refuse_once_differentiable, second_order
+from lightning_drmad.autodiff.running_statistics import tracking_layers
+from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.objective.validation_objective import Objective
+from lightning_drmad.replay.derivative_check import check_derivatives
+from lightning_drmad.replay.optimizer_check import check_update
+from lightning_drmad.replay.recording import Probe
+from lightning_drmad.replay.step_replay import StepReplay
+from lightning_drmad.reverse.diagnostics import LossAudit
+from lightning_drmad.reverse.run import Run, Snapshot
+from lightning_drmad.reverse.step_gradients import step_gradient
+from lightning_drmad.tensors import copy_of_batch, distance, norm, random_direction
+from lightning_drmad.training.example_weight_check import check_example_weights
+from lightning_drmad.training.module_state import ModuleState
+from lightning_drmad.training.randomness import RandomState
+
+
+def replay_tolerance(dtype: torch.dtype, *, bitwise: bool) -> float:
+    """Compiled code, a GPU or many ranks may round a replay differently, and training amplifies that."""
+    if dtype == torch.float64:
+        return 1e-8 if bitwise else 1e-5
+    return 2e-4 if bitwise else 2e-2
+
+
+def self_check(run: Run, replay: StepReplay, objective: Objective, probe: Probe, after: Snapshot) -> bool:
+    """Raise, on every rank, unless the probed step can be differentiated. Return whether it replays bit for bit."""
+    _rewind(run, probe)
+    with naming_autograd_failures(), torch.no_grad():
+        gradient, losses = step_gradient(run, probe.step, run.placed(probe.before.weights))
+    audit = LossAudit(run)
+    audit.note(probe.step, losses)
+    audit.settle()
+
+    step = run.steps[probe.step]
+    gradient = step.clipping.apply(gradient) if step.clipping else gradient
+    error = float(distance([part.cpu() for part in gradient], probe.gradient))
+    del gradient
+    with run.ranks.together(), replay.sandbox.unsynchronised():
+        if error > 10 * (run.tolerance or 0) * norm(probe.gradient):
+            raise DrMADError(
+                "The optimizer received another gradient than that of the replayed loss. A hook may change gradients "
+                "(on_after_backward, on_before_optimizer_step, a custom backward), or the step may draw from a random "
+                "generator of its own. Put such terms in the loss, clip with Trainer(gradient_clip_val=...), and use "
+                "torch's global generator; if the dataset is the cause, pass DrMAD(store_batches=True)."
+            )
+        check_update(run, probe, after)
+        _check_graph(run, replay, objective, probe)
+        check_example_weights(replay.sandbox, *replay.place(probe.step, 0))
+        _check_hidden_state(run, replay, objective, probe)
+        _rewind(run, probe)
+        check_derivatives(replay, objective, probe.step)
+    return all(run.ranks.gather(error == 0))
+
+
+def check_last_step(run: Run, replay: StepReplay, objective: Objective) -> None:
+    """The derivatives again, for terms that join the loss after a warm-up."""
+    last = next((index for index in reversed(range(len(run.steps))) if run.steps[index].losses), 0)
+    with run.ranks.together():
+        if last > 1:
+            check_derivatives(replay, objective, last)
+
+
+def _rewind(run: Run, probe: Probe) -> None:
+    run.load(probe.before.weights)
+    run.replay.load_buffers(probe.before.buffers)
+
+
+def _check_graph(run: Run, replay: StepReplay, objective: Objective, probe: Probe) -> None:
+    _rewind(run, probe)
+    values = run.effects.in_loss
+    with naming_autograd_failures():
+        loss = replay.loss(replay.batch(probe.step, 0), twice_differentiable=True)
+        refuse_once_differentiable(loss)
+        products = second_order(loss, run.parameters, list(values.values()), run.placed(probe.gradient))
+    for name, derivative in zip(values, products.by_values):
+        if derivative is None and objective.sample_gradient([values[name]])[0] is None:
+            warnings.warn(
+                f"The training loss has not used {name!r} so far. If it never does, the fit will end in an error.",
+                DrMADWarning,
+                stacklevel=1,
+            )
+
+
+def _check_hidden_state(run: Run, replay: StepReplay, objective: Objective, probe: Probe) -> None:
+    """A step at other weights must leave nothing behind that changes later losses, running statistics aside."""
+    _rewind(run, probe)
+    batch, weights = replay.batch(probe.step, 0), probe.before.weights
+    state, random = ModuleState(replay.sandbox.module), RandomState.now(run.ranks.device)
+    statistics = [ModuleState(layer) for layer in tracking_layers(replay.sandbox.module)]
+
+    def loss_at(point: list[Tensor]) -> Tensor:
+        run.load(point)
+        random.restore(run.ranks.device)
+        loss = replay.loss(copy_of_batch(batch), twice_differentiable=False).detach().reshape(())
+        for layer in statistics:
+            layer.restore()
+        return loss
+
+    def losses_after_a_step_at(point: list[Tensor]) -> Tensor:
+        loss_at(point)
+        later = torch.tensor([float(loss_at(weights)), float(objective.sample())], dtype=torch.float64)
+        state.restore()
+        return later
+
+    elsewhere = list(torch._foreach_add(weights, random_direction(weights, seed=0), alpha=0.1))
+    usual, disturbed = losses_after_a_step_at(weights), losses_after_a_step_at(elsewhere)
+    if not torch.allclose(usual, disturbed, rtol=8 * torch.finfo(weights[0].dtype).eps, atol=0, equal_nan=True):
+        raise DrMADError(
+            "The training step leaves state that depends on the weights and changes later losses, such as a hidden "
+            "state kept between batches, a moving average, a memory bank or spectral normalisation. The hypergradient "
+            "would miss that path. Remove the state, or pass DrMAD(self_check=False) to accept an approximation."
+        )

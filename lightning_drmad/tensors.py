@@ -1,0 +1,99 @@
+"""Small functions on tensors. Most treat a list of tensors as one vector."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
+from typing import Any
+
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor, nn
+
+#: The bytes of weights up to which a copy costs little.
+SMALL = 2**24
+
+
+def norm(vector: Sequence[Tensor]) -> Tensor:
+    return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(list(vector))))
+
+
+def dot(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+    return torch.stack([torch.dot(a.reshape(-1), b.reshape(-1)) for a, b in zip(first, second)]).sum()
+
+
+def distance(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+    return torch.linalg.vector_norm(torch.stack([torch.dist(a, b) for a, b in zip(first, second)]))
+
+
+def copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().clone() for tensor in vector]
+
+
+def host_copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().clone() if tensor.is_cpu else tensor.detach().cpu() for tensor in vector]
+
+
+def bytes_of(vector: Sequence[Tensor]) -> int:
+    return sum(tensor.nbytes for tensor in vector)
+
+
+def zeros_for_none(vector: Sequence[Tensor | None], like: Sequence[Tensor]) -> list[Tensor]:
+    return [torch.zeros_like(other) if tensor is None else tensor.to_dense() for tensor, other in zip(vector, like)]
+
+
+def accumulate(total: list[Tensor | None] | None, more: Sequence[Tensor | None]) -> list[Tensor | None]:
+    """`total + more`, where None is zero. Out of place, because autograd's results may share memory."""
+    if total is None:
+        return list(more)
+    return [b if a is None else a if b is None else a + b for a, b in zip(total, more)]
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Dense memory of its own. Sparse and quantised tensors, and those that wrap others, are taken as constants."""
+    wraps = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    return tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_quantized or wraps)
+
+
+def is_weight(tensor: object) -> bool:
+    """A parameter, or a view of one."""
+    return isinstance(tensor, Tensor) and isinstance(tensor if tensor._base is None else tensor._base, nn.Parameter)
+
+
+def copy_of_batch(batch: Any, *, to: torch.device | None = None) -> Any:
+    """Steps may change a batch in place, and generators may reuse its memory."""
+
+    def copied(leaf: Any) -> Any:
+        if not isinstance(leaf, Tensor):
+            return copy.deepcopy(leaf)
+        return leaf.detach().to(to or leaf.device, copy=True)
+
+    return apply_to_collection(batch, _Leaf, copied, allow_frozen=True)
+
+
+class _LeafType(type):
+    def __instancecheck__(cls, item: Any) -> bool:
+        return not (isinstance(item, Mapping | list | tuple) or is_dataclass(item))
+
+
+class _Leaf(metaclass=_LeafType):
+    """Whatever `apply_to_collection` does not look into."""
+
+
+@torch.no_grad()
+def checksums(tensors: list[Tensor]) -> list[float]:
+    sums = [tensor.sum().float() + tensor.abs().sum().float() for tensor in tensors]
+    return torch.stack(sums).nan_to_num().tolist() if sums else []
+
+
+def random_direction(tensors: Sequence[Tensor], seed: int) -> list[Tensor]:
+    """Noise at each tensor's own scale, from a private generator."""
+    generator = torch.Generator().manual_seed(seed)
+    scales = [float(tensor.detach().square().mean().sqrt().nan_to_num()) or 0.1 for tensor in tensors]
+    noise = (torch.randn(tensor.shape, generator=generator, dtype=torch.float32) for tensor in tensors)
+    return [part.to(tensor).mul_(scale) for part, tensor, scale in zip(noise, tensors, scales)]
+
+
+def by_channel(vector: Tensor, like: Tensor) -> Tensor:
+    return vector.view(-1, *(1,) * (like.ndim - 2))

@@ -1,0 +1,215 @@
+"""Saves and restores everything that a model's steps might change, whatever holds it."""
+
+from __future__ import annotations
+
+import types
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from lightning_drmad.adapter.packages import ROOT_PACKAGES, classes
+from lightning_drmad.autodiff.traced_numbers import TracedNumber
+from lightning_drmad.tensors import is_plain
+from lightning_drmad.training.randomness import GENERATORS, rewinder
+
+# Not part of a model's own state, or too large to search.
+_OPAQUE = (
+    *classes("Trainer", "Callback", "loggers.Logger", "LightningDataModule"),
+    *(DataLoader, Dataset, torch.optim.Optimizer),
+    *(type, types.ModuleType, types.FunctionType, types.MethodType, str, int, float, types.NoneType),
+)
+_FRAMEWORKS = (*ROOT_PACKAGES, "torch", "lightning_drmad", "omegaconf", "wandb", "logging", "threading", "pandas")
+_DEEPEST_HELPER = 2  # a meter on the model, and a meter in that
+
+
+class ModuleState:
+    """The contents of every container and tensor reachable from a module: buffers, metrics, lists, helper objects.
+
+    Restoring works in place, so references held elsewhere stay good. Of the parameters, only those given are copied.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        parameters: Iterable[Tensor] = (),
+        ignoring: Iterable[Tensor] = (),
+        others: Iterable[Any] = (),
+    ) -> None:
+        #: Each with a copy of its contents.
+        self.containers: list[tuple[Any, Any]] = []
+        self._scripted: list[tuple[nn.Module, dict[str, Any]]] = []
+        self._growable: list[tuple[Any, Any]] = []
+        self._tensors = [
+            (p, p.detach().to("cpu", copy=True)) for p in parameters if not nn.parameter.is_lazy(p) and is_plain(p)
+        ]
+        self._rewinders: list[Callable[[], object]] = []
+        self._seen = {id(tensor) for tensor in ignoring}
+        for root in (module, *others):
+            self._visit(root, 0, internal=False)
+
+    def _visit(self, item: Any, depth: int, *, internal: bool) -> None:
+        if isinstance(item, _OPAQUE) or id(item) in self._seen:
+            return
+        self._seen.add(id(item))
+        if isinstance(item, Tensor):
+            if (
+                not isinstance(item, nn.Parameter)
+                and not nn.parameter.is_lazy(item)
+                and item.grad_fn is None
+                and is_plain(item)
+            ):
+                self._tensors.append((item, item.detach().clone()))
+        elif isinstance(item, torch.jit.ScriptModule):  # it keeps its attributes outside Python
+            own = dict(item.named_parameters(recurse=False)) | dict(item.named_buffers(recurse=False))
+            self._scripted.append((item, own | {"training": item.training}))
+            self._visit((*own.values(), *item.children()), 0, internal=True)
+        elif isinstance(item, nn.Module):
+            self._visit_module(item)
+        elif isinstance(item, dict | list | set | deque):
+            saved = dict(item) if isinstance(item, dict) else list(item)
+            self.containers.append((item, saved))
+            if not internal:
+                self._growable.append((item, saved))
+            for child in saved.values() if isinstance(saved, dict) else saved:
+                self._visit(child, depth, internal=False)
+        elif isinstance(item, tuple):
+            for child in item:
+                self._visit(child, depth, internal=False)
+        elif isinstance(item, GENERATORS):
+            self._rewinders.append(rewinder(item))
+        elif depth < _DEEPEST_HELPER and hasattr(item, "__dict__") and not _belongs_to_a_framework(item):
+            self._visit(vars(item), depth + 1, internal=True)
+
+    def _visit_module(self, module: nn.Module) -> None:
+        attributes = vars(module)
+        # A lazy module changes its class and hooks when it first runs, which cannot be undone.
+        if isinstance(module, nn.modules.lazy.LazyModuleMixin):
+            self._rewinders.append(partial(attributes.update, training=attributes["training"]))
+        else:
+            self.containers.append((attributes, dict(attributes)))
+        for name, child in attributes.items():
+            if not (name.startswith("_") and "hook" in name):
+                self._visit(child, 0, internal=name in _MODULE_ATTRIBUTES)
+
+    def tensors(self) -> list[Tensor]:
+        """Those that had no graph."""
+        return [tensor for tensor, _ in self._tensors]
+
+    def on_the_host(self, tensors: Iterable[Tensor]) -> list[Tensor]:
+        """Read-only copies. Where this state holds one already, it is that one."""
+        saved = {id(tensor): copy for tensor, copy in self._tensors if isinstance(tensor, nn.Parameter)}
+        return [saved[id(each)] if id(each) in saved else each.detach().to("cpu", copy=True) for each in tensors]
+
+    def trim(self) -> None:
+        """Undo appends. Cheap enough to follow every replayed step, so that lists of outputs hold no graphs."""
+        for container, saved in self._growable:
+            if len(container) != len(saved):
+                refill(container, saved)
+
+    def restore(self) -> None:
+        for container, saved in self.containers:
+            refill(container, saved)
+        for module, attributes in self._scripted:
+            for name, value in attributes.items():
+                setattr(module, name, value)
+        for tensor, saved in self._tensors:
+            overwrite(without_graph(tensor), saved)
+        for restore in self._rewinders:
+            restore()
+
+    def substitute(self, replace: Callable[[Tensor], Tensor]) -> None:
+        """Put `replace(tensor)` wherever a dict or list holds a tensor, until `restore`."""
+        for container, saved in self.containers:
+            if isinstance(container, dict | list):
+                for key, item in saved.items() if isinstance(saved, dict) else enumerate(saved):
+                    if isinstance(item, Tensor):
+                        container[key] = replace(item)
+        for module, attributes in self._scripted:
+            for name in attributes.keys() - {"training"}:
+                setattr(module, name, replace(attributes[name]))
+
+
+def without_graph(tensor: Tensor) -> Tensor:
+    """Undo, in place, the graph that a tensor gained when something with one was written into it."""
+    if tensor.grad_fn is not None:
+        (tensor if tensor._base is None else tensor._base).detach_()
+    return tensor
+
+
+@torch.no_grad()
+def overwrite(tensor: Tensor, saved: Tensor) -> None:
+    # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
+    if tensor.shape != saved.shape:
+        tensor.data = saved.to(tensor.device, copy=True)
+    elif not torch.equal(tensor, saved.to(tensor)):
+        with torch.inference_mode(tensor.is_inference()), torch.no_grad():
+            tensor.copy_(saved)
+
+
+_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
+
+
+def _belongs_to_a_framework(item: object) -> bool:
+    package = (type(item).__module__ or "").partition(".")[0]
+    return package in _FRAMEWORKS
+
+
+def refill(container: Any, saved: Any) -> None:
+    if isinstance(saved, dict):
+        if len(container) == len(saved) and all(container.get(key, saved) is item for key, item in saved.items()):
+            return
+        container.clear()
+        container.update(saved)
+    elif len(container) != len(saved) or any(now is not then for now, then in zip(container, saved)):
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(saved)
+
+
+_ABSENT = object()
+
+
+class LeftoverGraphs:
+    """With an `anchor`, a zero leaf, each leftover is tied to it: a derivative that reaches it has read one."""
+
+    def __init__(self, state: ModuleState, anchor: Tensor | None = None) -> None:
+        self._state, self._anchor = state, anchor
+        self._lists: dict[int, tuple[Any, int]] = {}  # each with its length at the last cut, so that no cut is long
+
+    @torch.enable_grad()
+    def cut(self) -> None:
+        for tensor in self._state.tensors():
+            if tensor.grad_fn is not None:
+                without_graph(tensor).add_(0 if self._anchor is None else self._anchor)
+        for container, saved in self._state.containers:
+            self._cut_within(container, saved)
+
+    def _cut_within(self, container: Any, saved: Any) -> None:
+        if isinstance(container, dict):
+            changed = [key for key, item in container.items() if saved.get(key, _ABSENT) is not item]
+        elif isinstance(container, list | deque):
+            _, done = self._lists.get(id(container), (None, 0))
+            self._lists[id(container)] = container, len(container)
+            places = range(done if done < len(container) else 0, len(container))
+            changed = [place for place in places if place >= len(saved) or saved[place] is not container[place]]
+        else:
+            return
+        for key in changed:
+            if (loose := self._loose(container[key])) is not container[key]:
+                container[key] = loose
+
+    def _loose(self, item: Any) -> Any:
+        if isinstance(item, TracedNumber):
+            return float(item) if self._anchor is None else TracedNumber(item, self._loose(item.tensor))
+        if isinstance(item, Tensor) and item.grad_fn is not None and not isinstance(item, nn.Parameter):
+            loose = self._anchor is None or item.layout != torch.strided
+            return item.detach() if loose else item.detach() + cast(Tensor, self._anchor)
+        if type(item) is tuple:
+            return tuple(map(self._loose, item))
+        if isinstance(item, dict | list | deque):
+            self._cut_within(item, {} if isinstance(item, dict) else ())
+        return item

@@ -1,0 +1,71 @@
+"""Set-ups that are known, before training, to give a wrong result."""
+
+from __future__ import annotations
+
+import torch
+from torch.optim import Optimizer
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.packages import LightningModule, Trainer, is_a, overrides, refuse_unknown_version
+from lightning_drmad.adapter.steps import takes
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.declarations import Declarations
+
+
+def refuse_to_train(trainer: Trainer, module: LightningModule) -> None:
+    """What neither tuning nor training with frozen values can work with."""
+    refuse_unknown_version(trainer)
+    strategy = trainer.strategy
+    whole = is_a(strategy, "strategies.SingleDeviceStrategy", "strategies.DDPStrategy")
+    if not whole or is_a(strategy, "strategies.DeepSpeedStrategy"):
+        raise DrMADError(
+            f"{type(strategy).__name__} is not supported: every rank needs the whole weights and gradients, which "
+            "FSDP, DeepSpeed and model parallelism do not keep. Use strategy='ddp' or a single device."
+        )
+    if not module.automatic_optimization:
+        raise DrMADError(
+            "Manual optimization is not supported, and so neither are several optimizers: the update must be "
+            "Lightning's own to be reversed. Leave automatic_optimization on and return the loss from training_step."
+        )
+    if takes(module, "training_step", "dataloader_iter", explicit=True):
+        raise DrMADError("A training_step that takes dataloader_iter cannot be replayed. Take a batch instead.")
+
+
+def refuse_all_but_one_optimizer(optimizers: list[Optimizer]) -> None:
+    if len(optimizers) != 1:
+        raise DrMADError(
+            "Exactly one optimizer is needed; several optimizers, or none, are not supported. Return one from "
+            "configure_optimizers, with parameter groups if layers need different settings."
+        )
+
+
+def refuse_unsuitable_optimizer(optimizer: Optimizer, declared: Declarations) -> None:
+    """Refuse declarations that cannot act on this optimizer."""
+    if isinstance(optimizer, torch.optim.LBFGS):
+        for name in (*declared.weight_maps, *declared.on_optimizer):
+            raise DrMADError(
+                f"LBFGS is not supported with {name!r}, a {type(declared[name]).__name__}. Use SGD or Adam."
+            )
+    for name, kind in declared.on_optimizer.items():
+        if any(kind.setting not in group for group in optimizer.param_groups):
+            raise DrMADError(
+                f"{name!r} tunes the optimizer's {kind.setting}, but {type(optimizer).__name__} has no such setting. "
+                "Remove its declaration."
+            )
+
+
+def refuse_to_differentiate(fit: Fit) -> None:
+    """What can be trained with frozen values, but has no hypergradient."""
+    for name, parameter in fit.module.named_parameters():
+        if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
+            raise DrMADError(
+                f"{name} is {parameter.dtype}; trained weights must be float32 or float64 to be differentiated. "
+                "For half precision, use precision='bf16-mixed' or '16-mixed'."
+            )
+    if not fit.has_validation_data():
+        raise DrMADError(
+            "There is no validation data, and the hypergradient is that of the validation loss. Pass a validation "
+            "loader to fit, or define val_dataloader."
+        )
+    if not overrides(fit.module, "validation_step"):
+        raise DrMADError("The model has no validation_step. Add one that returns or logs the validation loss.")

@@ -1,0 +1,141 @@
+"""Runs the user's steps outside Lightning's loops, and leaves no trace of having done so."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.steps import Steps
+from lightning_drmad.adapter.validation import as_one_device
+from lightning_drmad.autodiff.checkpointing import whole_graphs
+from lightning_drmad.autodiff.equivalents import EQUIVALENTS
+from lightning_drmad.autodiff.fused_kernels import Replacing
+from lightning_drmad.autodiff.keep_graph import KeepGraph
+from lightning_drmad.autodiff.sync_batch_norm import plain_sync_batch_norm
+from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.training.loaders import generators_of
+from lightning_drmad.training.module_state import LeftoverGraphs, ModuleState
+from lightning_drmad.training.randomness import preserved_randomness
+from lightning_drmad.training.weights import TrainedWeights
+
+_NOT_FOLLOWED = (
+    "The training step fails when its detached values keep their graph ({}), so they are taken as constants. If one "
+    "of them reaches the loss, the hypergradient misses that path. Pass such a value on as .item()."
+)
+
+
+class Logged(NamedTuple):
+    name: str
+    value: Any
+    options: dict[str, Any]
+
+
+class Sandbox:
+    """Get one from `sandboxed`."""
+
+    def __init__(self, fit: Fit, weights: TrainedWeights, state: ModuleState) -> None:
+        self.fit, self.module, self.weights, self.state = fit, fit.module, weights, state
+        self.steps = Steps(fit)
+        self._logged: list[Logged] | None = None
+        self._follows = True
+        #: Whether any training step has had a stop-gradient so far.
+        self.met_stops = False
+
+    def log(self, name: str, value: Any, *_: Any, **options: Any) -> None:
+        if self._logged is not None:
+            self._logged.append(Logged(name, value, options))
+
+    @contextmanager
+    def listening(self) -> Iterator[list[Logged]]:
+        """Collects what the module logs."""
+        self._logged = []
+        try:
+            yield self._logged
+        finally:
+            self._logged = None
+
+    @contextmanager
+    def untrained_as_constants(self) -> Iterator[None]:
+        """A backbone under `no_grad` never moves, so nothing need be followed through it."""
+        untrained = self.weights.untrained()
+        _set_requires_grad(untrained, False)
+        try:
+            yield
+        finally:
+            _set_requires_grad(untrained, True)
+
+    def unsynchronised(self) -> AbstractContextManager[None]:
+        """For checks, in which ranks may run a step different numbers of times."""
+        synchronises = any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules())
+        return as_one_device(self.fit) if synchronises else nullcontext()
+
+    def training_loss(
+        self,
+        batch: Any,
+        batch_idx: int,
+        example_weights: Mapping[str, Tensor],
+        *,
+        twice_differentiable: bool,
+        rewind: Callable[[], None] = lambda: None,
+    ) -> Tensor | None:
+        """The loss that the user's `training_step` returns. `rewind` is called if the step has to be run again."""
+        effects = self.weights.effects
+
+        def step() -> Tensor | None:
+            with effects.declared.around_step(self.module, effects.in_loss, example_weights):
+                return self.steps.training_loss(batch, batch_idx)
+
+        # Second derivatives under autocast are mostly noise.
+        with self.steps.precision(autocast=not twice_differentiable), self.untrained_as_constants():
+            if not twice_differentiable:
+                return step()
+            # No torch function mode sees into TorchScript, so the attention backend is chosen out here too.
+            with sdpa_kernel(SDPBackend.MATH), plain_sync_batch_norm():
+                return self._twice_differentiable(step, rewind)
+
+    def _twice_differentiable(self, step: Callable[[], Tensor | None], rewind: Callable[[], None]) -> Tensor | None:
+        if self._follows:
+            following = KeepGraph(EQUIVALENTS)
+            try:
+                with following:
+                    return step()
+            except (RuntimeError, TypeError) as error:
+                if not following.followed or isinstance(error, torch.OutOfMemoryError | DrMADError):
+                    raise
+                self._follows = False
+                warnings.warn(_NOT_FOLLOWED.format(str(error).partition("\n")[0]), DrMADWarning, stacklevel=1)
+                rewind()
+            finally:
+                if following.followed:
+                    self.met_stops = True
+                    LeftoverGraphs(self.state).cut()
+        with Replacing(EQUIVALENTS):
+            return step()
+
+
+def _set_requires_grad(parameters: list[Tensor], flag: bool) -> None:
+    with torch._C.DisableTorchFunction():  # a mode might put a copy in the parameter's place
+        for parameter in parameters:
+            parameter.requires_grad_(flag)
+
+
+@contextmanager
+def sandboxed(fit: Fit, weights: TrainedWeights, *, overwrites_weights: bool = True) -> Iterator[Sandbox]:
+    """Inside, steps log nothing and see values that carry gradients. Afterwards everything is as it was."""
+    sandbox = Sandbox(fit, weights, ModuleState(fit.module, weights.parameters if overwrites_weights else ()))
+    with ExitStack() as undo:
+        undo.callback(sandbox.state.restore)
+        undo.enter_context(preserved_randomness(fit.device, generators_of(fit.training_loaders())))
+        undo.enter_context(sandbox.steps.unseen(sandbox.log))
+        for value in weights.effects.in_loss.values():
+            undo.callback(value.requires_grad_().requires_grad_, False)
+        undo.enter_context(whole_graphs())
+        undo.enter_context(torch.enable_grad())
+        yield sandbox

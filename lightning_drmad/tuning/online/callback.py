@@ -1,0 +1,93 @@
+"""The callback that tunes within one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.adapter.packages import LightningModule, Trainer
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.objective.monitor import DEFAULT_MONITOR
+from lightning_drmad.objective.validation_objective import Goal
+from lightning_drmad.reporting.result import Result
+from lightning_drmad.storage import carrying, has_old_axes
+from lightning_drmad.training.feed import Feed
+from lightning_drmad.training.injection import Observer
+from lightning_drmad.tuning.online.tuner import Tuner
+from lightning_drmad.tuning.plan import Task
+from lightning_drmad.tuning.tuning_callback import TuningCallback
+
+
+class TuneOnline(Task):
+    """The task of moving the values during the fit, and reporting on it."""
+
+    has_findings = True
+
+    def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
+        return Tuner(feed, declared, goal, resumed, reports=self.has_findings)
+
+
+class WarmStart(TuneOnline):
+    """The same with no logs, warnings or result. An outer loop starts from the values that it leaves."""
+
+    has_findings = False
+
+
+class Online(TuningCallback):
+    """Tunes the values during an ordinary fit, from about two dozen hypergradients taken along the way.
+
+    Choose it when you can pay for one fit, or two. It keeps no record of training, so it works with any optimizer.
+    `MetaTrainer` with `DrMAD` takes about twenty fits and gains more.
+
+    Args:
+        hyperparameters: What to tune, by name: `L2`, `L1`, `Free` or `ExampleWeights`. A `DrMADMixin` model's own
+            declarations are added.
+        monitor: The name under which validation logs or returns the objective.
+        mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
+        values: Earlier values to carry on from, by key. They move at half the pace, as in a second fit.
+    """
+
+    def __init__(
+        self,
+        hyperparameters: Mapping[str, Hyperparameter] | None = None,
+        *,
+        monitor: str = DEFAULT_MONITOR,
+        mode: str | None = None,
+        values: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        super().__init__(hyperparameters, monitor, mode, values)
+        refuse_to_tune_online(self.hyperparameters or {})
+
+    @property
+    def result(self) -> Result:
+        """The last fit's values and the history of its updates, for `write_report`."""
+        if (findings := self._receive()) is None:
+            raise DrMADError("There is no result yet. Give this callback to a Trainer and let its fit finish.")
+        values = carrying(findings["hyperparameters"], old_axes=has_old_axes(self._values))
+        return replace(Result(**findings), hyperparameters=values)
+
+    def declarations(self, module: LightningModule) -> Declarations:
+        declared = super().declarations(module)
+        refuse_to_tune_online(declared)
+        return declared
+
+    def own_task(self) -> Task:
+        return TuneOnline()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (tuner := self._observer(trainer)) is not None:
+            self._findings = tuner.finish()
+
+
+def refuse_to_tune_online(declared: Mapping[str, Hyperparameter]) -> None:
+    for name, kind in declared.items():
+        if not kind.tunes_online:
+            raise DrMADError(
+                f"Online cannot tune {name!r}, a {type(kind).__name__}: it acts through the whole course of training. "
+                "Use MetaTrainer with DrMAD for this one."
+            )

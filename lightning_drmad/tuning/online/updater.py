@@ -1,0 +1,99 @@
+"""Moves the values by one hypergradient, within the limits that keep a running fit safe."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
+from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.update.two_level import step_by_kind
+
+_CARRYING_ON = 0.5  # the pace for values that were tuned before
+_TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
+_NEGLIGIBLE = 0.01
+_RECENT_UPDATES, _STILL_MOVING = 8, 0.6
+
+
+class Limits(NamedTuple):
+    """For one tensor of penalties."""
+
+    #: The fraction of the weights that the penalty would remove over the training so far.
+    pull: float
+    #: The largest θ at which the optimizer stays calm.
+    ceiling: float
+
+
+class ValueUpdater:
+    def __init__(self, declared: Mapping[str, Hyperparameter], saved: dict[str, Any]) -> None:
+        self._declared = declared
+        self._optimizers: dict[str, Any] = saved.get("optimizers", {})
+        self._paces: dict[str, float] = saved.get("paces", {})
+        self._drifts: dict[str, list[float]] = saved.get("drifts", {})
+
+    def admit(self, key: str, *, tuned_before: bool) -> None:
+        self._paces.setdefault(key, _CARRYING_ON if tuned_before else 1.0)
+
+    @torch.no_grad()
+    def move(self, key: str, value: Tensor, gradient: Tensor, pace: float, mass: Tensor, limits: Limits | None) -> None:
+        """Change `value` in place."""
+        target, (value, gradient, mass) = value, (x.cpu() for x in (value, gradient, mass))  # for float64
+        kind, rate = self._declared[owner_of(key)], pace * self._paces[key]
+        # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
+        settings = {"lr": 0.9 * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
+        moved, self._optimizers[key] = step_by_kind(
+            kind, value, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass
+        )
+        change = moved - value
+        if limits is not None:
+            # Lowering a penalty that does nothing gains nothing, and the way back takes as many updates.
+            if limits.pull < _NEGLIGIBLE:
+                change -= change.mean().clamp(max=0)
+            change = torch.minimum(change, (limits.ceiling - value).clamp(min=0))
+        new = within_bounds(value + change, kind.bounds)
+        if limits is not None:
+            drift = float((new - value).mean()) / settings["lr"]
+            self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
+        target.copy_(new)
+
+    def still_moving(self) -> list[str]:
+        """The keys whose level has kept going one way, at more than half its full speed."""
+        return [key for key, drifts in self._drifts.items() if abs(math.fsum(drifts)) > _STILL_MOVING * len(drifts)]
+
+    def saved(self) -> dict[str, Any]:
+        return {"optimizers": dict(self._optimizers), "paces": dict(self._paces), "drifts": dict(self._drifts)}
+
+
+_MOST_REMOVED = 0.5  # of a weight in one step. A stronger L2 penalty makes plain descent ring, and then diverge
+
+
+@torch.no_grad()
+def limits_of(weights: TrainedWeights, times: list[float]) -> dict[str, Limits]:
+    """`times` is each trained tensor's sum of rates so far."""
+    rates = {i: _plain_rate(weights.optimizer, n) for n, group in enumerate(weights.groups) for i in group}
+    found: dict[str, Limits] = {}
+    for site in weights.acting_penalties():
+        weight = weights.parameters[site.index]
+        offset = site.offset(weights.parameters)
+        pull = (
+            float(site.coefficient.mean() * site.kind.gradient([offset])[0].norm() / offset.norm()) * times[site.index]
+        )
+        stiff = rates[site.index] > 0 and site.kind.hessian_product([weight], [weight]) is not None
+        ceiling = math.log(_MOST_REMOVED / rates[site.index]) if stiff else math.inf
+        others = found.get(site.key, Limits(0.0, math.inf))  # one value may cover several tensors
+        found[site.key] = Limits(max(pull, others.pull), min(ceiling, others.ceiling))
+    return found
+
+
+def _plain_rate(optimizer: torch.optim.Optimizer, group: int) -> float:
+    """The highest rate known for an optimizer whose step grows with the gradient; 0 for those that normalise it."""
+    if not isinstance(optimizer, torch.optim.SGD | torch.optim.ASGD):
+        return 0.0
+    settings = optimizer.param_groups[group]
+    highest = max(float(settings.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
+    return highest / max(1 - settings.get("momentum", 0), 1e-3)

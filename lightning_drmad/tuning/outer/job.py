@@ -1,0 +1,154 @@
+"""What one meta-step found."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.adapter.inner_fits import leaves_files
+from lightning_drmad.adapter.packages import LightningModule
+from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.ranks import Ranks
+from lightning_drmad.replay.differentiation import Outcome
+from lightning_drmad.reporting.logs import Logs
+from lightning_drmad.reporting.result import on_cpu
+from lightning_drmad.reverse.method import Reverse
+from lightning_drmad.tuning.drmad import Differentiate, DrMAD
+from lightning_drmad.tuning.fingerprint import Fingerprint
+from lightning_drmad.tuning.outer.fits import Fits
+from lightning_drmad.tuning.outer.start import Start
+from lightning_drmad.tuning.plan import FitPlan
+
+
+@dataclass
+class Trial:
+    values: dict[str, Tensor]
+    hypergradients: dict[str, Tensor]
+    measures: dict[str, Any]
+    weights: dict[str, Tensor] = field(default_factory=dict)
+    mode: str = "min"
+    fingerprints: list[Fingerprint] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Tensor], outcome: Outcome | None, fingerprint: Fingerprint | None) -> Trial:
+        trial = cls(on_cpu(values), {}, {}, fingerprints=[fingerprint] if fingerprint else [])
+        if outcome is not None:
+            trial.hypergradients, trial.mode = on_cpu(outcome.hypergradients), outcome.mode
+            trial.measures = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
+            trial.measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
+            trial.measures["reverse_seconds"] = outcome.reverse_seconds
+            trial.measures |= outcome.device_measures
+        return trial
+
+    @classmethod
+    def mean(cls, trials: Sequence[Trial]) -> Trial:
+        """Summed in the order given, so that the result does not depend on where each was computed."""
+        fingerprints = [fingerprint for trial in trials for fingerprint in trial.fingerprints]
+        if not trials[0].measures:
+            return cls(trials[0].values, {}, {}, fingerprints=fingerprints)
+
+        def each(name: str) -> list[Any]:
+            return [trial.measures[name] for trial in trials]
+
+        measures = {
+            "val_loss": fmean(each("val_loss")),
+            "held_out_loss": None if None in each("held_out_loss") else fmean(each("held_out_loss")),
+            "adjoint_growth": max(each("adjoint_growth")),
+            "warnings": list(dict.fromkeys(warning for warnings in each("warnings") for warning in warnings)),
+        } | {name: sum(each(name)) for name in ("training_steps", "reverse_steps", "reverse_seconds")}
+        if "peak_device_memory_mb" in trials[0].measures:
+            measures["peak_device_memory_mb"] = max(each("peak_device_memory_mb"))
+        keys = trials[0].hypergradients
+        hypergradients = {key: torch.stack([trial.hypergradients[key] for trial in trials]).mean(0) for key in keys}
+        return cls(trials[0].values, hypergradients, measures, mode=trials[0].mode, fingerprints=fingerprints)
+
+
+@dataclass(frozen=True)
+class Request:
+    """One fit, or one for each client, on the data of meta-step `step`."""
+
+    step: int
+    values: Mapping[str, Tensor]
+    plan: FitPlan
+    logs: Logs
+    #: For the closing fit, which keeps its files: the chosen step's entry in the history.
+    closes: Mapping[str, Any] | None = None
+
+
+class Job(ABC):
+    #: Each rank has a random state of its own.
+    own_randomness = True
+    #: A fit that tunes as `Online` does can stand for the job's.
+    can_warm_start = True
+    #: Every step has the same training and validation examples.
+    fixed_split = True
+    refits = False
+    start: Start
+
+    def __init__(self, drmad: DrMAD, ranks: Ranks) -> None:
+        self.drmad, self.ranks = drmad, ranks
+        self._replays_bitwise: bool | None = None
+
+    @property
+    @abstractmethod
+    def model(self) -> LightningModule | None:
+        """None until a fit has shown it."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """What is known, before any fit, of the set-up that a saved state belongs to."""
+
+    @abstractmethod
+    def run(self, request: Request) -> Trial:
+        """It raises `DivergenceError` on every rank or on none."""
+
+    def declared(self) -> Declarations:
+        return self.drmad.declarations(self.model) if self.model else self.drmad.hyperparameters or Declarations()
+
+    def leaves_files(self) -> bool:
+        """Whether only a closing fit would leave them."""
+        return False
+
+    def terminated(self) -> bool:
+        return False
+
+    def differentiate(self, reverse: Reverse) -> Differentiate:
+        """The task of a meta-step. Only the job's first fit runs the self-check."""
+        return replace(self.drmad.own_task(), reverse=reverse, replays_bitwise=self._replays_bitwise)
+
+    def _hand_over(self, values: Mapping[str, Tensor]) -> None:
+        """Give the callback its values for the next fit."""
+        self.drmad.values = {key: value.clone() for key, value in values.items()}
+
+    def _found(self, plan: FitPlan) -> Trial:
+        """What the fit just run left with the callback."""
+        outcome = self.drmad.outcome() if plan.task.has_findings else None
+        if outcome is not None:
+            self._replays_bitwise = outcome.replays_bitwise
+            self.start.weights.update({name: tensor.cpu() for name, tensor in outcome.first_lazy_values.items()})
+        return Trial.of(self.drmad.values, outcome, self.drmad.fingerprint())
+
+
+class FactoryJob(Job):
+    """Its Trainers come from the user's factory."""
+
+    def __init__(self, drmad: DrMAD, ranks: Ranks, fits: Fits) -> None:
+        super().__init__(drmad, ranks)
+        self.fits, self.start = fits, fits.start
+        self._leaves_files = leaves_files(fits.first_trainer)
+
+    @property
+    def model(self) -> LightningModule:
+        return self.fits.model
+
+    def leaves_files(self) -> bool:
+        return self._leaves_files
+
+    def terminated(self) -> bool:
+        return self.fits.terminated

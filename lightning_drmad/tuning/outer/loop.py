@@ -1,0 +1,174 @@
+"""The outer loop that `MetaTrainer` and `HyperparameterServer` share."""
+
+from __future__ import annotations
+
+import os
+import re
+import signal
+import warnings
+import weakref
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.adapter.packages import Logger
+from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.ranks import Ranks
+from lightning_drmad.reporting.logs import Logs
+from lightning_drmad.reporting.progress import Progress
+from lightning_drmad.reporting.result import Result, kinds_of
+from lightning_drmad.storage import carrying, has_old_axes
+from lightning_drmad.tuning.drmad import DrMAD
+from lightning_drmad.tuning.fingerprint import differences
+from lightning_drmad.tuning.outer.fits import TrainerFactory
+from lightning_drmad.tuning.outer.job import Job
+from lightning_drmad.tuning.outer.meta_step import OptimizerFactory
+from lightning_drmad.tuning.outer.quiet import cheap_collections
+from lightning_drmad.tuning.outer.state import TuningState, another_set_up
+from lightning_drmad.tuning.outer.tuning_run import TuningRun
+
+#: For each callback, the values that its last tuning left it with.
+_LEFT: weakref.WeakKeyDictionary[DrMAD, dict[str, Tensor]] = weakref.WeakKeyDictionary()
+
+
+class OuterLoop:
+    """Trains, differentiates and updates the values, again and again from the same first weights.
+
+    Args:
+        trainer_factory: Builds a new Trainer for each fit. None where a function is the fit.
+        drmad: The callback, which declares the hyperparameters and the reverse method.
+        steps: Updates of the values, after the untuned step 0. By default 18 for penalties under the default update,
+            and otherwise 30.
+        optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
+        held_out: The fraction of validation examples kept from every hypergradient, to notice overfitting by.
+        patience: Stop after this many steps without a new best. None never stops early.
+        state_path: A file to save to after each step, and to resume from if it exists.
+        logger: One Lightning logger for the whole job, in place of the factory's.
+        progress: Show a progress bar over the steps.
+        identity: Further settings, such as a config, that must be the same on every rank and on resuming.
+    """
+
+    def __init__(
+        self,
+        trainer_factory: TrainerFactory | None,
+        drmad: DrMAD,
+        steps: int | None = None,
+        *,
+        optimizer: OptimizerFactory | None = None,
+        held_out: float = 0.2,
+        patience: int | None = 10,
+        state_path: str | os.PathLike[str] | None = None,
+        logger: Logger | None = None,
+        progress: bool = True,
+        identity: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(drmad, DrMAD):
+            raise DrMADError(f"The second argument must be a DrMAD callback; got {drmad!r}.")
+        if steps is not None and (not isinstance(steps, int) or steps < 0):
+            raise DrMADError(f"steps must be a whole number, 0 or more; got {steps!r}.")
+        if not 0 <= held_out < 1:
+            raise DrMADError(f"held_out is a fraction, at least 0 and below 1; got {held_out!r}.")
+        if patience is not None and patience < 1:
+            raise DrMADError(f"patience must be at least 1, or None; got {patience!r}.")
+        if optimizer is not None and not callable(optimizer):
+            raise DrMADError("optimizer= takes a function, such as lambda values: torch.optim.Adam(values, lr=0.1).")
+        self.trainer_factory, self.drmad, self.steps, self.optimizer = trainer_factory, drmad, steps, optimizer
+        self.held_out, self.patience, self.state_path = held_out, patience, state_path
+        self.logger, self.progress, self.identity = logger, progress, dict(identity or {})
+
+    def _tune(self, job: Job) -> Result:
+        ranks, state = job.ranks, self._first_state(job)
+        job.start.weights = state.first_weights
+        if state.first_version == 1:
+            self.drmad.values = carrying(self.drmad.values, old_axes=True)
+        job.start.random, job.start.generators = state.randomness[
+            ranks.rank % len(state.randomness) * job.own_randomness
+        ]
+        leading, resumed = ranks.rank == 0, bool(state.history)
+        logs = Logs(self.logger if leading else None, state.history)
+        run = TuningRun(job, state, logs, self.held_out, self.optimizer)
+        with (
+            cheap_collections(),
+            Progress(self._steps(run), state.history, visible=self.progress and leading) as progress,
+        ):
+            if resumed:
+                run.check_saved_state(self.state_path)
+            elif leading:
+                self._say_where_it_starts()
+            while not self._finished(state, self._steps(run)):
+                trial = run.take_step()
+                self._save(state, ranks)
+                logs.step_done(state.history[-1], trial.values, trial.hypergradients)
+                progress.step_done(state.history[-1], state.best_step, self._steps(run))
+                if any(ranks.gather(job.terminated())):
+                    raise SystemExit(128 + signal.SIGTERM)
+            as_it_should_be = len(state.history) == 1 and not (resumed or job.refits or job.leaves_files())
+            closing = None if as_it_should_be else run.close()
+
+        assert job.model is not None
+        if closing is None:
+            job.model.load_state_dict(state.best_weights, strict=False)
+        self.drmad.values = {key: value.clone() for key, value in state.best_values.items()}
+        job.declared().expose(job.model, self.drmad.values)
+        _LEFT[self.drmad] = self.drmad.values
+        values = carrying(
+            state.best_values, first_weights=state.first_weights, old_axes=has_old_axes(self.drmad.values)
+        )
+        refit = closing.measures if closing and job.refits else None
+        result = Result(values, state.history, state.best_step, kinds_of(job.declared()), mode=state.mode, refit=refit)
+        logs.job_done(result)
+        return result
+
+    def _say_where_it_starts(self) -> None:
+        if _LEFT.get(self.drmad) is self.drmad.values:
+            warnings.warn(
+                "This tuning starts from the values that the last one left with the callback, and from the model's "
+                "present weights, so step 0 is not untuned. To start afresh, set drmad.values = {} and build the "
+                "model again.",
+                DrMADWarning,
+                stacklevel=1,
+            )
+
+    def _steps(self, run: TuningRun) -> int:
+        return run.default_steps() if self.steps is None else self.steps
+
+    def _identity(self, job: Job) -> dict[str, str]:
+        kinds = {f"hyperparameter {name}": kind for name, kind in job.declared().items()}
+        own = {"monitor": self.drmad.monitor, "held_out": self.held_out}
+        return _as_text(job.identity() | own | kinds | self.identity)
+
+    def _first_state(self, job: Job) -> TuningState:
+        """Rank 0's, saved or new. Only it needs to see the file."""
+        ranks, identity = job.ranks, self._identity(job)
+        plan = {"steps": self.steps, "patience": self.patience, "reverse": type(self.drmad.reverse).__name__}
+        plans = ranks.gather(identity | _as_text(plan))
+        for rank, other in enumerate(plans):
+            if changes := differences(plans[0], other):
+                raise DrMADError(
+                    f"Ranks 0 and {rank} started with different configs ({changes}). Give every rank the same "
+                    "command, and seed any sampler that chooses settings."
+                )
+        randomness = ranks.gather((job.start.random, job.start.generators))
+        values = {key: value.detach().cpu() for key, value in self.drmad.values.items()}
+        state = TuningState(identity, job.start.weights, randomness, values)
+        with ranks.together():
+            if ranks.rank == 0 and self.state_path is not None and Path(self.state_path).exists():
+                state = TuningState.load(self.state_path, identity)
+                if self.drmad.mode not in (None, state.mode):
+                    raise another_set_up(self.state_path, f"mode: {state.mode} against {self.drmad.mode}")
+        return TuningState(**ranks.from_first(vars(state)))
+
+    def _finished(self, state: TuningState, steps: int) -> bool:
+        done = len(state.history) - 1
+        return done >= steps or (self.patience is not None and done - state.best_step >= self.patience)
+
+    def _save(self, state: TuningState, ranks: Ranks) -> None:
+        with ranks.together():
+            if ranks.rank == 0 and self.state_path is not None:
+                state.save(self.state_path)
+
+
+def _as_text(settings: Mapping[str, Any]) -> dict[str, str]:
+    return {name: re.sub(r" at 0x[0-9a-f]+", "", repr(value)) for name, value in settings.items()}

@@ -1,0 +1,157 @@
+"""Moves the values between fits, and chooses among the steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
+from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.objective.monitor import sign_of
+from lightning_drmad.reporting.result import score
+from lightning_drmad.reverse.method import Reverse
+from lightning_drmad.reverse.shortcut import DampedShortcut, Shortcut
+from lightning_drmad.tuning.outer.state import TuningState
+from lightning_drmad.tuning.update.norm_scaling import NormScaling
+from lightning_drmad.tuning.update.optimizers import MetaAdam
+from lightning_drmad.tuning.update.two_level import step_by_kind
+
+OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
+
+STEPS, STEPS_OF_OTHER_UPDATES = 18, 30
+TWO_LEVEL = "the default update"
+_SLOWEST = 0.1
+_EVEN_SAY = 150  # the held-out examples that weigh as much as all the others in the choice of step
+_WIDEST_GAP = 0.6  # of log(held-out loss / tuning loss), at which deviations stop growing
+
+
+def takes_two_levels(declared: Mapping[str, Hyperparameter], optimizer: OptimizerFactory | None) -> bool:
+    """Whether a new tuning takes the default two-level update."""
+    return optimizer is None and any(kind.two_level for kind in declared.values())
+
+
+def reverse_to_tune_with(declared: Reverse, *, two_level: bool) -> Reverse:
+    """The reverse method that the outer loop runs, for a callback that was given `declared`."""
+    if not (two_level and type(declared) is Shortcut and declared.reverse_steps is None):
+        return declared
+    return DampedShortcut(
+        waypoints=declared.waypoints, memory_budget=declared.memory_budget, spill_dir=declared.spill_dir
+    )
+
+
+def rank_of(entry: dict[str, Any], state: TuningState, held_out: float) -> float:
+    """Lowest is best. The tuning loss flatters later steps, and few held-out examples are noisy."""
+    if entry["diverged"]:
+        return math.inf
+    if not state.two_level or entry["held_out_loss"] is None:
+        return sign_of(state.mode) * score(entry)
+    count = held_out * (state.fingerprints[0].get("examples") or 0)
+    share = max(held_out, count / (count + _EVEN_SAY))
+    return sign_of(state.mode) * (share * score(entry) + (1 - share) * entry["val_loss"])
+
+
+def advance(
+    state: TuningState,
+    hypergradients: Mapping[str, Tensor],
+    sizes: Mapping[str, Tensor],
+    declared: Mapping[str, Hyperparameter],
+    factory: OptimizerFactory | None,
+) -> None:
+    """One step of the meta-optimizer from `state.values`, shortened by past divergences and kept within bounds."""
+    descent = {key: sign_of(state.mode) * gradient for key, gradient in hypergradients.items()}
+    moved = (
+        _two_level(state, descent, sizes, declared)
+        if state.two_level
+        else _by_optimizer(state, descent, declared, factory)
+    )
+    state.last_good_values = state.values
+    state.values = {
+        key: within_bounds(torch.lerp(start, moved[key], state.step_scale), declared[owner_of(key)].bounds)
+        for key, start in state.values.items()
+    }
+
+
+def retreat(state: TuningState) -> None:
+    """After a divergence: half the last step instead, and half as far from now on."""
+    state.step_scale /= 2
+    state.values = {key: (good + state.values[key]) / 2 for key, good in state.last_good_values.items()}
+
+
+def _two_level(
+    state: TuningState,
+    gradients: Mapping[str, Tensor],
+    sizes: Mapping[str, Tensor],
+    declared: Mapping[str, Hyperparameter],
+) -> dict[str, Tensor]:
+    # The schedule does not depend on `steps`, so that a finished run can be extended.
+    pace = max(_SLOWEST, min(1.0, 2 * (1 - (len(state.history) - 1) / STEPS)))
+    freedom = 1 - min(1.0, max(0.0, (_gap(state.history[-1], state) - _gap(state.history[0], state)) / _WIDEST_GAP))
+    settings = {
+        "lr": pace * (0.5 if state.warm_started else 1.0),
+        "deviation_lr": 0.2 * pace * freedom,
+        "shrinkage": 0.2 * (pace + 1 - freedom),
+        "vote": 1.0,
+        "longest": 2.0,
+        "weak_agreement": 0.0,
+    }
+    saved, moved = state.optimizer or {}, {}
+    states, tilts = dict(saved.get("state", {})), dict(saved.get("tilts", {}))
+    for key, value in state.values.items():
+        scaling = NormScaling(**tilts[key]) if key in tilts else NormScaling(torch.zeros_like(value))
+        kind, start = declared[owner_of(key)], state.first_values[key]
+        moved[key], states[key] = step_by_kind(
+            kind, value - scaling.offsets, gradients[key], states.get(key), settings, start=start
+        )
+        if key in sizes:
+            scaling = scaling.moved(sizes[key], gradients[key], pace)
+            tilts[key] = vars(scaling)
+        moved[key] += scaling.offsets
+    state.optimizer = {"class": TWO_LEVEL, "state": states, "tilts": tilts}
+    return moved
+
+
+def group_norms_of(
+    state: TuningState, declared: Mapping[str, Hyperparameter], module: nn.Module, weights: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """By key, the norm of the final `weights` under each value, for the kinds that scale their values by it."""
+    sizes: dict[str, Tensor] = {}
+    for name, kind in declared.items() if state.two_level else ():
+        sizes |= kind.group_norms(name, state.values, module, state.first_weights, weights)
+    return sizes
+
+
+def _gap(entry: dict[str, Any], state: TuningState) -> float:
+    """How much worse the held-out examples are than those tuned on. It widens as the values overfit."""
+    held, tuned = entry["held_out_loss"], entry["val_loss"]
+    if held is None:
+        return 0.0
+    if state.mode == "min" and min(held, tuned) > 0:
+        return math.log(held / tuned)
+    return sign_of(state.mode) * (held - tuned) / (max(abs(held), abs(tuned)) or 1.0)
+
+
+def _by_optimizer(
+    state: TuningState,
+    gradients: Mapping[str, Tensor],
+    declared: Mapping[str, Hyperparameter],
+    factory: OptimizerFactory | None,
+) -> dict[str, Tensor]:
+    moving = {key: value.clone() for key, value in state.values.items()}
+    groups = [{"params": [value], **declared[owner_of(key)].pace._asdict()} for key, value in moving.items()]
+    optimizer = factory(list(moving.values())) if factory else MetaAdam(groups)
+    if not isinstance(optimizer, torch.optim.Optimizer) or isinstance(optimizer, torch.optim.LBFGS):
+        raise DrMADError("optimizer= takes a function from tensors to a torch optimizer that needs no closure.")
+    if state.optimizer is not None:
+        if state.optimizer["class"] != type(optimizer).__name__:
+            raise DrMADError(f"The saved state is that of {state.optimizer['class']}. Resume with that optimizer.")
+        optimizer.load_state_dict(state.optimizer["state"])
+    for key, value in moving.items():
+        value.grad = gradients[key].to(value, copy=True)
+    optimizer.step()
+    state.optimizer = {"class": type(optimizer).__name__, "state": optimizer.state_dict()}
+    return {key: value.detach() for key, value in moving.items()}

@@ -1,0 +1,66 @@
+"""Everything the outer loop needs to carry on, and its file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.storage import Format
+from lightning_drmad.tuning.fingerprint import Fingerprint, differences
+
+_NEW_IN_VERSION_2: dict[str, Any] = {
+    "mode": "min",
+    "two_level": False,
+    "scouted": False,
+    "fingerprints": [],
+    "first_values": {},
+}
+STATE = Format("lightning-drmad tuning state", 2, {1: lambda old: old | _NEW_IN_VERSION_2 | {"first_version": 1}})
+_STORED_AS = {"warm_started": "scouted"}
+
+
+@dataclass
+class TuningState:
+    identity: dict[str, str]  # the set-up that this state belongs to
+    first_weights: dict[str, Tensor]
+    randomness: list[tuple[tuple[Any, ...], list[Tensor]]]  # for each rank: the global state, and its loaders'
+    values: dict[str, Tensor]  # for the next fit
+    last_good_values: dict[str, Tensor] = field(default_factory=dict)
+    step_scale: float = 1.0
+    optimizer: dict[str, Any] | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
+    best_step: int = 0
+    best_values: dict[str, Tensor] = field(default_factory=dict)
+    best_weights: dict[str, Tensor] = field(default_factory=dict)
+    first_version: int = 2  # a run keeps the update, the held-out examples and the length that it began with
+    # Step 0 settles the rest.
+    mode: str = "min"
+    two_level: bool = False
+    warm_started: bool = False
+    fingerprints: list[Fingerprint] = field(default_factory=list)
+    first_values: dict[str, Tensor] = field(default_factory=dict)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        STATE.save(path, {_STORED_AS.get(name, name): content for name, content in vars(self).items()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], identity: Mapping[str, str]) -> TuningState:
+        stored = STATE.load(path)
+        names = {_STORED_AS.get(entry.name, entry.name): entry.name for entry in fields(cls)}
+        if stored.keys() != names.keys():
+            raise DrMADError(f"{path} is corrupt: parts are missing. Restore it, or move it away to start afresh.")
+        if changes := differences(stored["identity"], identity):
+            raise another_set_up(path, changes)
+        return cls(**{names[key]: content for key, content in stored.items()})
+
+
+def another_set_up(path: object, changes: str) -> DrMADError:
+    return DrMADError(
+        f"{path} was saved for another model or set-up ({changes}). It was left as it is. Resume with the original "
+        "set-up, or use another path."
+    )

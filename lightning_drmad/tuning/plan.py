@@ -1,0 +1,58 @@
+"""What a callback is to do in one fit. The user's fit gets the callback's own task; an outer loop chooses others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut
+from lightning_drmad.objective.validation_objective import Goal
+from lightning_drmad.training.feed import Feed
+from lightning_drmad.training.injection import Observer
+from lightning_drmad.training.randomness import RandomState
+
+
+class Task:
+    """What a callback does during one fit, besides applying the values. This base class only trains."""
+
+    #: Whether the fit ends with findings, which replace those that the callback holds.
+    has_findings = False
+
+    def refuse_unsupported(self, fit: Fit, declared: Declarations) -> None:
+        """Raise `DrMADError`, before training, for a set-up in which the task cannot be done."""
+
+    def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
+        """The observer that does the task, built at the first batch. `resumed` is what it saved in a checkpoint."""
+        return Observer()
+
+
+class Watcher(Protocol):
+    """An outer loop's view of the start of each fit."""
+
+    def at_setup(self, fit: Fit) -> None:
+        """Called from the callback's `setup`."""
+
+    def at_start(self, fit: Fit) -> None:
+        """Called when the optimizer exists, and no step has been taken."""
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """The instructions for one fit. The defaults are those of a fit that the user runs."""
+
+    task: Task
+    held_out: HeldOut = NONE_HELD_OUT
+    takes_fingerprint: bool = False
+    #: Set for every fit of an outer loop. It is restored after `setup`, which may draw the first time only.
+    random_at_start: RandomState | None = None
+    watcher: Watcher | None = None
+
+    @property
+    def repeats(self) -> bool:
+        """Whether this is one of an outer loop's many fits."""
+        return self.random_at_start is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"watcher": None}  # a spawned process changes nothing that the next fit starts from

@@ -1,0 +1,178 @@
+"""What the callbacks that take hypergradients share."""
+
+from __future__ import annotations
+
+import copy
+import os
+import tempfile
+import uuid
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from lightning_drmad.adapter.inner_fits import start_from_scratch
+from lightning_drmad.adapter.packages import LightningModule, Trainer
+from lightning_drmad.adapter.trainers import spawns
+from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.objective.monitor import Mode, checked_mode, mode_of
+from lightning_drmad.objective.validation_objective import Goal
+from lightning_drmad.storage import from_bytes, to_bytes
+from lightning_drmad.training.feed import Feed
+from lightning_drmad.training.injection import Observer
+from lightning_drmad.training.refusals import refuse_to_differentiate
+from lightning_drmad.tuning.fingerprint import Fingerprint, take_fingerprint
+from lightning_drmad.tuning.frozen import Frozen
+from lightning_drmad.tuning.plan import FitPlan, Task
+
+
+class TuningCallback(Frozen, ABC):
+    """It has an objective, and findings that reach the caller even when the fit ran in spawned processes."""
+
+    def __init__(
+        self,
+        hyperparameters: Mapping[str, Hyperparameter] | None,
+        monitor: str,
+        mode: str | None,
+        values: Mapping[str, Tensor] | None,
+    ) -> None:
+        super().__init__(hyperparameters, values=values, first_weights=False)
+        self.monitor, self.mode = monitor, checked_mode(mode)
+        self._fit_mode: Mode = "min"
+        self._given_plan: FitPlan | None = None
+        self._fingerprint: Fingerprint | None = None
+        self._findings: dict[str, Any] | None = None  # tensors and plain data
+        self._spawned = SpawnedResult()
+        self._originals: tuple[weakref.ref[TuningCallback], ...] = ()  # that this one is a deep copy of
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """The values by key, complete once a fit has begun. The next fit uses whatever this dict then holds."""
+        self._receive()
+        return self._values
+
+    @values.setter
+    def values(self, values: Mapping[str, Tensor]) -> None:
+        self._receive()
+        self._take(values)
+
+    @abstractmethod
+    def own_task(self) -> Task:
+        """What this callback does in a fit that the user runs."""
+
+    @property
+    def _plan(self) -> FitPlan:
+        return self._given_plan or FitPlan(self.own_task())
+
+    @contextmanager
+    def following(self, plan: FitPlan) -> Iterator[None]:
+        """A context in which fits follow `plan`. It is for this library's outer loops."""
+        self._given_plan = plan
+        try:
+            yield
+        finally:
+            self._given_plan = None
+
+    def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
+        goal = Goal(self.monitor, self._fit_mode, self._plan.held_out)
+        return self._plan.task.new_observer(feed, self.declarations(feed.fit.module), goal, resumed)
+
+    def _saved(self) -> dict[str, Any] | None:
+        # An outer loop never resumes a fit, so only its closing fit writes whole checkpoints.
+        return None if self._plan.repeats and self._plan.task.has_findings else super()._saved()
+
+    def _receive(self) -> dict[str, Any] | None:
+        if (sent := self._spawned.receive()) is not None:
+            values, self._findings, self._fingerprint = sent
+            self._take(values)
+        return self._findings
+
+    def hear_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
+        """A package may fit with a deep copy of the callback that it was given."""
+        self._take({key: value.clone() for key, value in values.items()})
+        self._findings = findings
+
+    def fingerprint(self) -> Fingerprint | None:
+        """For this library's outer loops: the last fit's, if its plan asked for one."""
+        self._receive()
+        return self._fingerprint
+
+    def _observer(self, trainer: Trainer) -> Observer | None:
+        """None outside a fit, and before its first batch."""
+        return self._injection.observer if self._injection and trainer.state.fn == "fit" else None
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._spawned.in_a_worker = spawns(trainer)
+        super().setup(trainer, pl_module, stage)
+        if stage != "fit":
+            return
+        assert self._feed is not None
+        plan, self._fingerprint = self._plan, None
+        if plan.task.has_findings:
+            self._findings = None
+        if plan.repeats:
+            start_from_scratch(self._feed.fit)
+        if plan.watcher is not None:
+            plan.watcher.at_setup(self._feed.fit)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._feed is not None
+        super().on_fit_start(trainer, pl_module)
+        fit, plan = self._feed.fit, self._plan
+        if plan.watcher is not None:
+            plan.watcher.at_start(fit)
+        if plan.random_at_start is not None:
+            plan.random_at_start.restore(fit.device)
+        refuse_to_differentiate(fit)
+        self._fit_mode = mode_of(fit, self.monitor, self.mode)
+        plan.task.refuse_unsupported(fit, self.declarations(pl_module))
+        if plan.takes_fingerprint:
+            self._fingerprint = take_fingerprint(fit)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().teardown(trainer, pl_module, stage)
+        if stage == "fit" and spawns(trainer) and trainer.is_global_zero:
+            self._spawned.send((self._values, self._findings, self._fingerprint))
+        if stage == "fit" and self._findings is not None:
+            for original in filter(None, (reference() for reference in self._originals)):
+                original.hear_from_copy(self._values, self._findings)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> TuningCallback:
+        if self._plan.repeats:  # a package may copy its callbacks, but the outer loop waits for this one
+            return self
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        vars(duplicate).update(
+            copy.deepcopy(self.__getstate__(), memo), _originals=(*self._originals, weakref.ref(self))
+        )
+        return duplicate
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._receive()
+        return super().__getstate__() | {"_originals": ()}
+
+
+class SpawnedResult:
+    """A private temporary file, made only if something is sent. Copies in other processes share its name."""
+
+    def __init__(self) -> None:
+        self._path = Path(tempfile.gettempdir()) / f"lightning-drmad-{uuid.uuid4().hex}"
+        weakref.finalize(self, self._path.unlink, missing_ok=True)
+        self.in_a_worker = False  # where a slower rank must not take what is meant for the caller
+
+    def send(self, content: Any) -> None:
+        handle, draft = tempfile.mkstemp(dir=self._path.parent)
+        with os.fdopen(handle, "wb") as file:
+            file.write(to_bytes(content))
+        os.replace(draft, self._path)
+
+    def receive(self) -> Any:
+        """What was sent since the last call, or None."""
+        if self.in_a_worker or not self._path.exists():
+            return None
+        content = from_bytes(self._path.read_bytes())
+        self._path.unlink()
+        return content
