@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-device test-versions test-ecosystem lint benchmark
+.PHONY: run test test-device test-versions test-oldest test-newest test-ecosystem lint benchmark
 
 run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
@@ -16,17 +16,29 @@ DEVICE ?= simulated
 test-device: $(VENV)/has-dev
 	DRMAD_TEST_DEVICE=$(DEVICE) $(BIN)/pytest -n 2 --dist worksteal tests/devices $(ARGS)
 
-# Each older Lightning, with the oldest version of everything else that pyproject.toml allows.
+test-versions: test-oldest test-newest
+
+# The oldest Python and dependencies that pyproject.toml allows, with each older Lightning in turn.
+OLDEST_PYTHON ?= python3.10
 OLDEST ?= .venv-oldest
 LIGHTNING ?= 2.3.0 2.4.0 2.5.0.post0
-VERSION_TESTS := tests/adapter tests/integration tests/meta tests/formats tests/reporting tests/command/test_wandb.py
-test-versions:
-	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
+VERSION_TESTS := tests/adapter tests/integration tests/meta tests/formats tests/reporting tests/command/test_wandb.py \
+	tests/test_patches.py
+test-oldest:
+	test -x $(OLDEST)/bin/pip || $(OLDEST_PYTHON) -m venv $(OLDEST)
 	set -e; for version in $(LIGHTNING); do \
 		$(OLDEST)/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[digits]" \
 			lightning==$$version pytorch-lightning==$$version pytest pytest-xdist tensorboard; \
-		$(OLDEST)/bin/pytest -n 2 $(or $(ARGS),$(VERSION_TESTS)); \
+		$(OLDEST)/bin/pytest -n 2 --dist worksteal $(or $(ARGS),$(VERSION_TESTS)); \
 	done
+
+# The newest Python, with the newest torch and everything else that a plain install gets.
+NEWEST_PYTHON ?= python3.14
+NEWEST ?= .venv-newest
+test-newest:
+	test -x $(NEWEST)/bin/pip || $(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+	$(NEWEST)/bin/pytest -n 2 --dist worksteal $(ARGS)
 
 # Other packages' models, in an environment pinned to the versions that docs/packages.md lists.
 ECOSYSTEM ?= .venv-ecosystem

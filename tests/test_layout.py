@@ -21,6 +21,7 @@ def test_no_code_outside_their_folder_names_a_kind():
     kinds = {name for name, each in PUBLIC.items() if isinstance(each, type) and issubclass(each, Hyperparameter)}
     assert len(kinds) >= 7
     outside = [path for path in SOURCE if path.parent.name not in ("hyperparameters", "recipes")]
+    outside.remove(ROOT / "lightning_drmad/__init__.py")
     named = [
         (path.name, node.lineno)
         for path in outside

@@ -259,3 +259,21 @@ def test_one_enormous_hypergradient_does_not_freeze_the_values():
         before, value.grad = value.clone(), torch.full((2,), size)
         optimizer.step()
     assert (before - value > 0.1).all()
+
+
+@pytest.mark.parametrize("optimizer", [None, MetaAdam])
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+def test_the_comparison_measures_the_hypergradient_that_the_outer_loop_tunes_with(optimizer):
+    def started(reverse=None):
+        seed()
+        return partial(trainer, max_steps=330, limit_val_batches=0), DrMAD({"l2": L2(init=0.05)}, reverse=reverse)
+
+    def step_zero(reverse):
+        factory, drmad = started(reverse)
+        MetaTrainer(factory, drmad, 0, optimizer=optimizer, held_out=0, progress=False).fit(Net(), *loaders())
+        return drmad.hypergradients
+
+    comparison = compare_to_exact(*started(), Net(), *loaders(), optimizer=optimizer)
+    found, exact = step_zero(Shortcut()), step_zero(Exact())
+    assert comparison.cosine == pytest.approx(cosine(found, exact), abs=1e-6)
+    assert comparison.norm_ratio == pytest.approx(float(flat(found).norm() / flat(exact).norm()), abs=1e-5)
