@@ -1,1 +1,5 @@
-"""The one door to Lightning: both package names, every version difference, every private attribute and patch."""
+"""The layer through which the rest of the package uses Lightning.
+
+It covers Lightning's two package names, the differences between its versions, and every use or patch of its private
+attributes.
+"""

@@ -1,4 +1,4 @@
-"""How one running fit stands."""
+"""Reads and sets the state of one running fit: its progress, optimizer, precision and loaders."""
 
 from __future__ import annotations
 
@@ -12,13 +12,15 @@ from torch.utils._pytree import TreeSpec
 from lightning_drmad.adapter.packages import LightningModule, Trainer, beside, is_a
 from lightning_drmad.ranks import Ranks
 
-#: What Lightning keeps on a module for itself.
+#: Attributes that Lightning keeps on a module for its own use.
 MODULE_BOOKKEEPING = frozenset({"_automatic_optimization", "_log_hyperparams", "_jit_is_scripting", "_current_fx_name"})
-#: Where a module keeps `hparams`.
+#: The attribute in which a module keeps `hparams`.
 HPARAMS = "_hparams"
 
 
 class Progress(NamedTuple):
+    """How far a fit has come, by the Trainer's own counters."""
+
     epoch: int
     batches_begun: int  # in this epoch
     global_step: int
@@ -29,7 +31,10 @@ def ranks_of(trainer: Trainer) -> Ranks:
 
 
 class Fit:
-    """A Trainer and its module, from `setup` on. Closing `patches` leaves both as they were."""
+    """A view of a Trainer and its module during one fit, from `setup` on.
+
+    Every temporary change to either is registered with `patches`, so closing that stack leaves both as they were.
+    """
 
     def __init__(self, trainer: Trainer, module: LightningModule) -> None:
         self.trainer, self.module = trainer, module
@@ -58,21 +63,22 @@ class Fit:
         return Progress(self.trainer.current_epoch, self.batch_index + 1, self.trainer.global_step)
 
     def set_progress(self, progress: Progress) -> None:
-        """What `current_epoch` and `global_step` tell a step."""
+        """Sets the Trainer's counters, so that a step reads this `current_epoch` and `global_step`."""
         self.trainer.fit_loop.epoch_progress.current.completed = progress.epoch
         self._epoch_loop.batch_progress.current.ready = progress.batches_begun
         self._epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = progress.global_step
 
     def planned_steps(self) -> float:
-        """Infinite if unknown."""
+        """The number of optimizer steps that the Trainer expects to take; infinite if it is unknown."""
         planned = self.trainer.estimated_stepping_batches
         return planned if planned >= 0 else math.inf
 
     def may_stop_early(self) -> bool:
+        """Whether an `EarlyStopping` or `Timer` callback could end the fit before its planned steps."""
         return any(is_a(callback, "callbacks.EarlyStopping", "callbacks.Timer") for callback in self.callbacks)
 
     def maximiser_of(self, monitor: str) -> str | None:
-        """The class name of a callback or scheduler that watches this value for a maximum."""
+        """The class name of a callback or scheduler that watches `monitor` with `mode="max"`, or None."""
         watchers = [(callback, getattr(callback, "monitor", None)) for callback in self.callbacks]
         watchers += [(config.scheduler, config.monitor) for config in self.trainer.lr_scheduler_configs]
         found = (each for each, name in watchers if name == monitor and getattr(each, "mode", None) == "max")
@@ -80,14 +86,19 @@ class Fit:
 
     @property
     def skips_backward(self) -> bool:
-        """As in the epoch that stochastic weight averaging adds for the running statistics."""
+        """Whether Lightning is skipping backward passes, as in the epoch that stochastic weight averaging adds."""
         return self.trainer.fit_loop._skip_backward
 
     def loss_scale(self) -> float:
+        """The factor by which the gradient scaler multiplies the loss; 1 if there is no scaler."""
         return self._scaler.get_scale() if self._scaler else 1.0
 
     def scaler_skips_step(self, *, has_loss: bool) -> bool:
-        """Ask once the gradient is complete. It is unscaled afterwards, even for a fused optimizer."""
+        """Whether the gradient scaler will skip this step, because the gradient is missing or not finite.
+
+        Call it once in each step, when the gradient is complete. It also unscales a fused optimizer's gradient, which
+        Lightning leaves scaled.
+        """
         if self._scaler is None:
             return False
         gradients = [p.grad for group in self.optimizer.param_groups for p in group["params"] if p.grad is not None]
@@ -98,6 +109,7 @@ class Fit:
         return not torch.stack([gradient.to_dense().isfinite().all() for gradient in gradients]).all()
 
     def training_loaders(self) -> list[Any]:
+        """The training loaders as a flat list, which is empty until Lightning has loaded them."""
         combined = self.trainer.fit_loop._combined_loader
         return [] if combined is None else combined.flattened
 
@@ -106,7 +118,7 @@ class Fit:
             combined.flattened = loaders
 
     def batch_nesting(self) -> TreeSpec:
-        """How the training loaders' batches make up the one that the step is given."""
+        """The structure in which the training loaders' batches are combined into the one that the step is given."""
         assert self.trainer.fit_loop._combined_loader is not None
         return self.trainer.fit_loop._combined_loader._spec
 
@@ -114,6 +126,7 @@ class Fit:
         return self._epoch_loop.val_loop._data_source.is_defined()
 
     def validation_loaders(self) -> list[Any]:
+        """The validation loaders as a flat list, without the distributed samplers that Lightning adds."""
         loop = self._epoch_loop.val_loop
         # Under DDP, Lightning's own loaders are padded with repeated examples.
         given = loop._combined_loader if self.ranks.size == 1 else None

@@ -1,4 +1,7 @@
-"""Makes a Trainer fit to be one of many: it starts from scratch, and leaves no files."""
+"""Adjusts a Trainer for an inner fit, which is one of the many fits of a tuning job.
+
+Such a fit must start from scratch, and usually should leave no files. A refit also stops after a given step.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +25,15 @@ def _nothing(*_: Any, **__: Any) -> None:
 
 
 def never_resume(trainer: Trainer) -> None:
-    """After a SLURM requeue, Lightning loads its `hpc_ckpt` into every Trainer in the folder, for tests too."""
+    """Stops a Trainer from choosing a checkpoint to load.
+
+    After a SLURM requeue, Lightning would load its `hpc_ckpt` into every Trainer in the folder, for tests too.
+    """
     trainer._checkpoint_connector._select_ckpt_path = _nothing  # type: ignore[method-assign]
 
 
 def start_from_scratch(fit: Fit) -> None:
-    """The same for a fit that has chosen its checkpoint already, and has reached `setup`."""
+    """Stops a fit from loading the checkpoint that it has chosen. Use it in `setup`, too late for `never_resume`."""
 
     def restore_nothing(restore: Callable[..., None], path: Any = None, *rest: Any, **options: Any) -> None:
         restore(None, *rest, **options)
@@ -46,17 +52,23 @@ def _is_default(logger: Any, trainer: Trainer) -> bool:
 
 
 def leaves_files(trainer: Trainer) -> bool:
+    """Whether this Trainer would write checkpoints or the default logger's folder."""
     return bool(trainer.checkpoint_callbacks) or any(_is_default(logger, trainer) for logger in trainer.loggers)
 
 
 def _may_read_checkpoints(trainer: Any, module: LightningModule, ours: Callback) -> bool:
+    """Whether the module or a user's callback has a hook at the end of the fit, which might load a checkpoint."""
     foreign = [c for c in trainer.callbacks if c is not ours and type(c).__module__.split(".")[0] not in ROOT_PACKAGES]
     return any(overrides(owner, hook) for owner in (module, *foreign) for hook in _END_HOOKS)
 
 
 @contextmanager
 def without_files(trainer: Trainer, module: LightningModule, ours: Callback) -> Iterator[None]:
-    """No default logger, and no checkpoints, unless a hook may want them at the end: then they are temporary."""
+    """A context for a fit that should leave no checkpoints and no folder of the default logger.
+
+    If a hook might read a checkpoint at the end of the fit, checkpoints go to a temporary folder. The hooks of `ours`,
+    the tuning callback, do not count. The changes to the Trainer are not undone.
+    """
     trainer.loggers = [muted(logger) if _is_default(logger, trainer) else logger for logger in trainer.loggers]
     savers: list[Any] = [c for c in trainer.checkpoint_callbacks if is_a(c, "callbacks.ModelCheckpoint")]
     if not savers or not _may_read_checkpoints(trainer, module, ours):
@@ -71,15 +83,18 @@ def without_files(trainer: Trainer, module: LightningModule, ours: Callback) -> 
 
 
 def stop_after(trainer: Any, steps: int) -> None:
-    """In place of early stopping, for a fit that trains on its validation data."""
+    """Replaces any `EarlyStopping` callbacks by a stop after `steps` steps.
+
+    It is for a fit that trains on its validation data.
+    """
     stoppers = [callback for callback in trainer.callbacks if is_a(callback, "callbacks.EarlyStopping")]
     if stoppers:
         trainer.callbacks = [callback for callback in trainer.callbacks if callback not in stoppers]
-        trainer.callbacks.append(_Stop(steps))
+        trainer.callbacks.append(_StopAtStep(steps))
 
 
-class _Stop(Callback):
-    """Unlike `max_steps`, it leaves the length that schedulers plan for as it was."""
+class _StopAtStep(Callback):
+    """Ends a fit at a given step. Unlike `max_steps`, it leaves the length that schedulers plan for as it was."""
 
     def __init__(self, steps: int) -> None:
         self._steps = steps

@@ -1,4 +1,7 @@
-"""Points in Lightning's training loop that it offers no hook for. Each patch lasts until `fit.patches` closes."""
+"""Attaches functions to the points in Lightning's training loop that it offers no hook for.
+
+Each patch lasts until `fit.patches` closes.
+"""
 
 from __future__ import annotations
 
@@ -11,21 +14,25 @@ from lightning_drmad.patches import shadowed
 
 
 def _around(fit: Fit, owner: object, name: str, wrapper: Callable[..., Any]) -> None:
+    """Replaces a method of `owner` by `wrapper`, which receives the original method as its first argument."""
     fit.patches.enter_context(shadowed(owner, name, partial(wrapper, getattr(owner, name))))
 
 
 def around_loading(fit: Fit, wrapper: Callable[[Callable[[Any], Any], Any], Any]) -> None:
-    """`wrapper(prepare, loader)` gives the loader that Lightning will iterate, for training and for validation."""
+    """Makes Lightning iterate `wrapper(prepare, loader)` in place of each training and validation loader.
+
+    `prepare` is the strategy's own processing of a loader, which the wrapper should call.
+    """
     _around(fit, fit.trainer.strategy, "process_dataloader", wrapper)
 
 
 def around_training_step(fit: Fit, wrapper: Callable[..., Any]) -> None:
-    """`wrapper(step, batch, ...)` runs in place of each training step."""
+    """Runs `wrapper(step, batch, ...)` in place of each training step, where `step` is the original."""
     _around(fit, fit.trainer.strategy, "training_step", wrapper)
 
 
 def before_validation(fit: Fit, before: Callable[[], None]) -> None:
-    """Ahead of its hooks, and of the seed that its loader draws."""
+    """Calls `before` ahead of each run of the validation loop, before its hooks run or its loader draws a seed."""
 
     def wrapper(run: Callable[[], Any]) -> Any:
         before()
@@ -35,7 +42,7 @@ def before_validation(fit: Fit, before: Callable[[], None]) -> None:
 
 
 def around_gradient_hooks(fit: Fit, before: Callable[[], None], after: Callable[[], None]) -> None:
-    """`before` sees the accumulated gradient ahead of every `on_before_optimizer_step`; `after` sees it clipped."""
+    """Calls `before` ahead of the `on_before_optimizer_step` hooks, and `after` once the gradient has been clipped."""
 
     def wrapper(hooks_and_clipping: Callable[..., None], *arguments: Any) -> None:
         before()
@@ -46,7 +53,10 @@ def around_gradient_hooks(fit: Fit, before: Callable[[], None], after: Callable[
 
 
 def after_optimizer_step(fit: Fit, after: Callable[[], None]) -> None:
-    """Unlike torch's own hook, it works for wrappers such as Lookahead, which skip `Optimizer.__init__`."""
+    """Calls `after` once each optimizer step has been taken.
+
+    Unlike torch's own hook, it works for wrappers such as Lookahead, which skip `Optimizer.__init__`.
+    """
 
     def wrapper(step: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         output = step(*arguments, **options)
@@ -57,7 +67,7 @@ def after_optimizer_step(fit: Fit, after: Callable[[], None]) -> None:
 
 
 def add_to_closure(fit: Fit, term: Callable[[], Any]) -> None:
-    """The loss that the optimizer's closure returns gains `term()`, for a line search to see."""
+    """Adds `term()` to the loss that the optimizer's closure returns, so that a line search sees it."""
 
     def wrapper(closure: Callable[..., Any], *arguments: Any) -> Any:
         loss = closure(*arguments)
@@ -67,7 +77,7 @@ def add_to_closure(fit: Fit, term: Callable[[], Any]) -> None:
 
 
 def on_clipping(fit: Fit, note: Callable[[bool, float], None]) -> None:
-    """`note(by_norm, limit)` is called whenever Lightning clips the gradient."""
+    """Calls `note(by_norm, limit)` whenever Lightning clips the gradient. `by_norm` is false for clipping by value."""
 
     def wrapper(
         clip: Callable[..., None], optimizer: Any, clip_val: float = 0.0, gradient_clip_algorithm: Any = "norm"
@@ -80,7 +90,7 @@ def on_clipping(fit: Fit, note: Callable[[bool, float], None]) -> None:
 
 
 def on_optimizers(fit: Fit, check: Callable[[list[Any]], None]) -> None:
-    """`check` is given the user's optimizers once they are built, or none if Lightning found too many."""
+    """Calls `check` with the user's optimizers once they are built, or with none if Lightning found too many."""
 
     def wrapper(set_up: Callable[[Any], None], trainer: Any) -> None:
         try:

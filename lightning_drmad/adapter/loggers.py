@@ -1,4 +1,4 @@
-"""Lightning's loggers: which kind one is, and stand-ins and patches for them."""
+"""Access to Lightning's W&B, TensorBoard and CSV loggers, and ways to mute a logger or keep it open across fits."""
 
 from __future__ import annotations
 
@@ -23,11 +23,15 @@ def wandb_run(logger: Logger | None, *, start: bool = True) -> Any:
 
 
 def tensorboard_writer(logger: Logger | None) -> Any:
+    """A TensorBoard logger's `SummaryWriter`; None for any other logger."""
     return logger.experiment if is_a(logger, "loggers.TensorBoardLogger") else None  # type: ignore[union-attr]
 
 
 def latest_csv(logger: Logger) -> Path | None:
-    """The file that a CSV logger with no version of its own wrote last time."""
+    """The `metrics.csv` of the latest version in a CSV logger's folder.
+
+    It is None for any other logger, for one whose version is already set, and if there is no such file.
+    """
     if not is_a(logger, "loggers.CSVLogger") or logger._version is not None:  # type: ignore[attr-defined]
         return None
     path = Path(str(logger.root_dir), f"version_{logger._get_next_version() - 1}", "metrics.csv")  # type: ignore[attr-defined]
@@ -35,7 +39,10 @@ def latest_csv(logger: Logger) -> Path | None:
 
 
 def append_to_csv(logger: Any, path: Path, columns: list[str]) -> None:
-    """Lightning's writer deletes any file that it finds, so it is made elsewhere and then pointed here."""
+    """Makes a CSV logger append to the existing file at `path`, whose header is `columns`.
+
+    Lightning's writer deletes any file that it finds, so it is built in a temporary folder and then pointed here.
+    """
     logger._version = int(path.parent.name.removeprefix("version_"))
     with tempfile.TemporaryDirectory() as elsewhere:
         writer = logger._experiment = beside(logger, "loggers.csv_logs.ExperimentWriter")(elsewhere)
@@ -44,15 +51,17 @@ def append_to_csv(logger: Any, path: Path, columns: list[str]) -> None:
 
 @contextmanager
 def kept_open(logger: Logger, log_metrics: LogMetrics) -> Iterator[None]:
-    """Inside, a Trainer's rows go to `log_metrics`, and the end of its fit flushes the logger but does not close it."""
+    """A context in which `logger`'s rows go to `log_metrics`, and the end of a fit flushes it but does not close it."""
     with shadowed(logger, "log_metrics", log_metrics), shadowed(logger, "finalize", lambda status: logger.save()):
         yield
 
 
 @cache
-def _muted(dummy: type) -> type:
+def _muted_class(dummy: type) -> type:
+    """The class of muted loggers, built on the `DummyLogger` of one of Lightning's two packages."""
+
     class Muted(dummy):
-        """Accepts every call and writes nothing, but still knows its folders."""
+        """A logger that accepts every call and writes nothing, but reports the real one's class, name and folders."""
 
         def __init__(self, logger: Logger) -> None:
             super().__init__()
@@ -85,7 +94,8 @@ def _muted(dummy: type) -> type:
 
 
 def muted(logger: Logger) -> Logger:
-    return _muted(beside(logger, "loggers.logger.DummyLogger"))(logger)
+    """A stand-in for `logger` that writes nothing."""
+    return _muted_class(beside(logger, "loggers.logger.DummyLogger"))(logger)
 
 
 def muted_loggers(trainer: Trainer) -> list[Logger]:

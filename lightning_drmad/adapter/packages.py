@@ -1,4 +1,8 @@
-"""`lightning.pytorch` and `pytorch_lightning`: the same code twice, with classes that do not know each other."""
+"""Lets this library work with either of Lightning's two packages, `lightning.pytorch` and `pytorch_lightning`.
+
+They hold the same code, but their classes are unrelated, so `isinstance` with one package's class fails for the other's
+objects. The functions here therefore name a class by its path within a package, such as "callbacks.Timer".
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,10 @@ _OLDEST, _NEWEST = (2, 3), (2, 6)
 
 
 def _import_both() -> None:
-    """The package imported last takes over the log of both, which would undo the user's logging settings."""
+    """Imports both packages, and keeps the Python logger of the one that the user has imported already.
+
+    Otherwise the package imported last would take over the messages of both, and undo the user's logging settings.
+    """
     in_use = rank_zero.log if any(package in sys.modules for package in PACKAGES) else None
     for package in reversed(PACKAGES):
         import_module(package)
@@ -38,11 +45,11 @@ else:
     import lightning.pytorch
 
     class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
-        """A callback that either package takes for its own."""
+        """The base of this library's callbacks, which a Trainer from either package accepts."""
 
 
 def located(package: str, path: str) -> Any:
-    """What a package has at a path such as "callbacks.Timer"; None if this version has nothing there."""
+    """The object that `package` has at a path such as "callbacks.Timer"; None if this version has nothing there."""
     module, _, name = f"{package}.{path}".rpartition(".")
     try:
         return getattr(import_module(module), name, None)
@@ -57,11 +64,12 @@ def classes(*paths: str) -> tuple[type, ...]:
 
 
 def is_a(thing: object, *paths: str) -> bool:
+    """Whether `thing` is an instance of a class at one of these paths, in either package."""
     return isinstance(thing, classes(*paths))
 
 
 def package_of(thing: object) -> str | None:
-    """The package that a class, or an object's class, is built on."""
+    """The name of the Lightning package that a class, or an object's class, is built on; None if there is none."""
     for base in (thing if isinstance(thing, type) else type(thing)).__mro__:
         for package in PACKAGES:
             if base.__module__.startswith(f"{package}."):
@@ -70,12 +78,12 @@ def package_of(thing: object) -> str | None:
 
 
 def beside(thing: object, path: str) -> Any:
-    """What `thing`'s own package has at `path`."""
+    """The object at `path` in the Lightning package that `thing` comes from, or else in `lightning.pytorch`."""
     return located(package_of(thing) or PACKAGES[0], path)
 
 
 def retargeted(node: Any, package: str | None) -> Any:
-    """Config data in which every `_target_` in either package names the same thing in `package`."""
+    """Hydra config data with every `_target_` in either Lightning package changed to the same thing in `package`."""
     if isinstance(node, list):
         return [retargeted(child, package) for child in node]
     if not isinstance(node, dict) or package is None:
@@ -88,7 +96,7 @@ def retargeted(node: Any, package: str | None) -> Any:
 
 
 def refuse_mixture(**parts: object) -> None:
-    """Lightning's own errors for this do not name the cause."""
+    """Raises `DrMADError` if the named parts come from both packages. Lightning's own errors do not name that cause."""
     found = {package_of(part): name for name, part in reversed(parts.items())}
     if all(package in found for package in PACKAGES):
         first, second = PACKAGES
@@ -99,7 +107,7 @@ def refuse_mixture(**parts: object) -> None:
 
 
 def refuse_unknown_version(trainer: Trainer) -> None:
-    """The patches rest on private names, which only the tested versions are known to keep."""
+    """Raises `DrMADError` for an untested version of Lightning, which may lack the private names that are patched."""
     version = beside(trainer, "__version__")
     if not _OLDEST <= tuple(int(part) for part in version.split(".")[:2]) <= _NEWEST:
         wanted = "{}.{} to {}.{}".format(*_OLDEST, *_NEWEST)
@@ -107,7 +115,7 @@ def refuse_unknown_version(trainer: Trainer) -> None:
 
 
 def overrides(owner: object, hook: str) -> bool:
-    """Whether a LightningModule or DataModule has its own version of a hook."""
+    """Whether a LightningModule, DataModule or callback has its own version of a hook."""
     return owner is not None and beside(owner, "utilities.model_helpers.is_overridden")(hook, owner)
 
 

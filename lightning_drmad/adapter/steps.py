@@ -16,17 +16,20 @@ from lightning_drmad.patches import shadowed
 
 
 def takes(module: object, step: str, argument: str, **options: Any) -> bool:
-    """Whether Lightning would pass this argument to the step."""
+    """Whether Lightning would pass `argument` to the module's method named `step`, judging by its signature."""
     in_signature = beside(module, "utilities.signature_utils.is_param_in_hook_signature")
     return in_signature(getattr(module, step), argument, **options)
 
 
 def loss_in(output: Any) -> Tensor | None:
+    """The loss in a step's output, which is a tensor or a mapping with "loss"; None if there is none."""
     loss = output.get("loss") if isinstance(output, Mapping) else output
     return loss if isinstance(loss, Tensor) else None
 
 
 class Steps:
+    """Calls one fit's `training_step` and `validation_step` directly, with the arguments that Lightning would pass."""
+
     def __init__(self, fit: Fit) -> None:
         self._fit, self._trainer, self._module = fit, fit.trainer, fit.module
         self._training_arguments, self._validation_arguments = (
@@ -34,11 +37,13 @@ class Steps:
         )
 
     def transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
+        """A batch as a step would get it: in the Trainer's precision, on the device, past the transfer hooks."""
         batch = self._trainer.precision_plugin.convert_input(batch)
         batch = self._module._on_before_batch_transfer(batch, dataloader_idx=dataloader_idx)
         return self._trainer.strategy.batch_to_device(batch, dataloader_idx=dataloader_idx)
 
     def precision(self, *, autocast: bool) -> AbstractContextManager[Any]:
+        """The precision context for a forward pass. Turning `autocast` off disables mixed precision only."""
         plain = self._fit.mixed_precision and not autocast
         return nullcontext() if plain else self._trainer.precision_plugin.forward_context()
 
@@ -49,7 +54,7 @@ class Steps:
         return self._module.validation_step(*(batch, batch_idx)[: self._validation_arguments], *dataloader_idx)
 
     def batch_size(self, batch: Any) -> int:
-        """The weight that Lightning gives a logged value when it is told none."""
+        """The batch size that Lightning infers to weigh a logged value when it is told none; 1 if it cannot."""
         try:
             return beside(self._trainer, "utilities.data.extract_batch_size")(batch)
         except classes("utilities.exceptions.MisconfigurationException"):  # type: ignore[misc]
@@ -57,7 +62,10 @@ class Steps:
 
     @contextmanager
     def unseen(self, log: Callable[..., None]) -> Iterator[None]:
-        """Inside, `self.log` goes to `log` and the loggers are deaf. The Trainer's progress is put back afterwards."""
+        """A context that hides steps from the Trainer: `self.log` goes to `log`, and the loggers are muted.
+
+        The Trainer's progress and `should_stop` are put back afterwards.
+        """
         trainer = self._trainer
         with ExitStack() as undo:
             undo.callback(self._fit.set_progress, self._fit.progress)

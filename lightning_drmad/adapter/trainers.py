@@ -1,4 +1,7 @@
-"""Runs many Trainers in a row: quietly, across processes, or for a test."""
+"""Helpers for a job that runs many Trainers in a row.
+
+They quieten a Trainer, arrange its callbacks, run its fit, start its processes, and measure the model on test data.
+"""
 
 from __future__ import annotations
 
@@ -40,6 +43,7 @@ _LOGS = (
 
 @contextmanager
 def without_banners() -> Iterator[None]:
+    """A context that hides Lightning's informational messages, such as the devices that each new Trainer lists."""
     with ExitStack() as undo:
         for logger in map(logging.getLogger, _LOGS):
             undo.callback(logger.setLevel, logger.level)
@@ -48,6 +52,7 @@ def without_banners() -> Iterator[None]:
 
 
 def seed_everything(seed: int) -> None:
+    """Calls Lightning's `seed_everything` without its message."""
     with without_banners():  # `verbose=False` needs Lightning 2.4
         beside(None, "seed_everything")(seed)
 
@@ -57,18 +62,22 @@ def callbacks_of(trainer: Any) -> list[Any]:
 
 
 def callbacks_with_memory(trainer: Trainer) -> list[Any]:
-    """Lightning's own callbacks that would act differently in a second fit."""
+    """The Trainer's early-stopping, checkpoint and timer callbacks, whose state would change a second fit."""
     kinds = "callbacks.EarlyStopping", "callbacks.Checkpoint", "callbacks.Timer"
     return [callback for callback in callbacks_of(trainer) if is_a(callback, *kinds)]
 
 
 def remove_displays(trainer: Any) -> None:
+    """Removes the Trainer's progress bar and model summary."""
     displays = "callbacks.ProgressBar", "callbacks.ModelSummary"
     trainer.callbacks = [callback for callback in trainer.callbacks if not is_a(callback, *displays)]
 
 
 def put_first(trainer: Any, callback: Callback) -> None:
-    """Only the finders come earlier: they train for a while at `on_fit_start`, and must do so unwatched."""
+    """Puts `callback` ahead of the Trainer's other callbacks, except for the learning-rate and batch-size finders.
+
+    The finders train for a while at `on_fit_start`, and `callback` must not see those steps.
+    """
     others = [other for other in trainer.callbacks if other is not callback]
     finders = [other for other in others if is_a(other, "callbacks.LearningRateFinder", "callbacks.BatchSizeFinder")]
     trainer.callbacks = [*finders, callback, *(other for other in others if other not in finders)]
@@ -82,7 +91,10 @@ def loaders_in(data: Any) -> list[Any]:
 def run_fit(
     trainer: Trainer, model: LightningModule, train: Any, val: Any, datamodule: LightningDataModule | None
 ) -> None:
-    """`Trainer.fit`, which leaves the loaders as they were and gives a SIGTERM its usual exit status."""
+    """Calls `Trainer.fit`, leaving the loaders as they were.
+
+    A SIGTERM raises `SystemExit` with its usual exit status, and Ctrl-C is never mistaken for a finished fit.
+    """
     refuse_mixture(Trainer=trainer, model=model, DataModule=datamodule)
     # Lightning swaps a CombinedLoader's members for its own.
     train, val = (copy.copy(data) if is_a(data, "utilities.CombinedLoader") else data for data in (train, val))
@@ -96,12 +108,13 @@ def run_fit(
 
 @contextmanager
 def replaced_loaders(owner: LightningDataModule | LightningModule, train: Any, val: Any) -> Iterator[None]:
-    """Inside, the two loader hooks are these functions."""
+    """A context in which `owner`'s `train_dataloader` and `val_dataloader` hooks are `train` and `val`."""
     with shadowed(owner, "train_dataloader", train), shadowed(owner, "val_dataloader", val):
         yield
 
 
 def starts_processes(trainer: Trainer) -> bool:
+    """Whether the Trainer's strategy launches processes, as DDP does."""
     return trainer.strategy.launcher is not None
 
 
@@ -111,7 +124,10 @@ def spawns(trainer: Trainer) -> bool:
 
 
 def join_processes(trainer: Trainer) -> Ranks:
-    """Start the Trainer's processes now rather than at its fit, so that they can compare notes first."""
+    """Starts the Trainer's processes ahead of its fit, so that they can communicate first, and returns their ranks.
+
+    A Trainer that launches no processes, or that spawns new ones for each fit, counts as a single rank.
+    """
     strategy = trainer.strategy
     if strategy.launcher is None or spawns(trainer):
         return Ranks()
@@ -120,18 +136,21 @@ def join_processes(trainer: Trainer) -> Ranks:
 
 
 def start_processes(like: Trainer, processes: int, nodes: int) -> Ranks:
-    """A process group on `like`'s kind of device, for work that is not one Trainer's."""
+    """Starts a process group on `like`'s kind of device, for work that is not one Trainer's, and returns its ranks."""
     layout = {"accelerator": like.strategy.root_device.type, "devices": processes, "num_nodes": nodes}
     return join_processes(beside(like, "Trainer")(**layout, strategy="ddp", logger=False))
 
 
 def move_to(trainer: Trainer, device: torch.device) -> None:
-    """Give an unused single-device Trainer another device."""
+    """Gives another device to a single-device Trainer that has not run yet."""
     trainer.strategy._root_device = device  # type: ignore[attr-defined]
 
 
 def measure_on_test_data(model: LightningModule, data: Any, like: Trainer, callback: Callback) -> dict[str, float]:
-    """What `test_step` logs, named `test_*`. It runs on one device, so that no example is counted twice."""
+    """Tests `model` on `data` with a new Trainer modelled on `like`, and returns the logged metrics as `test_*`.
+
+    It runs on one device, so that no example is counted twice.
+    """
     device = like.strategy.root_device
     trainer = beside(like, "Trainer")(
         strategy=beside(like, "strategies.SingleDeviceStrategy")(device, like.accelerator),
@@ -155,6 +174,6 @@ def measure_on_test_data(model: LightningModule, data: Any, like: Trainer, callb
 
 
 def as_test_metrics(metrics: Mapping[str, Any]) -> dict[str, float]:
-    """Under their names in the history."""
+    """The metrics as floats, under their names in a result's history: "test/error" and "error" become "test_error"."""
     named = {str(name).replace("/", "_"): float(value) for name, value in metrics.items()}
     return {name if name.startswith("test_") else f"test_{name}": value for name, value in named.items()}

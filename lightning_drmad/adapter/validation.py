@@ -1,4 +1,8 @@
-"""Validation's hooks, called from outside Lightning's loop; and that loop itself, run so that it leaves no trace."""
+"""Runs validation's hooks outside Lightning's loop, and runs that loop itself without affecting the fit.
+
+The hooks are needed because they may change the model or log the monitored value. Lightning's own loop gives the
+figures that the objective is checked against.
+"""
 
 from __future__ import annotations
 
@@ -18,26 +22,33 @@ from lightning_drmad.ranks import alone
 _BEFORE_BATCHES = ("on_validation_start", "on_validation_epoch_start")
 _STARTS = (*_BEFORE_BATCHES, "on_validation_batch_start")
 _ENDS_THAT_LOG = ("on_validation_batch_end", "on_validation_epoch_end")
-_ONLOOKERS = tuple(f"callbacks.{name}" for name in ("ProgressBar", "Checkpoint", "EarlyStopping", "Timer"))
+_PASSIVE_CALLBACKS = tuple(f"callbacks.{name}" for name in ("ProgressBar", "Checkpoint", "EarlyStopping", "Timer"))
 
 
 class EndHooks(IntEnum):
-    """Whose end hooks run. They may draw plots or report to a search, so no more run than are needed."""
+    """Whose `on_validation_batch_end` and `on_validation_epoch_end` hooks to run. Each choice includes those before.
 
-    PAIRED = 0  # of whatever has a start hook
-    MODULE = 1
-    ALL = 2
+    Such hooks may draw plots or report to a search, so no more of them run than the objective needs.
+    """
+
+    PAIRED = 0  # those of any owner with a start hook, which they may have to undo
+    MODULE = 1  # also the module's
+    ALL = 2  # also every acting callback's
 
 
 def acting_callbacks(fit: Fit) -> list[Any]:
-    """Those that could change what validation computes."""
+    """The callbacks that could change what validation computes or logs.
+
+    Those are Lightning's `WeightAveraging` and `LambdaCallback`, and the user's own, except for progress bars,
+    checkpoints, early stopping and timers.
+    """
     return [
         callback
         for callback in fit.callbacks
         if is_a(callback, "callbacks.WeightAveraging", "callbacks.LambdaCallback")
         or not (
             isinstance(callback, Callback)
-            or is_a(callback, *_ONLOOKERS)
+            or is_a(callback, *_PASSIVE_CALLBACKS)
             or type(callback).__module__.split(".")[0] in ROOT_PACKAGES
         )
     ]
@@ -47,23 +58,30 @@ def _nothing(*_: Any, **__: Any) -> None:
     return None
 
 
-def _has(owner: Any, hooks: tuple[str, ...]) -> bool:
+def _overrides_any(owner: Any, hooks: tuple[str, ...]) -> bool:
     return any(overrides(owner, hook) for hook in hooks)
 
 
 class Hooks:
+    """The validation hooks of the module and its acting callbacks, to be called from outside Lightning's loop.
+
+    `paired` lists the owners that have a start hook, all of whose hooks run. `ending` lists those whose batch-end and
+    epoch-end hooks run: the paired ones, and whichever `ends` adds.
+    """
+
     def __init__(self, fit: Fit, ends: EndHooks) -> None:
         self._fit, owners = fit, [*acting_callbacks(fit), fit.module]
         wanted = ([], [fit.module], owners)[ends]
-        self.paired = [owner for owner in owners if _has(owner, _STARTS)]
-        self.ending = [o for o in owners if o in self.paired or (o in wanted and _has(o, _ENDS_THAT_LOG))]
+        self.paired = [owner for owner in owners if _overrides_any(owner, _STARTS)]
+        self.ending = [o for o in owners if o in self.paired or (o in wanted and _overrides_any(o, _ENDS_THAT_LOG))]
 
     def may_swap_weights(self) -> bool:
+        """Whether a hook runs before the first batch, where it might swap in other weights, such as averaged ones."""
         own_eval = overrides(self._fit.module, "on_validation_model_eval")
-        return own_eval or any(_has(owner, _BEFORE_BATCHES) for owner in self.paired)
+        return own_eval or any(_overrides_any(owner, _BEFORE_BATCHES) for owner in self.paired)
 
     def within_reach(self) -> list[Any]:
-        """What the hooks may change beside the module."""
+        """The state outside the module that the hooks may change: callbacks, schedulers and parameter groups."""
         if not self.ending:
             return []
         schedulers = [config.scheduler for config in self._fit.trainer.lr_scheduler_configs]
@@ -71,6 +89,7 @@ class Hooks:
         return [*map(vars, (*callbacks, *schedulers)), *self._fit.optimizer.param_groups]
 
     def call(self, hook: str, *arguments: Any) -> None:
+        """Calls one hook on each owner that takes part, and discards what they print."""
         trainer, module = self._fit.trainer, self._fit.module
         for owner in self.ending if hook in _ENDS_THAT_LOG else self.paired:
             with redirect_stdout(io.StringIO()):
@@ -79,7 +98,7 @@ class Hooks:
 
 @contextmanager
 def validating(fit: Fit, loaders: list[Any]) -> Iterator[None]:
-    """Inside, the Trainer says that it is validating, and saves nothing."""
+    """A context in which the Trainer says that it is validating, saves no checkpoint, and keeps no new metrics."""
     trainer = fit.trainer
     loop, connector = trainer.fit_loop.epoch_loop.val_loop, trainer._logger_connector
     with ExitStack() as undo:
@@ -98,7 +117,7 @@ def _as_given(loaders: list[Any]) -> Any:
 
 @contextmanager
 def as_one_device(fit: Fit) -> Iterator[None]:
-    """Inside, no metric, log or `all_gather` waits for another rank."""
+    """A context in which this rank acts as a single device, so no metric, log or `all_gather` waits for another."""
     if fit.ranks.size == 1:
         yield
         return
@@ -113,7 +132,10 @@ def as_one_device(fit: Fit) -> Iterator[None]:
 
 
 def lightnings_own_figures(fit: Fit, hooks: Hooks, loaders: list[Any], limit: float) -> dict[str, Any]:
-    """What Lightning's validation loop logs with these hooks. The caller puts the module back."""
+    """Runs a new copy of Lightning's validation loop with these hooks, and returns the metrics that it logs.
+
+    `limit` is its `limit_val_batches`. The Trainer is left as it was, but the caller must restore the module.
+    """
     trainer, module, epoch_loop = fit.trainer, fit.module, fit.trainer.fit_loop.epoch_loop
     real, callbacks = epoch_loop.val_loop, [owner for owner in hooks.ending if owner is not fit.module]
     loop = type(real)(trainer, real._trainer_fn, real._stage, verbose=False, inference_mode=False)

@@ -1,4 +1,7 @@
-"""First and second derivatives of a loss, by autograd."""
+"""First and second derivatives of a loss by autograd, and clear errors where a second derivative is missing.
+
+It also defines `ObjectiveGradient`, the first derivative from which a reverse pass starts.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,11 @@ NO_SECOND_DERIVATIVE = (
 
 
 class Products(NamedTuple):
-    """For a direction v and the loss's gradient g, the derivatives of `g · v`."""
+    """The derivatives of `g · v`, for the loss's gradient g and a fixed direction v.
+
+    `by_weights` is the Hessian-vector product, and `by_values` the derivative by the hyperparameter values. An entry is
+    None where `g · v` does not depend on that tensor.
+    """
 
     by_weights: list[Tensor | None]
     by_values: list[Tensor | None]
@@ -30,6 +37,7 @@ class Products(NamedTuple):
 
 @contextmanager
 def naming_autograd_failures() -> Iterator[None]:
+    """A context that turns autograd's error about a missing second derivative into a `DrMADError` with a remedy."""
     try:
         yield
     except RuntimeError as error:
@@ -42,13 +50,16 @@ def naming_autograd_failures() -> Iterator[None]:
 def second_order(
     loss: Tensor, weights: Sequence[Tensor], values: Sequence[Tensor], direction: Sequence[Tensor]
 ) -> Products:
-    """One double backward."""
+    """The `Products` of `loss` for one direction, from one double backward pass."""
     term = paired(torch.autograd.grad(loss, weights, create_graph=True, allow_unused=True), direction)
     return products_of([term], weights, values)
 
 
 class _Paired(torch.autograd.Function):
-    """A scalar with the derivatives of `g · v`. It keeps no g alive, and costs less than passing v as cotangents."""
+    """A scalar with the derivatives of `g · v`, though its value is zero.
+
+    It keeps no g alive, and costs less than passing v as cotangents.
+    """
 
     @staticmethod
     def forward(ctx: Any, direction: Sequence[Tensor], *gradient: Tensor) -> Tensor:
@@ -62,6 +73,10 @@ class _Paired(torch.autograd.Function):
 
 @torch.enable_grad()
 def paired(gradient: Sequence[Tensor | None], direction: Sequence[Tensor]) -> Tensor | None:
+    """A stand-in for `gradient · direction` to pass to `products_of`; None if no part of the gradient has a graph.
+
+    Its value is zero, and its derivatives are right only if it is differentiated as it is, without scaling.
+    """
     pairs = [(g.to_dense(), v) for g, v in zip(gradient, direction) if g is not None and g.requires_grad]
     return _Paired.apply([v for _, v in pairs], *(g for g, _ in pairs)) if pairs else None
 
@@ -69,6 +84,7 @@ def paired(gradient: Sequence[Tensor | None], direction: Sequence[Tensor]) -> Te
 def products_of(
     terms: Sequence[Tensor | None], weights: Sequence[Tensor], values: Sequence[Tensor], *, retain_graph: bool = False
 ) -> Products:
+    """The derivatives of the sum of the scalar `terms`, by the weights and the values, through any stop-gradients."""
     inputs, outputs = [*weights, *values], [term for term in terms if term is not None]
     if not outputs:
         return Products([None] * len(weights), [None] * len(values))
@@ -77,11 +93,12 @@ def products_of(
 
 
 def writable(derivatives: Sequence[Tensor | None], like: Sequence[Tensor]) -> list[Tensor]:
-    """Autograd's results as dense tensors that can be changed in place, `like`'s memory left alone."""
+    """Autograd's results as dense tensors that can be changed in place without touching `like`. None becomes zeros."""
     return with_own_memory(zeros_for_none(derivatives, like), like)
 
 
 def with_own_memory(tensors: list[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
+    """Returns `tensors`, with a copy in place of each that shares memory or has other strides than `like`'s."""
     # Autograd may return an expanded view, one tensor for two inputs, or a cotangent that it was given.
     taken = {other.untyped_storage().data_ptr() for other in like}
     for position, (tensor, other) in enumerate(zip(tensors, like)):
@@ -94,7 +111,10 @@ def with_own_memory(tensors: list[Tensor], like: Sequence[Tensor]) -> list[Tenso
 
 
 def refuse_once_differentiable(loss: Tensor) -> None:
-    """Autograd silently drops such a function's second derivative when only some inputs are asked for."""
+    """Raises `DrMADError` if the loss's graph has a custom function that is marked `once_differentiable`.
+
+    Autograd silently drops such a function's second derivative when only some inputs are asked for.
+    """
     pending, seen = [loss.grad_fn], set()
     while pending:
         node = pending.pop()

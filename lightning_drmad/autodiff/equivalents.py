@@ -1,4 +1,7 @@
-"""Plain forms of the operations whose second derivative torch lacks or gets wrong."""
+"""Plain forms of the operations whose second derivative torch lacks or gets wrong.
+
+`EQUIVALENTS` maps each torch function to a replacement that takes the same arguments and gives the same result.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,10 @@ def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
 
 
 def _flat_at_zero(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
-    """At zero a norm's gradient is taken as 0, but its second derivative comes out as 0/0."""
+    """Calls a norm-like function so that NaNs in the derivatives by its inputs become zero.
+
+    At zero, torch takes a norm's gradient as 0, but its second derivative comes out as 0/0.
+    """
 
     def guarded(item: Any) -> Any:
         if isinstance(item, Tensor) and item.requires_grad and item.layout == torch.strided:

@@ -1,4 +1,8 @@
-"""Follows code that is meant to run wholly without a graph: validation, or an optimizer's step."""
+"""Builds an autograd graph for code that is meant to run wholly without one: validation, or an optimizer's step.
+
+`ForceGraph` is the general mode, and `OptimizerStep` adapts it to optimizers. `AllowNumpy` is the light alternative,
+for validation code that need not be forced.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +22,11 @@ from lightning_drmad.autodiff.traced_numbers import through_numpy
 from lightning_drmad.patches import shadowed
 from lightning_drmad.tensors import is_plain, is_weight
 
+_SCALES = ("alpha", "value")
+
 
 class ForceGraph(KeepGraph):
-    """Inside `running`, nothing turns the graph off."""
+    """A `KeepGraph` in which `no_grad` and `inference_mode` have no effect. Enter it through `running`."""
 
     def __init__(self, replacements: Mapping[Any, Function] | None = None) -> None:
         super().__init__(replacements or {})
@@ -28,6 +34,7 @@ class ForceGraph(KeepGraph):
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """A context in which this mode is active, with gradients on and autograd saving copies of its tensors."""
         with ExitStack() as undo:
             undo.enter_context(torch.enable_grad())
             undo.enter_context(shadowed(torch._C, "_InferenceMode", nullcontext))
@@ -59,9 +66,10 @@ class ForceGraph(KeepGraph):
 
 
 class AllowNumpy(TorchFunctionMode):
-    """Only allows `.numpy()`, as `no_grad` does.
+    """A torch function mode that allows `.numpy()` on a tensor that has a graph, as code written for `no_grad` expects.
 
-    Any mode also turns off the transformer's fast path, which treats padding differently and has no derivative.
+    Like any mode, it also turns off the transformer's fast path, which treats padding differently and has no
+    derivative.
     """
 
     def __torch_function__(
@@ -71,7 +79,10 @@ class AllowNumpy(TorchFunctionMode):
 
 
 def _flat_at_zero(root: Function, *args: Any, **kwargs: Any) -> Any:
-    """An input that is always zero leaves a second moment at zero, where a root's slope is infinite."""
+    """Calls a root or power so that the infinite and NaN entries of its derivative become zero.
+
+    An input that is always zero leaves an optimizer's second moment at zero, where a root's slope is infinite.
+    """
     result = root(*args, **kwargs)
     for tensor in tree_leaves(args[0] if result is None else result):
         if tensor.grad_fn is not None:
@@ -82,12 +93,16 @@ def _flat_at_zero(root: Function, *args: Any, **kwargs: Any) -> Any:
 
 
 def _cast(tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """As `Tensor.to`, except that a cast to half precision only copies the tensor."""
     narrow = any(item is torch.bfloat16 or item is torch.float16 for item in (*args, *kwargs.values()))
     return tensor.clone() if narrow else tensor.to(*args, **kwargs)
 
 
 def _taking_tensors(method: Function) -> Function:
-    """torch takes a tensor as `alpha` or `value` only if it has no graph, and refuses it before any mode is asked."""
+    """Wraps a tensor method so that its `alpha` or `value` may be a tensor with a graph.
+
+    torch refuses such a tensor before any mode is asked, so it is passed on as the number from `.item()`.
+    """
 
     @wraps(method)
     def wrapper(*args: Any, **kwargs: Any) -> Tensor:
@@ -97,7 +112,6 @@ def _taking_tensors(method: Function) -> Function:
     return wrapper
 
 
-_SCALES = ("alpha", "value")
 _ROOTS = (
     *(Tensor.sqrt, Tensor.sqrt_, torch.sqrt, torch._foreach_sqrt, torch._foreach_sqrt_),
     *(Tensor.pow, Tensor.pow_, Tensor.__pow__, torch.pow),
@@ -108,7 +122,11 @@ _REPLACEMENTS |= {Tensor.bfloat16: Tensor.clone, Tensor.half: Tensor.clone, Tens
 
 
 class OptimizerStep(ForceGraph):
-    """The weights, gradients and state must be copies that are not leaves."""
+    """A `ForceGraph` that makes an optimizer's own `step` differentiable.
+
+    `.detach()` and `.data` return the tensor itself, so the graph records every update made in place. The weights,
+    gradients and state must therefore be copies that are not leaves.
+    """
 
     def __init__(self) -> None:
         super().__init__(_REPLACEMENTS)

@@ -1,4 +1,8 @@
-"""Runs a step so that its graph goes on through `.detach()`, `.data`, `.item()` and `no_grad`, behind stops."""
+"""Keeps a step's autograd graph through `.detach()`, `.data`, `.item()` and `no_grad`.
+
+Wherever the step would cut the graph, it gets a stop instead: a node that blocks the training gradient as the cut
+would, but that `total_derivative` passes through. The `stop_gradient` module explains why.
+"""
 
 from __future__ import annotations
 
@@ -20,19 +24,30 @@ from lightning_drmad.tensors import is_weight
 
 _PROPERTIES: Any = Tensor
 _VIEWS = {_PROPERTIES.T.__get__, _PROPERTIES.mT.__get__}
-_QUESTIONS = {"__get__", "__set__", "__len__", "__bool__", "__format__", "__repr__", "size", "dim", "numel"}
+_METADATA_CALLS = {"__get__", "__set__", "__len__", "__bool__", "__format__", "__repr__", "size", "dim", "numel"}
 _ASSIGNMENTS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__"}
 _AUTOGRAD_REFUSES = re.compile("grad|in-?place|differentia", re.IGNORECASE)
-_LONGEST_LIST = 4096
+_LONGEST_LIST = 4096  # beyond this length, `.tolist()` gives plain numbers
+#: The methods that hand a tensor's memory to another library.
+EXPORTS = (Tensor.numpy, Tensor.__array__, Tensor.__dlpack__)
 
 
 def in_custom_function() -> bool:
-    """Its `forward` runs without a graph, and its `backward` answers for it."""
+    """Whether this code is running inside the `forward` of a custom `autograd.Function`.
+
+    No graph should be kept there, since the function's `backward` supplies the derivative.
+    """
     return not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled()
 
 
 class KeepGraph(TorchFunctionMode):
-    """For a training step. `replacements` are run in place of the functions that they are listed under."""
+    """A torch function mode that puts a stop wherever a training step would cut its graph.
+
+    `replacements` maps torch functions to those that run in their place. The calls that cut a graph go to the methods
+    that `_METHODS` lists them under, which subclasses may override.
+
+    `copies` is the context in which autograd saves copies of tensors, in case the step overwrites them.
+    """
 
     def __init__(self, replacements: Mapping[Any, Function]) -> None:
         super().__init__()
@@ -56,8 +71,9 @@ class KeepGraph(TorchFunctionMode):
         return self._operation(func, args, kwargs)
 
     def _operation(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        """Runs an ordinary operation with a graph, unless it writes into a weight or autograd refuses it."""
         name = getattr(func, "__name__", "")
-        if (name in _QUESTIONS and func not in _VIEWS) or not carries_graph([*args, *kwargs.values()]):
+        if (name in _METADATA_CALLS and func not in _VIEWS) or not carries_graph([*args, *kwargs.values()]):
             return self._replacements.get(func, func)(*args, **kwargs)
         in_place = name in _ASSIGNMENTS or (name.endswith("_") and not name.endswith("__")) or kwargs.get("inplace")
         if not (in_place and args and is_weight(args[0])):
@@ -70,6 +86,7 @@ class KeepGraph(TorchFunctionMode):
             return func(*args, **kwargs)
 
     def _with_graph(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any], *, in_place: bool) -> Any:
+        """Runs an operation so that its result has a graph. Under `no_grad`, its inputs go behind stops first."""
         stopping = not torch.is_grad_enabled()
 
         prepared = partial(self._prepared, stopping)
@@ -84,6 +101,7 @@ class KeepGraph(TorchFunctionMode):
         return result
 
     def _prepared(self, stopping: bool, item: Any) -> Any:
+        """An argument as the operation should get it: behind a stop if `stopping`, and never an inference tensor."""
         if type(item) in (list, tuple):
             return type(item)(self._prepared(stopping, part) for part in item)
         if not isinstance(item, Tensor):
@@ -93,14 +111,17 @@ class KeepGraph(TorchFunctionMode):
         return item.clone() if item.is_inference() else item
 
     def stop(self, tensor: Tensor) -> Tensor:
+        """Returns `tensor` behind a stop, and notes that the step has needed one."""
         self.followed, result = True, stopped(tensor)
         self._behind_stops.add(result.grad_fn)
         return result
 
     def detach(self, func: Function, tensor: Tensor) -> Tensor:
+        """Handles `.detach()` and reading `.data`."""
         return self.stop(tensor) if tensor.requires_grad else func(tensor)
 
     def set_data(self, func: Function, tensor: Tensor, data: Tensor) -> None:
+        """Handles assignment to `.data`, which passes the graph on to a buffer or the like, but not to a weight."""
         if data.requires_grad and not tensor.requires_grad and not is_weight(tensor) and tensor.shape == data.shape:
             tensor.data = tensor.clone()
             self._operation(Tensor.copy_, (tensor, self.stop(data)), {})
@@ -108,6 +129,7 @@ class KeepGraph(TorchFunctionMode):
             func(tensor, data)
 
     def require_grad(self, func: Function, tensor: Tensor, requires_grad: bool = True) -> Any:
+        """Handles setting `requires_grad`, also on a tensor that would have been a leaf but has kept its graph."""
         if tensor.grad_fn is None:
             return func(tensor, requires_grad)
         if requires_grad:  # it would have been a leaf, and the step may read its gradient
@@ -115,6 +137,7 @@ class KeepGraph(TorchFunctionMode):
         return tensor if func is Tensor.requires_grad_ else None
 
     def read(self, func: Function, tensor: Tensor) -> Any:
+        """Handles `.item()` and `.tolist()`, which give traced numbers, and `float()`, which can only be noted."""
         found = func(tensor.detach())
         if not tensor.requires_grad or tensor.is_complex():
             return found
@@ -127,12 +150,15 @@ class KeepGraph(TorchFunctionMode):
         return found
 
     def export(self, func: Function, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
+        """Handles conversion to NumPy or DLPack, where the graph is lost."""
         return func(tensor.detach(), *args, **kwargs)
 
     def copy(self, func: Function, tensor: Tensor, memo: dict[int, Any]) -> Tensor:
+        """Handles `copy.deepcopy`, which torch refuses for a tensor that is not a leaf."""
         return func(tensor, memo) if tensor.grad_fn is None else self._operation(Tensor.clone, (tensor,), {})
 
     def construct(self, func: Function, *args: Any, **kwargs: Any) -> Tensor:
+        """Handles `torch.tensor` and its like, whose data may be tensors with a graph or traced numbers."""
         if not carries_graph(args[-1]) or (func is torch.as_tensor and isinstance(args[-1], Tensor)):
             return self._operation(func, args, kwargs) if func is torch.as_tensor else func(*args, **kwargs)
         with torch.no_grad():
@@ -141,6 +167,7 @@ class KeepGraph(TorchFunctionMode):
             return self.stop(stacked(args[-1], plain)) if plain.is_floating_point() else plain
 
     def inner_gradient(self, func: Function, *args: Any, **kwargs: Any) -> Any:
+        """Handles the step's own calls of `torch.autograd.grad`, whose results move with the weights too."""
         if kwargs.get("create_graph"):
             return func(*args, **kwargs)
         found = func(*args, **kwargs | {"create_graph": True, "retain_graph": True})
@@ -148,7 +175,7 @@ class KeepGraph(TorchFunctionMode):
 
 
 def _with_numbers(func: Function, args: list[Any], kwargs: dict[str, Any]) -> Any:
-    """Tensors take the place of traced numbers, wherever the function accepts one."""
+    """Calls `func` with the tensors behind any traced numbers, or with the numbers if it accepts no tensor there."""
     for scale in ("alpha", "value"):
         scales_operand = re.fullmatch("(add|sub|addcmul|addcdiv)_?", getattr(func, "__name__", ""))
         if isinstance(kwargs.get(scale), TracedNumber) and scales_operand and len(args) > 1:
@@ -162,7 +189,7 @@ def _with_numbers(func: Function, args: list[Any], kwargs: dict[str, Any]) -> An
     return func(*args, **kwargs)
 
 
-EXPORTS = (Tensor.numpy, Tensor.__array__, Tensor.__dlpack__)
+# The methods of `KeepGraph`, each with the torch functions that it handles.
 _METHODS: dict[str, tuple[Any, ...]] = {
     "detach": (Tensor.detach, torch.detach, Tensor.detach_, _PROPERTIES.data.__get__),
     "set_data": (_PROPERTIES.data.__set__,),
@@ -176,6 +203,7 @@ _METHODS: dict[str, tuple[Any, ...]] = {
 
 
 def _calling(method: str) -> Function:
+    """A handler that looks `method` up on the mode at each call, so that a subclass's version is used."""
     return lambda mode, *args, **kwargs: getattr(mode, method)(*args, **kwargs)
 
 

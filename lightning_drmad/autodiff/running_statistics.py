@@ -1,7 +1,7 @@
-"""The path from the weights, through running statistics, to the objective.
+"""Differentiates the path from the weights, through normalisation layers' running statistics, to the objective.
 
-In eval mode, batch and instance normalisation read `running ← (1 − m) · running + m · statistic(weights)`. Autograd
-treats that as a constant, so this module carries its derivative back by hand.
+Training updates `running ← (1 − m) · running + m · statistic(weights)`, and in eval mode batch and instance
+normalisation read the result. Autograd treats that as a constant, so this module carries its derivative back by hand.
 """
 
 from __future__ import annotations
@@ -21,15 +21,18 @@ from lightning_drmad.tensors import by_channel
 _SIGNATURES = {
     f: inspect.signature(f) for f in (nn.functional.batch_norm, nn.functional.instance_norm, synchronised_batch_norm)
 }
-_FORGOTTEN = 1e-9
+_NEGLIGIBLE = 1e-9
 
 
 def tracking_layers(module: nn.Module) -> list[Any]:
+    """The batch and instance normalisation layers of `module` that keep running statistics."""
     return [m for m in module.modules() if isinstance(m, nn.modules.batchnorm._NormBase) and m.running_mean is not None]
 
 
 @dataclass
 class _Layer:
+    """One layer's final running statistics, the objective's derivatives by them, and how much earlier batches count."""
+
     by_mean: Tensor
     by_variance: Tensor
     mean: Tensor  # the running statistics, as leaves for the objective's graph
@@ -49,7 +52,12 @@ class Update(NamedTuple):
 
 
 class RunningStatistics(TorchFunctionMode):
-    """Active around validation steps, it makes them leaves; around training steps, it notes their updates."""
+    """A torch function mode that carries the objective's derivative back through a module's running statistics.
+
+    While `validating` is true, layers in eval mode compute with the statistics as autograd `leaves`, and the caller
+    sums the objective's gradient by those into `derivatives`. With `validating` off, it notes each update that a
+    training step makes, and `term` turns those into a scalar to differentiate.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -58,21 +66,22 @@ class RunningStatistics(TorchFunctionMode):
         self.validating = True
 
     def copy(self) -> RunningStatistics:
-        """For a second reverse pass."""
+        """A copy for a second reverse pass. It shares the tensors, but `step_back` on one does not affect the other."""
         duplicate = RunningStatistics(nn.Module())
         vars(duplicate).update(_layers={key: replace(layer) for key, layer in self._layers.items()})
         return duplicate
 
     def derivatives(self) -> list[Tensor]:
+        """The objective's derivative by each of the `leaves`. The caller adds to these zeros in place."""
         return [tensor for layer in self._layers.values() for tensor in (layer.by_mean, layer.by_variance)]
 
     def leaves(self) -> list[Tensor]:
-        """What `derivatives` are derivatives by."""
+        """Each layer's running mean and variance, as leaves of the objective's graph."""
         return [tensor for layer in self._layers.values() for tensor in (layer.mean, layer.variance)]
 
     def matter(self) -> bool:
-        """Whether steps this far back still leave a trace in the final statistics."""
-        return any(layer.remembered > _FORGOTTEN for layer in self._layers.values())
+        """Whether steps as far back as the reverse pass has come still leave a trace in the final statistics."""
+        return any(layer.remembered > _NEGLIGIBLE for layer in self._layers.values())
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
@@ -94,13 +103,15 @@ class RunningStatistics(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
     def take_updates(self) -> list[Update]:
+        """Returns the updates that were noted since the last call."""
         updates, self._updates = self._updates, []
         return updates
 
     def term(self, updates: list[Update], later_batches: int, span: int, own_share: float = 1.0) -> Tensor | None:
-        """A scalar whose gradient is what one batch's updates add, standing for `span` steps.
+        """A scalar whose gradient is what one batch's `updates` add to the objective's; None if they add nothing.
 
-        Statistics that are this rank's own count `own_share` times.
+        `later_batches` is the number of batches that follow this one in its optimizer step, and `span` the number of
+        steps that this step stands for. Statistics that are not synchronised across ranks count `own_share` times.
         """
         for update in updates:
             update.layer.kept = 1.0
@@ -123,12 +134,13 @@ class RunningStatistics(TorchFunctionMode):
         return total
 
     def step_back(self, batches: int) -> None:
+        """Moves back over `batches` batches, each of which fades earlier ones as the last batch given to `term` did."""
         for layer in self._layers.values():
             layer.remembered *= layer.kept**batches
 
 
 def _variance_and_mean(x: Tensor, dims: list[int]) -> tuple[Tensor, Tensor]:
-    """Several times faster than `torch.var_mean` on the CPU."""
+    """The unbiased variance and the mean over `dims`, several times faster than `torch.var_mean` on the CPU."""
     mean = x.mean(dims, keepdim=True)
     centred = x - mean.detach()  # the variance has no slope in the mean
     return (centred * centred).sum(dims) / (x.numel() // mean.numel() - 1), mean.squeeze(dims)
@@ -140,6 +152,7 @@ def _new_layer(module: Any) -> _Layer:
 
 
 def _normalised(layer: _Layer, given: dict[str, Any]) -> Tensor:
+    """Normalisation in eval mode, written so that it is differentiable by the running statistics."""
     x = given["input"]
     gain = (layer.variance + given["eps"]).rsqrt() * (1 if given["weight"] is None else given["weight"])
     shift = (0 if given["bias"] is None else given["bias"]) - layer.mean * gain

@@ -1,4 +1,4 @@
-"""A stop-gradient that can be opened.
+"""A stop-gradient, or "stop", that blocks ordinary backward passes but lets `total_derivative` through.
 
 Training's gradient must end at `.detach()`. But the detached value still moves with the weights, so a derivative of
 that gradient, or of the objective, must go on through it.
@@ -14,6 +14,8 @@ from torch import Tensor
 
 
 class _Stop(torch.autograd.Function):
+    """The identity, with a backward pass that hands the gradient on only while `is_open` is set."""
+
     is_open = False  # not thread-local: a device's backward pass runs in a thread of its own
 
     @staticmethod
@@ -27,7 +29,7 @@ class _Stop(torch.autograd.Function):
 
 
 def stopped(tensor: Tensor) -> Tensor:
-    """As `tensor.detach()`, for every derivative but `total_derivative`."""
+    """Returns `tensor` behind a stop, which acts as `tensor.detach()` for every derivative but `total_derivative`."""
     with torch.inference_mode(False), torch.enable_grad():
         return _Stop.apply(tensor)
 
@@ -39,7 +41,10 @@ def total_derivative(
     *,
     retain_graph: bool = False,
 ) -> list[Tensor | None]:
-    """What finite differences would give. None for an input that is not reached."""
+    """As `torch.autograd.grad`, but through every stop, so that the result agrees with finite differences.
+
+    An input that the outputs do not depend on gets None.
+    """
     _Stop.is_open = True
     try:
         return list(torch.autograd.grad(outputs, inputs, cotangents, retain_graph=retain_graph, allow_unused=True))

@@ -16,6 +16,8 @@ from lightning_drmad.tensors import by_channel
 
 
 class _SumOverRanks(torch.autograd.Function):
+    """The sum of a tensor over a process group, which can be differentiated any number of times."""
+
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, group: Any) -> Tensor:
         ctx.group, total = group, tensor.clone(memory_format=torch.contiguous_format)
@@ -47,6 +49,7 @@ def synchronised_batch_norm(
     process_group: Any,
     world_size: int,
 ) -> Tensor:
+    """Batch normalisation in training mode over all the ranks' batches, with the arguments of torch's own function."""
     mean, squares, count = moments(input, process_group)
     if running_mean is not None and running_var is not None:
         running_mean.data.lerp_(mean.detach(), momentum)
@@ -57,5 +60,5 @@ def synchronised_batch_norm(
 
 
 def plain_sync_batch_norm() -> AbstractContextManager[None]:
-    """A context in which `nn.SyncBatchNorm` calls the function above. torch offers no hook for that."""
+    """A context in which `nn.SyncBatchNorm` calls `synchronised_batch_norm`. torch offers no hook for that."""
     return shadowed(nn.modules.batchnorm, "sync_batch_norm", SimpleNamespace(apply=synchronised_batch_norm))

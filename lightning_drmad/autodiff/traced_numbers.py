@@ -1,4 +1,4 @@
-"""Python numbers that remember the tensor they were read from."""
+"""Python numbers that remember the tensor they were read from, so that a derivative can pass through `.item()`."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from lightning_drmad.patches import shadowed
 
 
 def _binary(operation: Callable[[Any, Any], Any], *, reflected: bool = False) -> Callable[[TracedNumber, Any], Any]:
+    """Builds an arithmetic method of `TracedNumber`, which applies `operation` to the numbers and to their tensors."""
+
     def method(self: TracedNumber, other: Any) -> Any:
         if not isinstance(other, int | float):
             return NotImplemented  # a tensor's own method takes over, and `KeepGraph` sees that call
@@ -28,7 +30,10 @@ def _binary(operation: Callable[[Any, Any], Any], *, reflected: bool = False) ->
 
 
 class TracedNumber(float):
-    """What `.item()` gives while a step is followed. `float()` and the `math` module drop the tensor."""
+    """A float that also holds, in `tensor`, the same value with its autograd graph.
+
+    `.item()` returns one under `KeepGraph`. Arithmetic keeps the tensor; `float()` and the `math` module drop it.
+    """
 
     tensor: Tensor
 
@@ -50,7 +55,7 @@ class TracedNumber(float):
         return -self if self < 0 else self
 
     def item(self) -> float:
-        """For where it stands in for a NumPy number."""
+        """Returns the number itself, for code that expects the NumPy scalar that `np.mean` or `np.sum` gives."""
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -58,36 +63,39 @@ class TracedNumber(float):
 
 
 def as_tensor(item: Any) -> Any:
+    """The tensor behind a traced number. Anything else is returned as it is."""
     return item.tensor if isinstance(item, TracedNumber) else item
 
 
 def carries_graph(item: Any) -> bool:
+    """Whether `item` is a traced number or a tensor that requires a gradient, or a list or tuple that holds one."""
     if isinstance(item, list | tuple):
         return any(map(carries_graph, item))
     return isinstance(item, TracedNumber) or (isinstance(item, Tensor) and item.requires_grad)
 
 
 def stacked(items: Any, like: Tensor) -> Tensor:
-    """`torch.tensor(items)` with a graph. `like` is that tensor without one."""
+    """Builds `torch.tensor(items)` with a graph. `like` is that tensor without one."""
     if isinstance(items, list | tuple) and carries_graph(items):
         return torch.stack([stacked(item, row) for item, row in zip(items, like)])
     return as_tensor(items).to(like, copy=True).reshape(like.shape) if carries_graph(items) else like
 
 
-def _summary(own: Callable[..., Any], averages: bool, items: Any, *rest: Any, **options: Any) -> Any:
+def _sum_or_mean(numpy_function: Callable[..., Any], averages: bool, items: Any, *rest: Any, **options: Any) -> Any:
+    """Sums or averages a list of scalars so that their graph is kept. Any other call goes to `numpy_function`."""
     if rest or options or not isinstance(items, list | tuple) or not carries_graph(items):
-        return own(items, *rest, **options)
+        return numpy_function(items, *rest, **options)
     if not all(isinstance(item, float) or (isinstance(item, Tensor) and item.ndim == 0) for item in items):
-        return own(items)
+        return numpy_function(items)
     total = sum(item.item() if isinstance(item, Tensor) else item for item in items)
     return total / len(items) if averages else total
 
 
 @contextmanager
 def through_numpy() -> Iterator[None]:
-    """Inside, `np.mean` and `np.sum` of a list of losses keep its graph."""
+    """A context in which `np.mean` and `np.sum` of a list of losses keep its graph."""
     with (
-        shadowed(np, "mean", partial(_summary, np.mean, True)),
-        shadowed(np, "sum", partial(_summary, np.sum, False)),
+        shadowed(np, "mean", partial(_sum_or_mean, np.mean, True)),
+        shadowed(np, "sum", partial(_sum_or_mean, np.sum, False)),
     ):
         yield

@@ -1,4 +1,4 @@
-"""One fit's training loaders."""
+"""Wraps one fit's training loaders, so that the examples in each batch are known."""
 
 from __future__ import annotations
 
@@ -13,9 +13,11 @@ from lightning_drmad.training.randomness import RandomState
 
 
 class Feed:
-    """The training loaders of one fit.
+    """The training loaders of one fit, which can tell which examples the latest batch holds.
 
-    With `indexed`, or if examples are weighted, it notes which examples each batch holds, where the loaders allow that.
+    With `indexed`, or if examples are weighted, each loader that allows it is wrapped in an `IndexedLoader` until
+    `fit.patches` closes. `random_state` returns the present random state, or None if it need not be recorded.
+
     Build it in `setup`: `estimated_stepping_batches` can make Lightning load the data before `on_fit_start`.
     """
 
@@ -34,27 +36,29 @@ class Feed:
         fit.patches.callback(self._release)
 
     def _prepared(self, prepare: Callable[[Any], Any], loader: Any) -> Any:
-        loader = prepare(_own(loader))
+        loader = prepare(_unwrapped(loader))
         if self.fit.trainer.training and self._indexed and is_indexed(loader):
             self._release()
             return IndexedLoader(loader, self.fit.device, self._random_state, finds_order=self._weighs_examples)
         return loader
 
     def _release(self) -> None:
-        self.fit.replace_training_loaders([_own(loader) for loader in self.fit.training_loaders()])
+        """Gives the Trainer the user's own loaders back."""
+        self.fit.replace_training_loaders([_unwrapped(loader) for loader in self.fit.training_loaders()])
 
     def take_draws(self) -> Draws | None:
-        """What each loader drew for the latest batch; None unless every loader can tell."""
+        """Returns what each loader drew since the last call, or None unless every loader is an `IndexedLoader`."""
         loaders = self.fit.training_loaders()
         if all(type(loader) is IndexedLoader for loader in loaders):
             return tuple([loader.take_draw() for loader in loaders])
         return None
 
     def example_count(self) -> int | None:
+        """The size of the training set, or None unless there is exactly one loader, wrapped and batched."""
         loaders = self.fit.training_loaders()
         known = len(loaders) == 1 and type(loaders[0]) is IndexedLoader and loaders[0].batch_sampler is not None
         return len(loaders[0].dataset) if known else None
 
 
-def _own(loader: Any) -> Any:
+def _unwrapped(loader: Any) -> Any:
     return loader.release() if type(loader) is IndexedLoader else loader

@@ -1,4 +1,8 @@
-"""Applies hyperparameter values to a running fit, as if they had been written into the model."""
+"""Applies hyperparameter values to a running fit, as if they had been written into the model.
+
+`Injection` does that by wrapping Lightning's training step and optimizer step. It reports each stage of a step to an
+`Observer`, which is how a fit is recorded or tuned while it runs.
+"""
 
 from __future__ import annotations
 
@@ -24,41 +28,56 @@ from lightning_drmad.training.weights import History, TrainedWeights
 
 
 class Observer:
-    """Watches a fit from its first batch on. This one does nothing."""
+    """Receives a call at each stage of every training step, from the first batch on.
+
+    This base class does nothing, which is all that training with fixed values needs. An accumulation window is the run
+    of batches whose gradients are summed for one optimizer step.
+    """
 
     #: Whether parameters may be frozen, thawed or added during the fit.
     follows_new_parameters = True
 
     def on_weights(self, weights: TrainedWeights) -> None:
-        """Before the first batch; for lazy modules, after its forward pass. Again whenever the parameters change."""
+        """Called with the trained weights before the first batch, and again whenever the set of parameters changes.
+
+        For a model with lazy modules, the first call follows the first forward pass.
+        """
 
     def before_loss(self, batch: Any, draws: Draws | None, opens_window: bool) -> None:
-        """`opens_window` marks the first batch of those that are accumulated for one step."""
+        """Called before each `training_step`. `opens_window` marks the first batch of an accumulation window."""
 
     def after_loss(self, loss: Tensor) -> None: ...
 
     def on_overflow(self) -> None:
-        """In place of `on_gradient`: the scaler will skip this step."""
+        """Called in place of `on_gradient` when the gradient scaler will skip this step."""
 
     def on_gradient(self) -> None:
-        """The penalised gradient is there, and no hook or clipping has changed it yet."""
+        """Called once the gradient includes the penalties, before `on_before_optimizer_step` and clipping."""
 
     def before_update(self, step: int) -> None:
-        """The gradient is complete and clipped, and the parameters hold z."""
+        """Called just before the optimizer's update, with the gradient complete and clipped.
+
+        Under a weight map, the parameters hold the unmapped tensors at this point: see `TrainedWeights`.
+        """
 
     def after_update(self, steps_taken: int) -> None: ...
 
     def finish(self) -> dict[str, Any] | None:
-        """Called when training ends. It returns what it found, as tensors and plain data."""
+        """Called when training ends. Returns the observer's findings as tensors and plain data, if it has any."""
         return None
 
     def saved(self) -> dict[str, Any]:
-        """Tensors and plain data for a Lightning checkpoint."""
+        """The state to store in a Lightning checkpoint, as tensors and plain data."""
         return {}
 
 
 class Injection:
-    """Wraps one fit's training step and optimizer step. `resumed` is what `saved` gave, or nothing."""
+    """Makes the declared hyperparameters act on one fit, by wrapping its training step and its optimizer step.
+
+    Building it installs the wrappers, which last until `fit.patches` closes. `values` gains the starting values that it
+    lacks, in place. `resumed` is what `saved` returned in an earlier run, or empty; it is passed to `new_observer` at
+    the first batch.
+    """
 
     def __init__(
         self,
@@ -83,7 +102,7 @@ class Injection:
         self._has_loss = False
         self._draws: Draws | None = None
         self._in_step = False  # an optimizer such as LBFGS may ask for the same batch's loss again
-        self._own_settings: list[dict[str, Any]] = []
+        self._user_settings: list[dict[str, Any]] = []
         around_training_step(fit, self._on_training_step)
         around_gradient_hooks(fit, self._complete_gradient, self._before_update)
         after_optimizer_step(fit, self._after_update)
@@ -91,6 +110,7 @@ class Injection:
             add_to_closure(fit, self._penalty)
 
     def _start(self) -> Observer:
+        """Creates the observer just before the first training step, and attaches the weights unless some are lazy."""
         self.observer = self._new_observer(self._resumed)
         in_loss = {name: kind for name, kind in self._declared.in_loss.items() if name not in self._declared.in_hyper}
         self._values.update(starting_values(in_loss, self._layout, self._values))
@@ -101,6 +121,7 @@ class Injection:
         return self.observer
 
     def _attach(self, observer: Observer) -> None:
+        """Binds the values to the parameters that the optimizer trains at present, and tells the observer."""
         declared, values = self._declared, self._values
         others = {name: kind for name, kind in declared.items() if name not in declared.in_loss}
         values.update(starting_values(others, self._layout, values, extend=self._weights is not None))
@@ -128,6 +149,7 @@ class Injection:
         return output
 
     def _complete_gradient(self) -> None:
+        """Applies the weight maps and penalties to the accumulated gradient, ahead of the user's hooks and clipping."""
         assert self._weights is not None and self.observer is not None
         if not self._weights.are_current():
             if self._weights.unmapped or not self.observer.follows_new_parameters:
@@ -137,31 +159,33 @@ class Injection:
                 )
             self._attach(self.observer)
         skipped = self._fit.scaler_skips_step(has_loss=self._has_loss)
-        self._weights.prepare_update(0 if skipped else self._share())
+        self._weights.prepare_update(0 if skipped else self._penalty_share())
         self._in_step = True
         (self.observer.on_overflow if skipped else self.observer.on_gradient)()
 
-    def _share(self) -> float:
-        """How often a penalty in the loss would have counted in this step."""
+    def _penalty_share(self) -> float:
+        """The fraction of a full accumulation window that gave a loss, which scales the penalties' gradient."""
         return 0 if self._fit.skips_backward else self._losses_in_window / self._fit.trainer.accumulate_grad_batches
 
     def _penalty(self) -> Tensor | float:
+        """The penalties' value, scaled like one batch's loss, for the line search of LBFGS."""
         assert self._weights is not None
         return self._weights.effects.penalty(self._weights.parameters) / self._fit.trainer.accumulate_grad_batches
 
     def _before_update(self) -> None:
+        """Puts the tuned settings into the optimizer. `_after_update` puts the user's own back."""
         assert self._weights is not None and self.observer is not None
         self.observer.before_update(self._steps_taken)
         effects = self._weights.effects
         if effects.tuned_settings:
             groups = self._weights.optimizer.param_groups
-            self._own_settings = [{name: group[name] for name in effects.tuned_settings} for group in groups]
+            self._user_settings = [{name: group[name] for name in effects.tuned_settings} for group in groups]
             for group in groups:
                 group.update(effects.settings_at(self._steps_taken, group))
 
     def _after_update(self) -> None:
         assert self._weights is not None and self.observer is not None
-        for group, own in zip(self._weights.optimizer.param_groups, self._own_settings):
+        for group, own in zip(self._weights.optimizer.param_groups, self._user_settings):
             group.update(own)
         self._weights.finish_update()
         self._steps_taken += 1
@@ -170,6 +194,7 @@ class Injection:
         self.observer.after_update(self._steps_taken)
 
     def saved(self) -> dict[str, Any]:
+        """The state to store in a Lightning checkpoint, the observer's included."""
         if self._weights is None or self.observer is None:
             return {"steps_taken": self._steps_taken, "unmapped": {}} | self._resumed
         own = {"steps_taken": self._steps_taken, "unmapped": dict(self._weights.unmapped)}

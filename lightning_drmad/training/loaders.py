@@ -1,4 +1,8 @@
-"""Notes which examples each training batch held, so that it can be read again and need not be stored."""
+"""Records which examples each training batch held, so that it can be read again and need not be stored.
+
+`IndexedLoader` wraps a DataLoader and makes a `Draw` for each batch, and `read_again` turns a `Draw` back into the
+batch. The module also has helpers that copy and inspect DataLoaders.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +22,18 @@ from lightning_drmad.training.row_order import RowOrder
 
 
 class Draw(NamedTuple):
-    """Enough to read one batch again: what the sampler yielded, and the random state that augmentation began with."""
+    """The record of one batch, which is enough to read it again.
+
+    `indices` is what the sampler yielded. `random` is the random state at which loading began, or None if loading used
+    no random numbers or they were not recorded.
+    """
 
     indices: Any
     random: RandomState | None
-    order: list[int] | None = None  # by row, the position in `indices`, where the collate function changed it
+    order: list[int] | None = None  # each row's position in `indices`, if the collate function reordered them
 
     def rows(self) -> Any:
-        """The index of each row's example."""
+        """The dataset index of the example in each row of the batch."""
         return self.indices if self.order is None else [self.indices[position] for position in self.order]
 
 
@@ -34,12 +42,12 @@ Draws = tuple[Draw | None, ...]
 
 
 def example_indices(draws: Draws | None) -> Sequence[int]:
-    """The index of each row's example in the first loader's batch; empty if that is not known."""
+    """The dataset index of each row's example in the first loader's batch; empty if that is not known."""
     return draws[0].rows() if draws and draws[0] else ()
 
 
 def is_indexed(loader: object) -> bool:
-    """Whether each batch is a function of what the loader's sampler yields."""
+    """Whether this is an ordinary map-style DataLoader, whose batches can be read again from their indices."""
     return (
         isinstance(loader, DataLoader)
         and not isinstance(loader.dataset, IterableDataset)
@@ -51,19 +59,22 @@ def is_indexed(loader: object) -> bool:
 
 
 def altered(loader: DataLoader, **attributes: Any) -> DataLoader:
-    """A copy with some attributes replaced. It works for subclasses too, whatever their constructors take."""
+    """A copy of a DataLoader with some attributes replaced.
+
+    It works for subclasses too, whatever their constructors take.
+    """
     duplicate = copy.copy(loader)
     vars(duplicate).update(attributes, _iterator=None)
     return duplicate
 
 
 def with_indices(loader: DataLoader, indices: Iterable[Any], **attributes: Any) -> DataLoader:
-    """A copy that reads the batches `indices` names."""
+    """A copy of a DataLoader that reads one batch for each item of `indices`, in place of using its sampler."""
     return altered(loader, **{"batch_sampler" if loader._auto_collation else "sampler": indices}, **attributes)
 
 
 def generators_of(sources: Iterable[Any]) -> list[Any]:
-    """The private generators of loaders or DataModules, their samplers and their datasets."""
+    """The random generators that these loaders or DataModules, their samplers and their datasets hold as attributes."""
     found = []
     for source in sources:
         source = source.loader if type(source) is IndexedLoader else source
@@ -74,7 +85,12 @@ def generators_of(sources: Iterable[Any]) -> list[Any]:
 
 
 class IndexedLoader:
-    """Stands in for a training DataLoader: the same batches from the same random stream, each with a `Draw`."""
+    """A stand-in for a training DataLoader that records a `Draw` for each batch.
+
+    It yields the same batches and uses the same random numbers as the loader, and forwards attributes to it.
+    `latest_random` returns the present random state, as the same object for as long as that state is unchanged. With
+    `finds_order`, it also detects a collate function that reorders the examples.
+    """
 
     def __init__(
         self,
@@ -110,7 +126,7 @@ class IndexedLoader:
     def __iter__(self) -> Iterator[Any]:
         # The copy is made late, because Lightning sets worker_init_fn after it hands over the loader.
         if self._running is None or not self.loader.persistent_workers:
-            sampler = _NotingSampler(self.loader._index_sampler)
+            sampler = _RecordingSampler(self.loader._index_sampler)
             loader = (
                 altered(self.loader, collate_fn=RowOrder(self.loader.collate_fn)) if self._finds_order else self.loader
             )
@@ -119,7 +135,7 @@ class IndexedLoader:
         running, sampler = self._running
         return self._with_draws(iter(running), sampler)
 
-    def _with_draws(self, batches: Iterator[Any], sampler: _NotingSampler) -> Iterator[Any]:
+    def _with_draws(self, batches: Iterator[Any], sampler: _RecordingSampler) -> Iterator[Any]:
         in_workers = self.loader.num_workers > 0
         while True:
             sampler.after_drawing = None if in_workers else self._latest_random
@@ -142,15 +158,20 @@ class IndexedLoader:
         return draw
 
     def release(self) -> DataLoader:
-        """Stop any persistent workers, and return the user's own loader."""
+        """Stops any persistent workers, and returns the user's own loader."""
         vars(self)["_running"] = None
         return self.loader
 
     def read(self, draw: Draw) -> Any:
+        """Reads a recorded batch again, as `read_again` does."""
         return read_again(self.loader, draw, self._device)
 
 
 def read_again(loader: DataLoader, draw: Draw, device: torch.device = CPU) -> Any:
+    """Reads the batch that `draw` records, in this process.
+
+    If the draw has a random state, the global generators are set to it and are not put back.
+    """
     if draw.random is not None:
         draw.random.restore(device)
     fetcher = _DatasetKind.create_fetcher(
@@ -159,7 +180,9 @@ def read_again(loader: DataLoader, draw: Draw, device: torch.device = CPU) -> An
     return fetcher.fetch(draw.indices.tolist() if isinstance(draw.indices, array) else draw.indices)
 
 
-class _NotingSampler:
+class _RecordingSampler:
+    """Wraps a sampler, and queues in `drawn` each item that it yields, with what `after_drawing` returns then."""
+
     def __init__(self, sampler: Any) -> None:
         self._sampler = sampler
         self.drawn: deque[tuple[Any, RandomState | None]] = deque()
@@ -171,15 +194,16 @@ class _NotingSampler:
     def __iter__(self) -> Iterator[Any]:
         # Not a generator itself: some samplers draw their seed as soon as they are asked for an iterator.
         self.drawn = deque()
-        return self._noted(iter(self._sampler))
+        return self._recorded(iter(self._sampler))
 
-    def _noted(self, draws: Iterator[Any]) -> Iterator[Any]:
+    def _recorded(self, draws: Iterator[Any]) -> Iterator[Any]:
         for indices in draws:
             self.drawn.append((_compact(indices), self.after_drawing() if self.after_drawing else None))
             yield indices
 
 
 def _compact(indices: Any) -> Any:
+    """A copy of a batch's indices, as an array of 32-bit integers where they fit one."""
     if type(indices) is list and indices and isinstance(indices[0], int | np.integer):
         try:
             return array("i", indices)
@@ -189,14 +213,17 @@ def _compact(indices: Any) -> Any:
 
 
 class _Sealed:
-    """`pin_memory` does not look inside, so it cannot turn the tuples into lists."""
+    """Carries a random state out of a worker, hidden from `pin_memory`, which would turn its tuples into lists."""
 
     def __init__(self, content: RandomState) -> None:
         self.content = content
 
 
 class _WorkerRandomness:
-    """Runs in each worker, and sends back with each batch the random state it began with, if it drew from it."""
+    """Wraps a loader's `collate_fn` and `worker_init_fn`, to record the random state inside each worker.
+
+    Each batch comes back with the state at which it began, or with None if it used no random numbers.
+    """
 
     def __init__(self, loader: DataLoader) -> None:
         self._collate, self._initialise = loader.collate_fn, loader.worker_init_fn

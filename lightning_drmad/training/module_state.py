@@ -1,4 +1,8 @@
-"""Saves and restores everything that a model's steps might change, whatever holds it."""
+"""Saves and restores everything that a model's steps might change, whatever holds it.
+
+`ModuleState` is the snapshot. `LeftoverGraphs` uses one to find the tensors that a step stored on the model, and cuts
+them from their autograd graphs.
+"""
 
 from __future__ import annotations
 
@@ -25,12 +29,16 @@ _OPAQUE = (
 )
 _FRAMEWORKS = (*ROOT_PACKAGES, "torch", "lightning_drmad", "omegaconf", "wandb", "logging", "threading", "pandas")
 _DEEPEST_HELPER = 2  # a meter on the model, and a meter in that
+_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
+_ABSENT = object()
 
 
 class ModuleState:
-    """The contents of every container and tensor reachable from a module: buffers, metrics, lists, helper objects.
+    """A snapshot of the containers, tensors and random generators that can be reached from a module.
 
-    Restoring works in place, so references held elsewhere stay good. Of the parameters, only those given are copied.
+    That covers buffers, metrics, lists and helper objects, and whatever can be reached from `others`. Of the
+    parameters, only those in `parameters` are copied. The contents of the tensors in `ignoring` are left out. Restoring
+    works in place, so references held elsewhere stay valid.
     """
 
     def __init__(
@@ -40,7 +48,7 @@ class ModuleState:
         ignoring: Iterable[Tensor] = (),
         others: Iterable[Any] = (),
     ) -> None:
-        #: Each with a copy of its contents.
+        #: Every dict, list, set and deque that was found, each with a shallow copy of its contents.
         self.containers: list[tuple[Any, Any]] = []
         self._scripted: list[tuple[nn.Module, dict[str, Any]]] = []
         self._growable: list[tuple[Any, Any]] = []
@@ -53,6 +61,7 @@ class ModuleState:
             self._visit(root, 0, internal=False)
 
     def _visit(self, item: Any, depth: int, *, internal: bool) -> None:
+        """Saves `item` and what it holds. `depth` counts nested helper objects; `trim` skips `internal` containers."""
         if isinstance(item, _OPAQUE) or id(item) in self._seen:
             return
         self._seen.add(id(item))
@@ -97,21 +106,25 @@ class ModuleState:
                 self._visit(child, 0, internal=name in _MODULE_ATTRIBUTES)
 
     def tensors(self) -> list[Tensor]:
-        """Those that had no graph."""
+        """The tensors whose contents were saved. None of them had a graph at that time."""
         return [tensor for tensor, _ in self._tensors]
 
     def on_the_host(self, tensors: Iterable[Tensor]) -> list[Tensor]:
-        """Read-only copies. Where this state holds one already, it is that one."""
+        """CPU copies of `tensors`, which must not be written to: a saved parameter's is the snapshot's own copy."""
         saved = {id(tensor): copy for tensor, copy in self._tensors if isinstance(tensor, nn.Parameter)}
         return [saved[id(each)] if id(each) in saved else each.detach().to("cpu", copy=True) for each in tensors]
 
     def trim(self) -> None:
-        """Undo appends. Cheap enough to follow every replayed step, so that lists of outputs hold no graphs."""
+        """Restores only the containers whose length has changed.
+
+        It is cheap enough to follow every replayed step, so that lists of outputs keep no graphs alive.
+        """
         for container, saved in self._growable:
             if len(container) != len(saved):
                 refill(container, saved)
 
     def restore(self) -> None:
+        """Puts everything back as it was saved. It may be called more than once."""
         for container, saved in self.containers:
             refill(container, saved)
         for module, attributes in self._scripted:
@@ -123,7 +136,7 @@ class ModuleState:
             restore()
 
     def substitute(self, replace: Callable[[Tensor], Tensor]) -> None:
-        """Put `replace(tensor)` wherever a dict or list holds a tensor, until `restore`."""
+        """Puts `replace(tensor)` wherever a dict or list holds a tensor, until `restore` is called."""
         for container, saved in self.containers:
             if isinstance(container, dict | list):
                 for key, item in saved.items() if isinstance(saved, dict) else enumerate(saved):
@@ -135,7 +148,7 @@ class ModuleState:
 
 
 def without_graph(tensor: Tensor) -> Tensor:
-    """Undo, in place, the graph that a tensor gained when something with one was written into it."""
+    """Returns `tensor`, detached in place from any graph that it gained when another tensor was written into it."""
     if tensor.grad_fn is not None:
         (tensor if tensor._base is None else tensor._base).detach_()
     return tensor
@@ -143,6 +156,7 @@ def without_graph(tensor: Tensor) -> Tensor:
 
 @torch.no_grad()
 def overwrite(tensor: Tensor, saved: Tensor) -> None:
+    """Gives `tensor` the contents and shape of `saved`, in place."""
     # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
     if tensor.shape != saved.shape:
         tensor.data = saved.to(tensor.device, copy=True)
@@ -151,15 +165,13 @@ def overwrite(tensor: Tensor, saved: Tensor) -> None:
             tensor.copy_(saved)
 
 
-_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
-
-
 def _belongs_to_a_framework(item: object) -> bool:
     package = (type(item).__module__ or "").partition(".")[0]
     return package in _FRAMEWORKS
 
 
 def refill(container: Any, saved: Any) -> None:
+    """Gives a dict, list, set or deque the contents of `saved`, in place."""
     if isinstance(saved, dict):
         if len(container) == len(saved) and all(container.get(key, saved) is item for key, item in saved.items()):
             return
@@ -170,18 +182,21 @@ def refill(container: Any, saved: Any) -> None:
         (container.update if isinstance(container, set) else container.extend)(saved)
 
 
-_ABSENT = object()
-
-
 class LeftoverGraphs:
-    """With an `anchor`, a zero leaf, each leftover is tied to it: a derivative that reaches it has read one."""
+    """Cuts the autograd graphs of leftovers: the tensors that steps have stored on the model since `state` was saved.
+
+    A leftover, such as a loss appended to a list, would otherwise keep its step's whole graph alive. `anchor` is an
+    optional leaf of value zero that is added to each leftover, so a derivative that reaches it shows that later code
+    read one.
+    """
 
     def __init__(self, state: ModuleState, anchor: Tensor | None = None) -> None:
         self._state, self._anchor = state, anchor
-        self._lists: dict[int, tuple[Any, int]] = {}  # each with its length at the last cut, so that no cut is long
+        self._lengths_at_last_cut: dict[int, tuple[Any, int]] = {}  # so that a cut looks only at new entries
 
     @torch.enable_grad()
     def cut(self) -> None:
+        """Detaches every leftover, and ties it to the anchor if there is one."""
         for tensor in self._state.tensors():
             if tensor.grad_fn is not None:
                 without_graph(tensor).add_(0 if self._anchor is None else self._anchor)
@@ -192,24 +207,24 @@ class LeftoverGraphs:
         if isinstance(container, dict):
             changed = [key for key, item in container.items() if saved.get(key, _ABSENT) is not item]
         elif isinstance(container, list | deque):
-            _, done = self._lists.get(id(container), (None, 0))
-            self._lists[id(container)] = container, len(container)
+            _, done = self._lengths_at_last_cut.get(id(container), (None, 0))
+            self._lengths_at_last_cut[id(container)] = container, len(container)
             places = range(done if done < len(container) else 0, len(container))
             changed = [place for place in places if place >= len(saved) or saved[place] is not container[place]]
         else:
             return
         for key in changed:
-            if (loose := self._loose(container[key])) is not container[key]:
+            if (loose := self._detached(container[key])) is not container[key]:
                 container[key] = loose
 
-    def _loose(self, item: Any) -> Any:
+    def _detached(self, item: Any) -> Any:
         if isinstance(item, TracedNumber):
-            return float(item) if self._anchor is None else TracedNumber(item, self._loose(item.tensor))
+            return float(item) if self._anchor is None else TracedNumber(item, self._detached(item.tensor))
         if isinstance(item, Tensor) and item.grad_fn is not None and not isinstance(item, nn.Parameter):
             loose = self._anchor is None or item.layout != torch.strided
             return item.detach() if loose else item.detach() + cast(Tensor, self._anchor)
         if type(item) is tuple:
-            return tuple(map(self._loose, item))
+            return tuple(map(self._detached, item))
         if isinstance(item, dict | list | deque):
             self._cut_within(item, {} if isinstance(item, dict) else ())
         return item

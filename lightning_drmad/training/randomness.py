@@ -1,4 +1,4 @@
-"""The state of the global random generators."""
+"""Saves and restores the state of random generators: the global ones of torch, Python and NumPy, and private ones."""
 
 from __future__ import annotations
 
@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
+#: The types of private generator that `rewinder` can restore.
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
 class RandomState(NamedTuple):
-    """Held as plain data, which is quick to compare and safe to store."""
+    """The state of the global random generators, as plain data that is quick to compare and safe to store."""
 
     torch_cpu: bytes
     torch_device: bytes | None
@@ -25,7 +27,11 @@ class RandomState(NamedTuple):
 
     @classmethod
     def now(cls, device: torch.device = CPU, previous: RandomState | None = None) -> RandomState:
-        """Parts that equal those of `previous` share its memory, so unused generators cost nothing to keep."""
+        """The present state, including that of `device`'s generator.
+
+        If nothing has changed, it returns `previous` itself. Otherwise the unchanged parts share their memory with
+        `previous`, so unused generators cost nothing to keep.
+        """
         on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
         state = cls(
             torch.get_rng_state().numpy().tobytes(),
@@ -38,6 +44,7 @@ class RandomState(NamedTuple):
         return previous if state == previous else cls(*(o if n == o else n for n, o in zip(state, previous)))  # type: ignore[arg-type]
 
     def restore(self, device: torch.device = CPU, *, torch_only: bool = False) -> None:
+        """Sets the global generators to this state; with `torch_only`, only torch's."""
         torch.set_rng_state(_tensor(self.torch_cpu))
         if self.torch_device is not None and device.type != "cpu":
             torch.get_device_module(device).set_rng_state(_tensor(self.torch_device), device)
@@ -57,11 +64,8 @@ def _tensor(state: bytes) -> Tensor:
     return torch.frombuffer(bytearray(state), dtype=torch.uint8)
 
 
-GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-
-
 def rewinder(generator: Any) -> Callable[[], object]:
-    """A function that puts one of the `GENERATORS` back to its present state."""
+    """Returns a function that puts `generator`, one of the `GENERATORS` types, back to its present state."""
     if isinstance(generator, np.random.Generator):
         return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
     if isinstance(generator, random.Random):
@@ -71,6 +75,7 @@ def rewinder(generator: Any) -> Callable[[], object]:
 
 @contextmanager
 def preserved_randomness(device: torch.device, generators: Iterable[Any] = ()) -> Iterator[None]:
+    """A context that puts the global generators, and those in `generators`, back as they were when it ends."""
     state, rewinders = RandomState.now(device), [rewinder(generator) for generator in generators]
     try:
         yield

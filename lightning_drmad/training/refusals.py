@@ -1,4 +1,4 @@
-"""Set-ups that are known, before training, to give a wrong result."""
+"""Checks that raise `DrMADError` for set-ups that are known, before training, to give a wrong result."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 
 
 def refuse_to_train(trainer: Trainer, module: LightningModule) -> None:
-    """What neither tuning nor training with frozen values can work with."""
+    """Refuses a Trainer or model that neither tuning nor training with frozen values can work with."""
     refuse_unknown_version(trainer)
     strategy = trainer.strategy
     whole = is_a(strategy, "strategies.SingleDeviceStrategy", "strategies.DDPStrategy")
@@ -24,11 +24,11 @@ def refuse_to_train(trainer: Trainer, module: LightningModule) -> None:
         )
     if not module.automatic_optimization:
         raise DrMADError(
-            "Manual optimization is not supported, and so neither are several optimizers: the update must be "
-            "Lightning's own to be reversed. Leave automatic_optimization on and return the loss from training_step."
+            "Manual optimization is not supported, and so neither are several optimizers: hyperparameters act "
+            "through Lightning's own step. Leave automatic_optimization on and return the loss from training_step."
         )
     if takes(module, "training_step", "dataloader_iter", explicit=True):
-        raise DrMADError("A training_step that takes dataloader_iter cannot be replayed. Take a batch instead.")
+        raise DrMADError("A training_step that takes dataloader_iter is not supported. Make it take a batch instead.")
 
 
 def refuse_all_but_one_optimizer(optimizers: list[Optimizer]) -> None:
@@ -40,7 +40,7 @@ def refuse_all_but_one_optimizer(optimizers: list[Optimizer]) -> None:
 
 
 def refuse_unsuitable_optimizer(optimizer: Optimizer, declared: Declarations) -> None:
-    """Refuse declarations that cannot act on this optimizer."""
+    """Refuses declarations that cannot act on this optimizer."""
     if isinstance(optimizer, torch.optim.LBFGS):
         for name in (*declared.weight_maps, *declared.on_optimizer):
             raise DrMADError(
@@ -55,7 +55,7 @@ def refuse_unsuitable_optimizer(optimizer: Optimizer, declared: Declarations) ->
 
 
 def refuse_to_differentiate(fit: Fit) -> None:
-    """What can be trained with frozen values, but has no hypergradient."""
+    """Refuses a fit that could be trained with frozen values, but has no hypergradient."""
     for name, parameter in fit.module.named_parameters():
         if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
             raise DrMADError(

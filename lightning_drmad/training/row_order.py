@@ -13,18 +13,21 @@ from torch.utils._pytree import tree_map_only
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.training.randomness import CPU, GENERATORS, preserved_randomness
 
-_THOROUGH_BATCHES = 3
+_THOROUGH_BATCHES = 3  # how many of the first batches are searched for every example
 _ENTRIES_COMPARED = 64  # along each dimension
-_UNTRACEABLE = (
+_ORDER_UNKNOWN = (
     "The collate function reorders the examples, and its rows cannot be told apart, so ExampleWeights would land on "
     "the wrong ones. Keep the examples' order, or put each example's index into the batch."
 )
 
 
 class RowOrder:
-    """A collate function that also gives the examples' positions by row, or None if they are in order.
+    """Wraps a collate function, so that it returns the batch together with the order of its rows.
 
-    It collates examples alone and looks for them in the batch: all at first, then only two while those are in place.
+    The order gives each row's position in the list of examples. It is None if no reordering was found.
+
+    The order is found by collating examples one at a time and looking for them in the batch. The first few batches are
+    searched for every example; later ones for only two, as long as no example has been out of place.
     """
 
     def __init__(self, collate: Callable[[Any], Any]) -> None:
@@ -39,7 +42,8 @@ class RowOrder:
         with preserved_randomness(CPU, own):
             return batch, self._order(kept, _tensors(batch))
 
-    def _alone(self, examples: list[Any]) -> list[Tensor]:
+    def _collated_tensors(self, examples: list[Any]) -> list[Tensor]:
+        """The tensors of a batch made from copies of `examples`; empty if the collate function fails on them."""
         try:
             return _tensors(self._collate(_copied(examples)))
         except Exception:  # it needs a whole batch
@@ -49,15 +53,20 @@ class RowOrder:
         count, thorough = len(examples), self._reorders or self._batches <= _THOROUGH_BATCHES
         if not thorough:
             chosen = [self._batches % count, (self._batches + count // 2) % count]
-            matches = _matches([self._alone([examples[i]]) for i in chosen], batch, count)
+            matches = _matches([self._collated_tensors([examples[i]]) for i in chosen], batch, count)
             if matches is None or matches[[0, 1], chosen].all():
                 return None
-        matches = _matches([self._alone([example]) for example in examples], batch, count)
+        matches = _matches([self._collated_tensors([example]) for example in examples], batch, count)
         if matches is not None and not matches.diagonal().all():
             self._reorders = True
             return _assigned(matches)
-        if matches is None and thorough and _same(batch, self._alone(examples[::-1])) and _rows_differ(batch, count):
-            raise DrMADError(_UNTRACEABLE)
+        if (
+            matches is None
+            and thorough
+            and _same(batch, self._collated_tensors(examples[::-1]))
+            and _rows_differ(batch, count)
+        ):
+            raise DrMADError(_ORDER_UNKNOWN)
         return None
 
 
@@ -66,6 +75,7 @@ def _copied(examples: list[Any]) -> list[Any]:
 
 
 def _tensors(batch: Any, depth: int = 0) -> list[Tensor]:
+    """The dense tensors and numeric arrays inside a batch, all as tensors."""
     if isinstance(batch, Tensor):
         return [batch] if batch.layout == torch.strided and not batch.is_nested else []
     if isinstance(batch, np.ndarray):
@@ -85,7 +95,11 @@ def _rows_differ(batch: list[Tensor], count: int) -> bool:
 
 
 def _matches(singles: list[list[Tensor]], batch: list[Tensor], count: int) -> Tensor | None:
-    """By example and row, whether every tensor in which all the examples are found allows that pair."""
+    """A boolean matrix that says, for each example and each row, whether that row may hold that example.
+
+    `singles` has the tensors of each example collated alone. A tensor of the batch counts only if all of these examples
+    are found in it and it tells some rows apart. The result is None if no tensor counts.
+    """
     if any(len(single) != len(batch) for single in singles):
         return None
     found = []
@@ -100,7 +114,7 @@ def _matches(singles: list[list[Tensor]], batch: list[Tensor], count: int) -> Te
 
 
 def _rows_holding(single: Tensor, batch: Tensor, axis: int) -> Tensor:
-    """Padding on either side is ignored."""
+    """For each row of `batch` along `axis`, whether it equals the one row of `single`, apart from padding."""
     rows, found = batch.movedim(axis, 0), torch.zeros(batch.shape[axis], dtype=torch.bool)
     if single.ndim != batch.ndim or single.shape[axis] != 1:
         return found
@@ -116,11 +130,15 @@ def _rows_holding(single: Tensor, batch: Tensor, axis: int) -> Tensor:
 
 
 def _assigned(matches: Tensor) -> list[int]:
-    """The examples with the fewest candidates choose first. Those left with several are duplicates, if they are few."""
+    """Gives each row one example that matches it, and returns the examples' positions by row.
+
+    Examples with the fewest matching rows choose first. A few examples that match several rows are taken for
+    duplicates; if many do, the order cannot be known and `DrMADError` is raised.
+    """
     choices, order = matches.sum(1), [-1] * len(matches)
     for example in choices.argsort(stable=True).tolist():
         free = [row for row in matches[example].nonzero()[:, 0].tolist() if order[row] < 0]
         if not free or (choices > 1).sum() > max(2, len(matches) // 2):
-            raise DrMADError(_UNTRACEABLE)
+            raise DrMADError(_ORDER_UNKNOWN)
         order[free[0]] = example
     return order

@@ -25,36 +25,43 @@ from lightning_drmad.training.module_state import LeftoverGraphs, ModuleState
 from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.training.weights import TrainedWeights
 
-_NOT_FOLLOWED = (
+_GRAPH_NOT_KEPT = (
     "The training step fails when its detached values keep their graph ({}), so they are taken as constants. If one "
     "of them reaches the loss, the hypergradient misses that path. Pass such a value on as .item()."
 )
 
 
 class Logged(NamedTuple):
+    """One call of `self.log` that the sandbox intercepted. `options` are its keyword arguments."""
+
     name: str
     value: Any
     options: dict[str, Any]
 
 
 class Sandbox:
-    """Get one from `sandboxed`."""
+    """Runs a fit's steps for replays, derivatives and checks, with the hyperparameter values applied.
+
+    Get one from `sandboxed`, which undoes the steps' side effects when it ends. `state` is the snapshot of the model
+    that it then restores.
+    """
 
     def __init__(self, fit: Fit, weights: TrainedWeights, state: ModuleState) -> None:
         self.fit, self.module, self.weights, self.state = fit, fit.module, weights, state
         self.steps = Steps(fit)
         self._logged: list[Logged] | None = None
-        self._follows = True
-        #: Whether any training step has had a stop-gradient so far.
+        self._keeps_graph = True
+        #: Whether any training step so far has cut its graph, as `.detach()` does, and so been given a stop.
         self.met_stops = False
 
     def log(self, name: str, value: Any, *_: Any, **options: Any) -> None:
+        """Stands in for `self.log`: it records the call inside `listening`, and drops it otherwise."""
         if self._logged is not None:
             self._logged.append(Logged(name, value, options))
 
     @contextmanager
     def listening(self) -> Iterator[list[Logged]]:
-        """Collects what the module logs."""
+        """A context that gives a list, which collects what the module logs."""
         self._logged = []
         try:
             yield self._logged
@@ -63,7 +70,10 @@ class Sandbox:
 
     @contextmanager
     def untrained_as_constants(self) -> Iterator[None]:
-        """A backbone under `no_grad` never moves, so nothing need be followed through it."""
+        """A context in which the parameters that training has never given a gradient do not require one.
+
+        They never move, like a backbone under `no_grad`, so no derivative need be followed through them.
+        """
         untrained = self.weights.untrained()
         _set_requires_grad(untrained, False)
         try:
@@ -72,7 +82,10 @@ class Sandbox:
             _set_requires_grad(untrained, True)
 
     def unsynchronised(self) -> AbstractContextManager[None]:
-        """For checks, in which ranks may run a step different numbers of times."""
+        """A context in which `SyncBatchNorm` does not wait for the other ranks.
+
+        It is for checks, in which ranks may run a step different numbers of times.
+        """
         synchronises = any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules())
         return as_one_device(self.fit) if synchronises else nullcontext()
 
@@ -85,7 +98,12 @@ class Sandbox:
         twice_differentiable: bool,
         rewind: Callable[[], None] = lambda: None,
     ) -> Tensor | None:
-        """The loss that the user's `training_step` returns. `rewind` is called if the step has to be run again."""
+        """Runs the user's `training_step` on a batch that is on the device, and returns its loss, if it gives one.
+
+        With `twice_differentiable`, the step runs without autocast, with operations that have second derivatives, and
+        with its graph kept through detached values. If keeping the graph makes it fail, `rewind` is called and the step
+        runs again with those values as constants, after a warning.
+        """
         effects = self.weights.effects
 
         def step() -> Tensor | None:
@@ -101,19 +119,19 @@ class Sandbox:
                 return self._twice_differentiable(step, rewind)
 
     def _twice_differentiable(self, step: Callable[[], Tensor | None], rewind: Callable[[], None]) -> Tensor | None:
-        if self._follows:
-            following = KeepGraph(EQUIVALENTS)
+        if self._keeps_graph:
+            keep_graph = KeepGraph(EQUIVALENTS)
             try:
-                with following:
+                with keep_graph:
                     return step()
             except (RuntimeError, TypeError) as error:
-                if not following.followed or isinstance(error, torch.OutOfMemoryError | DrMADError):
+                if not keep_graph.followed or isinstance(error, torch.OutOfMemoryError | DrMADError):
                     raise
-                self._follows = False
-                warnings.warn(_NOT_FOLLOWED.format(str(error).partition("\n")[0]), DrMADWarning, stacklevel=1)
+                self._keeps_graph = False
+                warnings.warn(_GRAPH_NOT_KEPT.format(str(error).partition("\n")[0]), DrMADWarning, stacklevel=1)
                 rewind()
             finally:
-                if following.followed:
+                if keep_graph.followed:
                     self.met_stops = True
                     LeftoverGraphs(self.state).cut()
         with Replacing(EQUIVALENTS):
@@ -128,7 +146,11 @@ def _set_requires_grad(parameters: list[Tensor], flag: bool) -> None:
 
 @contextmanager
 def sandboxed(fit: Fit, weights: TrainedWeights, *, overwrites_weights: bool = True) -> Iterator[Sandbox]:
-    """Inside, steps log nothing and see values that carry gradients. Afterwards everything is as it was."""
+    """A context that gives a `Sandbox`, and afterwards restores the model, the random state and the Trainer's progress.
+
+    Inside, nothing reaches the loggers, and the values that act in the loss require gradients. Turn
+    `overwrites_weights` off if the caller leaves the parameters alone; they are then neither copied nor restored.
+    """
     sandbox = Sandbox(fit, weights, ModuleState(fit.module, weights.parameters if overwrites_weights else ()))
     with ExitStack() as undo:
         undo.callback(sandbox.state.restore)

@@ -1,4 +1,7 @@
-"""The weights that the optimizer trains, with the hyperparameter values attached."""
+"""The weights that the optimizer trains, with the hyperparameter values attached, and two checks on them.
+
+One check warns of penalties whose hypergradient is zero. The other refuses weights that change outside the optimizer.
+"""
 
 from __future__ import annotations
 
@@ -19,16 +22,24 @@ from lightning_drmad.tensors import checksums
 
 
 class History(NamedTuple):
-    """What outlasts a change of the trained parameters, by their names. It is updated in place."""
+    """Facts about the parameters, by name, that outlast a change of the trained set. It is updated in place."""
 
     #: The first weights, for the penalties that pull towards them.
     origins: dict[str, Tensor]
-    #: Those that have had a gradient.
+    #: The names of the parameters that have had a gradient.
     reached: set[str]
 
 
 class TrainedWeights:
-    """`groups` index `parameters` as the optimizer groups them. `unmapped` is z, where the model holds `A z`."""
+    """The parameters that the optimizer trains, with the penalties and weight maps that act on them.
+
+    `parameters` and `names` list them, and `groups` has the indices of each parameter group's members. `effects` binds
+    the hyperparameter values to them.
+
+    Under a weight map (`Scale`, `Sharing`), the optimizer trains an unmapped tensor z while the model computes with
+    `A z`. `unmapped` holds each z by index. The parameter holds `A z`, except from `prepare_update` to `finish_update`,
+    when it holds z.
+    """
 
     @torch.no_grad()
     def __init__(
@@ -71,19 +82,23 @@ class TrainedWeights:
         return [[id(p) for p in group["params"] if p.requires_grad] for group in self.optimizer.param_groups]
 
     def untrained(self) -> list[Tensor]:
-        """The parameters that no step has moved so far, once there has been a step."""
+        """The parameters that have had no gradient and that no penalty names by pattern; none before the first step."""
         return [self.parameters[index] for index in self._waiting] if self._reached else []
 
     def acting_penalties(self) -> list[Site[Penalty]]:
+        """The penalty sites in effect. A penalty with no `params` pattern waits for its tensor's first gradient."""
         return [site for sites in self.effects.penalties for site in sites if site.index not in self._waiting]
 
     def trained(self) -> list[Tensor]:
-        """The tensors that the optimizer trains, between steps."""
+        """The tensors that the optimizer trains: z under a map, and otherwise the parameter. Call it between steps."""
         return [self.unmapped.get(i, p) for i, p in enumerate(self.parameters)] if self.unmapped else self.parameters
 
     @torch.no_grad()
     def prepare_update(self, share: float) -> None:
-        """Put z into the parameters, and make their gradient that of the penalised loss by z."""
+        """Puts z into the parameters, and makes their gradient that of the penalised loss by z.
+
+        `share` scales the penalties' gradient. It is the fraction of an accumulation window that gave a loss.
+        """
         for index, unmapped in self.unmapped.items():
             self.parameters[index].copy_(unmapped)
         before = [parameter.grad for parameter in self.parameters]
@@ -97,24 +112,26 @@ class TrainedWeights:
                 parameter.grad = new.to_sparse(1) if new is not None and isinstance(self.optimizer, SparseAdam) else new
 
     def finish_update(self) -> None:
-        """Take the new z out of the parameters, and put `A z` back."""
+        """Takes the updated z out of the parameters, and puts `A z` back."""
         for site in self.effects.maps:
             parameter = self.parameters[site.index].detach()
             parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index].copy_(parameter)))
 
 
 def warnings_about_zeros(weights: TrainedWeights, is_zero: Callable[[str], bool]) -> list[str]:
+    """One warning that names the acting penalties for whose key `is_zero` holds; empty if there are none."""
     keys = dict.fromkeys(site.key for site in weights.acting_penalties())
-    flat = [key for key in keys if is_zero(key)]
+    zeros = [key for key in keys if is_zero(key)]
     return [
-        f"The hypergradient of {', '.join(flat[:3])}{' and others' if flat[3:] else ''} is exactly zero, so those "
+        f"The hypergradient of {', '.join(zeros[:3])}{' and others' if zeros[3:] else ''} is exactly zero, so those "
         "values will not be tuned. Either validation does not use these weights, or a step function lies on the way: "
         "rounding in the model, or an optimizer that moves by signs (Lion, Rprop), for which use Shortcut or Online."
-    ][: len(flat)]
+    ][: len(zeros)]
 
 
 @contextmanager
 def keeping_weights(trained: list[Tensor]) -> Iterator[None]:
+    """A context that raises `DrMADError` at its end if any of the `trained` tensors has changed."""
     before = checksums(trained)
     yield
     if checksums(trained) != before:
@@ -122,6 +139,7 @@ def keeping_weights(trained: list[Tensor]) -> Iterator[None]:
 
 
 def weights_changed_error() -> DrMADError:
+    """The error for weights that something other than the optimizer has changed."""
     return DrMADError(
         "The weights changed between optimizer steps, as in weight averaging, pruning or loading a checkpoint from a "
         "hook. That cannot be reversed. Use Online, or tune without it and add it to a final fit with Frozen."
