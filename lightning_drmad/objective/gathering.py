@@ -26,10 +26,15 @@ LARGEST_GRAPH = 2**27  # bytes
 
 
 class CarriesState(Exception):
-    """A batch's value depends on what an earlier batch left on the model, so graphs must be kept whole."""
+    """Signals that a batch's value depends on what an earlier batch left on the model, so graphs must stay whole."""
 
 
 def batch_derivative(outputs: Any, inputs: list[Tensor], carried: Tensor) -> list[Tensor | None]:
+    """The derivatives of one batch's `outputs` by `inputs`.
+
+    `carried` is the leaf to which `LeftoverGraphs` ties whatever earlier batches left on the model. If the derivative
+    reaches it, this raises `CarriesState`.
+    """
     # A start hook may have built a graph that all the batches share.
     *found, by_carried = total_derivative(outputs, [*inputs, carried], retain_graph=True)
     if by_carried is not None:
@@ -38,6 +43,11 @@ def batch_derivative(outputs: Any, inputs: list[Tensor], carried: Tensor) -> lis
 
 
 class _Cut(torch.autograd.Function):
+    """Replaces a tensor's graph by a link to `anchor`. In the backward pass, the tensor's gradient goes to `keep`.
+
+    The tensor is passed inside the list `held`, so that autograd does not link to it.
+    """
+
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, held: list[Tensor], keep: Callable[[Tensor], None]) -> Tensor:
         ctx.set_materialize_grads(False)
@@ -51,18 +61,23 @@ class _Cut(torch.autograd.Function):
         return None, None, None
 
 
-class _Outputs:
-    """Shows `visit` each output of the outermost layers that are called, with its batch and its number in that."""
+class _OutputHooks:
+    """Passes the outputs of the outermost trainable layers through `visit`, whose result takes their place.
+
+    `visit` gets each output that has a graph, the number of its batch, and its own number within that batch.
+    """
 
     def __init__(self, visit: Callable[[Tensor, int, int], Tensor]) -> None:
         self._visit, self._depth, self._count = visit, 0, 0
         self._batch: int | None = None
 
     def begin(self, batch: int | None) -> None:
+        """Start numbering the outputs of this batch. With None, outputs are left alone."""
         self._batch, self._count = batch, 0
 
     @contextmanager
-    def of(self, module: nn.Module) -> Iterator[_Outputs]:
+    def of(self, module: nn.Module) -> Iterator[_OutputHooks]:
+        """A context in which the layers of `module` are hooked."""
         with ExitStack() as undo:
             for layer in module.modules():
                 trains = any(parameter.requires_grad for parameter in layer.parameters())
@@ -76,9 +91,9 @@ class _Outputs:
 
     def _leave(self, layer: nn.Module, inputs: Any, output: Any) -> Any:
         self._depth -= 1
-        return None if self._depth or self._batch is None else tree_map_only(Tensor, self._one, output)
+        return None if self._depth or self._batch is None else tree_map_only(Tensor, self._visit_output, output)
 
-    def _one(self, output: Tensor) -> Tensor:
+    def _visit_output(self, output: Tensor) -> Tensor:
         self._count += 1
         assert self._batch is not None
         return self._visit(output, self._batch, self._count) if output.grad_fn is not None else output
@@ -92,13 +107,18 @@ def gathered_gradient(
     *,
     whole_graphs: bool,
 ) -> tuple[Tensor | None, list[Tensor | None]]:
+    """The monitored value of a whole epoch, or None if it gives none, and its derivatives by `inputs`.
+
+    `open_epoch` is called once for each pass, and must give the same batches each time. `new_state` captures the
+    model's state, to find what the second pass leaves on it. With `whole_graphs`, nothing is cut and there is one pass.
+    """
     anchor = torch.zeros((), requires_grad=True)
     by_output: dict[int, dict[int, Tensor]] = defaultdict(dict)
 
     def cut(output: Tensor, batch: int, number: int) -> Tensor:
         return _Cut.apply(anchor, [output], partial(by_output[batch].__setitem__, number))
 
-    with open_epoch() as epoch, _Outputs(cut).of(module) as outputs:
+    with open_epoch() as epoch, _OutputHooks(cut).of(module) as outputs:
         value = epoch.total(lambda n: outputs.begin(None if whole_graphs or epoch.saved_bytes < LARGEST_GRAPH else n))
         if value is None or not value.requires_grad:
             return value, [None] * len(inputs)
@@ -113,7 +133,7 @@ def gathered_gradient(
             terms.append((output * by_output[batch].pop(number)).sum())
         return output
 
-    with open_epoch() as epoch, _Outputs(weigh).of(module) as outputs:
+    with open_epoch() as epoch, _OutputHooks(weigh).of(module) as outputs:
         leftovers = LeftoverGraphs(new_state(), anchor)
         for number, (loader, batch) in enumerate(epoch.batches):
             outputs.begin(number)

@@ -1,4 +1,7 @@
-"""Notices a tensor that training changes outside the optimizer and that validation reads, such as class centroids."""
+"""Warns if validation reads a tensor that training changes outside the optimizer, such as class centroids.
+
+If that tensor is computed from the weights, the hypergradient misses the path through it.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,11 @@ from lightning_drmad.tensors import checksums, is_plain, random_direction
 
 
 def _places(fit: Fit) -> dict[str, tuple[Any, str]]:
-    """torch's own layers are left out: their statistics are followed. So are single numbers, which are schedules."""
+    """By name, the dict and key of each floating-point tensor, other than a parameter, on the model or a callback.
+
+    Metrics are left out, and so are torch's own layers, whose statistics are followed. So are single numbers, which are
+    taken to be schedules.
+    """
     holders: list[tuple[str, Any]] = [(type(each).__name__, vars(each)) for each in acting_callbacks(fit)]
     followed = tracking_layers(fit.module)
     for path, layer in fit.module.named_modules():
@@ -32,16 +39,20 @@ def _places(fit: Fit) -> dict[str, tuple[Any, str]]:
 
 
 def _contents(fit: Fit) -> dict[str, tuple[torch.Size, float]]:
+    """By name, the shape and checksum of each of those tensors."""
     tensors = {path: holder[name] for path, (holder, name) in _places(fit).items()}
     return {path: (tensor.shape, checksums([tensor])[0]) for path, tensor in tensors.items()}
 
 
 class HookTensors:
+    """Checksums of the tensors that the model and its callbacks hold early in a fit, to compare with later."""
+
     def __init__(self, objective: Objective) -> None:
         fit = objective.validator.sandbox.fit
         self._at_first = objective.sample(lambda _: _contents(fit)) | _contents(fit)  # with what validation caches
 
     def warnings(self, objective: Objective) -> list[str]:
+        """One warning if the monitored value depends on tensors that are new or have changed; otherwise none."""
         fit = objective.validator.sandbox.fit
         places = _places(fit)
         # A tensor that has changed its shape is a cache that has grown.
@@ -59,8 +70,8 @@ class HookTensors:
                 places[path][0][places[path][1]] = tensor.detach() + anchor * noise
             read = [
                 path
-                for path, slope in zip(changed, objective.sample_gradient(anchors))
-                if slope is not None and slope != 0
+                for path, gradient in zip(changed, objective.sample_gradient(anchors))
+                if gradient is not None and gradient != 0
             ]
         except RuntimeError:  # it went into an argument that has no derivative
             read = changed
@@ -69,5 +80,5 @@ class HookTensors:
                 places[path][0][places[path][1]] = tensor
         return [
             f"Validation reads {', '.join(read)}, which training changed. If that is computed from the weights, the "
-            "path through it is not followed. Compute it in on_validation_start, where it is."
+            "hypergradient misses its effect. Compute it in on_validation_start, which is differentiated."
         ][: len(read)]

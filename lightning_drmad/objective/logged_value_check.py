@@ -1,4 +1,4 @@
-"""Compares the objective with Lightning's own figure, which catches any difference that no one foresaw."""
+"""Compares the objective with the value that Lightning itself logs, to catch differences that no one foresaw."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ _FEW_BATCHES = 4
 
 
 def warnings_about_the_fit(objective: Objective, value: float, *, validated: bool, thorough: bool) -> list[str]:
-    """At the end of a fit. `validated` says that Lightning's last figure is for these weights.
+    """Warnings if the objective at the end of a fit, `value`, is not what Lightning logs.
 
-    Unless `thorough`, it checks only what needs no further pass over the data.
+    `validated` says that Lightning's last figure is for the present weights. Unless `thorough`, it checks only what
+    needs no further pass over the data. It raises if the objective is a returned loss that differs from the value
+    logged under the monitored name outside validation.
     """
     validator, fit = objective.validator, objective.validator.sandbox.fit
     logged, comparable = fit.trainer.callback_metrics.get(validator.monitor.name), validated and fit.ranks.size == 1
@@ -25,35 +27,40 @@ def warnings_about_the_fit(objective: Objective, value: float, *, validated: boo
         logged = validator.lightnings_own_figure(objective.source, None)
     if logged is None:
         return []
-    messages = _compared(objective, float(logged), value if objective.is_whole else objective.whole_value())
+    messages = _mismatch_warnings(objective, float(logged), value if objective.is_whole else objective.whole_value())
     if messages and not objective.source.is_logged:
-        raise DrMADError(_stand_in(objective))
+        raise DrMADError(_logged_elsewhere_message(objective))
     return messages
 
 
 def warnings_from_a_few_batches(objective: Objective) -> list[str]:
+    """Warnings if the objective differs from what Lightning's own loop logs, on the first few batches.
+
+    A value that needs every batch is compared on all of them, and a returned loss is not compared.
+    """
     source = objective.source
     most = source.sample_size and max(source.sample_size, _FEW_BATCHES)
     if not source.is_logged or source.found_in == "output":
         return []
     logged = objective.validator.lightnings_own_figure(source, most)
-    return [] if logged is None else _compared(objective, float(logged), objective.whole_value(most))
+    return [] if logged is None else _mismatch_warnings(objective, float(logged), objective.whole_value(most))
 
 
 def warnings_about_a_returned_loss(objective: Objective) -> list[str]:
+    """A warning if the objective is a returned loss, although the monitored name is logged outside validation."""
     logged = objective.validator.monitor.name in objective.validator.sandbox.fit.trainer.callback_metrics
-    return [_stand_in(objective)] if logged and not objective.source.is_logged else []
+    return [_logged_elsewhere_message(objective)] if logged and not objective.source.is_logged else []
 
 
-def _stand_in(objective: Objective) -> str:
+def _logged_elsewhere_message(objective: Objective) -> str:
     return (
-        f"{objective.validator.monitor.name!r} is logged outside validation, where it cannot be followed, and the "
+        f"{objective.validator.monitor.name!r} is logged outside validation, where it has no gradient, and the "
         "mean of the losses that validation_step returns is not known to be that number. Log it from validation_step "
         "or on_validation_epoch_end, or pass monitor='loss' to tune the returned one."
     )
 
 
-def _compared(objective: Objective, logged: float, found: float | None) -> list[str]:
+def _mismatch_warnings(objective: Objective, logged: float, found: float | None) -> list[str]:
     tolerance = 0.05 if objective.validator.sandbox.fit.mixed_precision else 1e-3
     if found is None or not math.isfinite(logged) or math.isclose(logged, found, rel_tol=tolerance, abs_tol=1e-6):
         return []

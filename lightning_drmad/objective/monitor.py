@@ -1,4 +1,4 @@
-"""Finds the monitored value in what validation logs or returns."""
+"""Finds the monitored value in what validation logs or returns, and settles whether to lower or raise it."""
 
 from __future__ import annotations
 
@@ -16,9 +16,12 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.training.sandbox import Logged
 
 DEFAULT_MONITOR = "val_loss"
+Mode = Literal["min", "max"]
 
 
 class Reading(NamedTuple):
+    """The monitored value as one batch, or the end of an epoch, gave it, and how to combine it with others."""
+
     value: Tensor | Metric
     origin: Literal["logged", "named", "returned"]  # "named" is in a returned dict
     reduction: str = "mean"
@@ -26,18 +29,27 @@ class Reading(NamedTuple):
 
 
 class Monitor:
+    """Picks the value with the monitored name out of what a step or hook logs or returns.
+
+    A name that ends in `/dataloader_idx_N` selects one validation loader. Otherwise all of them count.
+    """
+
     def __init__(self, name: str) -> None:
         self.name = name
         self._bare_name, _, self._only_loader = name.partition("/dataloader_idx_")
         self._names_seen: set[str] = set()
 
     def counts(self, loader: int) -> bool:
+        """Whether the loader with this number contributes to the monitored value."""
         return self._only_loader in ("", str(loader))
 
     def in_log(
         self, logged: Sequence[Logged], candidates: Sequence[Any], batch_size: Callable[[], int] = lambda: 1
     ) -> Reading | None:
-        """A logged number that has lost its graph is replaced by the one of `candidates` that equals it."""
+        """The reading of the first entry logged under the monitored name; None if there is none.
+
+        A logged number that has lost its graph is replaced by the one of `candidates` that equals it.
+        """
         self._names_seen |= {entry.name for entry in logged}
         entry = next((e for e in logged if {self.name, self._bare_name} & {e.name, f"{e.name}_epoch"}), None)
         if entry is None:
@@ -50,6 +62,10 @@ class Monitor:
         return Reading(_with_graph(entry.value, candidates), "logged", reduction, size)
 
     def in_output(self, output: Any, batch_size: Callable[[], int]) -> Reading | None:
+        """The reading of what `validation_step` returned; None if that has no single number for the monitored name.
+
+        Under the names "val_loss" and "loss", the returned loss counts even if it is not named so.
+        """
         self._names_seen |= set(output if isinstance(output, Mapping) else ())
         named = output.get(self._bare_name) if isinstance(output, Mapping) else None
         value = loss_in(output) if named is None and self._bare_name in (DEFAULT_MONITOR, "loss") else named
@@ -58,9 +74,11 @@ class Monitor:
         return Reading(_with_graph(value, ()), "returned" if named is None else "named", size=batch_size())
 
     def returned_candidates(self, output: Any) -> list[Any]:
+        """The parts of a step's output that may be the logged value with its graph still attached."""
         return [output.get(self._bare_name) if isinstance(output, Mapping) else None, loss_in(output)]
 
     def missing(self) -> DrMADError:
+        """The error for a validation that never gives the monitored value. It lists the names that were seen."""
         return DrMADError(
             f"Validation neither logs nor returns the monitored value {self.name!r} as one number (it gives "
             f"{sorted(map(str, self._names_seen)) or 'no named value'}). Set monitor= to the name of a loss that "
@@ -68,6 +86,7 @@ class Monitor:
         )
 
     def no_graph(self) -> DrMADError:
+        """The error for a monitored value that cannot be differentiated by the weights."""
         return DrMADError(
             f"The monitored value {self.name!r} has no graph that leads to the trained weights, so it has no "
             "gradient. Monitor a differentiable loss, not an accuracy, and compute it with torch: NumPy, float() and "
@@ -76,6 +95,7 @@ class Monitor:
 
 
 def _with_graph(logged: Any, candidates: Sequence[Any]) -> Tensor:
+    """`logged` as a scalar tensor. If it has no graph, an equal candidate that has one takes its place."""
     if not carries_graph(logged):
         number = float(logged)
         exact = (
@@ -94,17 +114,19 @@ def _with_graph(logged: Any, candidates: Sequence[Any]) -> Tensor:
     return logged.reshape(()) if isinstance(logged, Tensor) else torch.tensor(float(logged))
 
 
-Mode = Literal["min", "max"]
-
-
 def checked_mode(mode: str | None) -> Mode | None:
+    """Return `mode`, or raise unless it is "min", "max" or None."""
     if mode not in ("min", "max", None):
         raise DrMADError(f"mode must be 'min' or 'max'; got {mode!r}.")
     return mode  # type: ignore[return-value]
 
 
 def mode_of(fit: Fit, monitor: str, given: Mode | None) -> Mode:
-    """The user's choice; otherwise "max" if any callback or scheduler of the Trainer's maximises the monitor."""
+    """Whether to minimise or maximise the monitored value.
+
+    It is `given`, if there is one. Otherwise it is "max" if a callback or scheduler of the Trainer maximises the
+    monitor, and "min" if none does. It raises if `given` is "min" while one does.
+    """
     maximiser = fit.maximiser_of(monitor)
     if given == "min" and maximiser:
         raise DrMADError(f"mode is 'min', but the Trainer's {maximiser} maximises {monitor!r}. Make the two agree.")
@@ -112,5 +134,5 @@ def mode_of(fit: Fit, monitor: str, given: Mode | None) -> Mode:
 
 
 def sign_of(mode: str) -> int:
-    """What turns the monitored value into a loss."""
+    """The factor that turns the monitored value into a loss: -1 under "max", and otherwise 1."""
     return -1 if mode == "max" else 1

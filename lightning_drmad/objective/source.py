@@ -14,33 +14,41 @@ from lightning_drmad.objective.epoch import Batches, ObjectiveSource
 from lightning_drmad.objective.monitor import Reading
 from lightning_drmad.objective.validator import Validator
 
-_RANK = {"logged": 2, "named": 1, "returned": 0}
+_PRIORITY = {"logged": 2, "named": 1, "returned": 0}
 
 
 def find_source(validator: Validator) -> ObjectiveSource:
-    """What the steps log comes first, then what the end of the epoch logs, and only then what the steps return."""
+    """Run validation on trial to find the monitored value, and raise if it is missing or has no graph.
+
+    What the steps log is preferred, then what the end of the epoch logs, and only then what the steps return. End hooks
+    may have side effects, so more of them are run only while nothing logged has been found.
+    """
     counts = [len(Hooks(validator.sandbox.fit, ends).ending) for ends in EndHooks]
-    levels = [ends for ends in EndHooks if not ends or counts[ends] > counts[ends - 1]]
-    for ends in levels:
-        last = ends == levels[-1]
-        # With no end hook, a returned loss settles it. With more hooks to try, a glance will do.
-        found, by_output = _look(validator, ends, any_will_do=not counts[ends], most=None if last or ends else 1)
+    hook_sets = [ends for ends in EndHooks if not ends or counts[ends] > counts[ends - 1]]
+    for ends in hook_sets:
+        last = ends == hook_sets[-1]
+        # With no end hook, a returned loss settles it. The first of several trials reads one batch.
+        found, by_output = _trial_epoch(validator, ends, any_will_do=not counts[ends], most=None if last or ends else 1)
         if found is not None:
-            return _completed(validator, found, by_output)
+            return _verified(validator, found, by_output)
     if by_output is None:
         raise validator.monitor.missing()
-    return _completed(validator, by_output, None)
+    return _verified(validator, by_output, None)
 
 
-def _look(
+def _trial_epoch(
     validator: Validator, ends: EndHooks, *, any_will_do: bool, most: int | None
 ) -> tuple[ObjectiveSource | None, ObjectiveSource | None]:
-    """The source by what is logged, and the one by what is returned."""
+    """Run one trial epoch. Return the source of the logged value and that of the returned one; either may be None.
+
+    It reads at `most` so many batches of each loader, and stops at the first that logs the value. With `any_will_do`,
+    it also stops at one that returns a value.
+    """
     firsts: dict[int, tuple[int, Reading]] = {}
     every_loader, any_batch = tuple(range(len(validator.loaders))), False
     with validator.epoch(ObjectiveSource(ends=ends), list) as epoch:
         for loader in every_loader:
-            for _, batch in _in_turn(validator, loader, most):
+            for _, batch in _trial_batches(validator, loader, most):
                 any_batch, reading = True, epoch.step(loader, batch)
                 if reading is not None and (loader not in firsts or reading.origin == "logged"):
                     firsts[loader] = batch.batch_idx, reading
@@ -51,8 +59,8 @@ def _look(
         raise DrMADError("There is no validation data: the loader gave no batch. Pass one that does.")
     by_steps = None
     if firsts:  # where any loader names the value, one that only returns a loss is other data, perhaps the test set
-        best = max(_RANK[reading.origin] for _, reading in firsts.values())
-        loaders = tuple(loader for loader, (_, reading) in firsts.items() if _RANK[reading.origin] == best)
+        best = max(_PRIORITY[reading.origin] for _, reading in firsts.values())
+        loaders = tuple(loader for loader, (_, reading) in firsts.items() if _PRIORITY[reading.origin] == best)
         position, reading = firsts[loaders[0]]
         by_steps = ObjectiveSource("output", EndHooks.PAIRED, False, loaders, position + 1, is_logged=False)
         if reading.origin == "logged":
@@ -61,22 +69,23 @@ def _look(
     if at_end is not None and most is None:
         return ObjectiveSource("end", ends, True, every_loader, 2), by_steps
     if at_end is not None:
-        return _look(validator, ends, any_will_do=False, most=None)
+        return _trial_epoch(validator, ends, any_will_do=False, most=None)
     if by_steps is None and most is None and epoch.failure is not None:
         raise DrMADError(
-            f"{validator.monitor.missing()} A hook at its end failed: {epoch.failure!r}."
+            f"{validator.monitor.missing()} A hook at the end of validation failed: {epoch.failure!r}."
         ) from epoch.failure
     return None, by_steps
 
 
-def _in_turn(validator: Validator, loader: int, most: int | None) -> Batches:
-    """The first batch usually settles it, so the loader's workers start only if it does not."""
+def _trial_batches(validator: Validator, loader: int, most: int | None) -> Batches:
+    """One loader's batches, the first from the cache. That one is usually enough, and then no more workers start."""
     yield from validator.first_batches((loader,), 1)
     if most != 1:
         yield from (each for each in validator.batches([loader], most=most) if each[1].batch_idx)
 
 
 def _value(validator: Validator, source: ObjectiveSource, *, with_graph: bool) -> Tensor | None:
+    """The monitored value that this source gives on its `sample_size` batches."""
     statistics = RunningStatistics(validator.sandbox.module) if with_graph else None
     batches = partial(
         validator.first_batches if source.sample_size else validator.batches, source.loaders, most=source.sample_size
@@ -85,7 +94,12 @@ def _value(validator: Validator, source: ObjectiveSource, *, with_graph: bool) -
         return epoch.total()
 
 
-def _completed(validator: Validator, source: ObjectiveSource, by_output: ObjectiveSource | None) -> ObjectiveSource:
+def _verified(validator: Validator, source: ObjectiveSource, by_output: ObjectiveSource | None) -> ObjectiveSource:
+    """Settle a source's `sample_size` and `follows` by trying it, and check that its value has a graph.
+
+    If it has none, `by_output`, the source of the returned loss, takes its place, provided that it gives the same
+    number.
+    """
     if source.gathered:
         try:
             enough = (value := _value(validator, source, with_graph=False)) is not None and bool(value.isfinite())
@@ -110,14 +124,17 @@ def _completed(validator: Validator, source: ObjectiveSource, by_output: Objecti
     if value is not None and value.requires_grad:
         return source
     if by_output is not None and (same := _same_as_logged(validator, source, by_output)):
-        return _completed(validator, same, None)
+        return _verified(validator, same, None)
     raise validator.monitor.no_graph()
 
 
 def _same_as_logged(
     validator: Validator, logged: ObjectiveSource, by_output: ObjectiveSource
 ) -> ObjectiveSource | None:
-    """The end of the epoch may log, with no graph, the mean of the losses that the steps return."""
+    """A version of `by_output` that gives the logged value over all the batches; None if there is none.
+
+    The end of the epoch often logs, with no graph, the plain or weighted mean of the losses that the steps return.
+    """
     expected = _value(validator, logged._replace(sample_size=None), with_graph=False)
     for weighs in (True, False):
         candidate = by_output._replace(ends=logged.ends, weighs_batches=weighs, is_logged=True)

@@ -1,4 +1,8 @@
-"""The validation batches that make up the objective: shared between ranks, sampled, and split for holding out."""
+"""The validation batches that make up the objective: shared between ranks, sampled, and split for holding out.
+
+Hypergradients are taken on the tuning part of the data. The held-out part is only evaluated, and so shows whether the
+hyperparameters overfit.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,8 @@ from lightning_drmad.training.loaders import altered, is_indexed, with_indices
 
 
 class ValidationBatch(NamedTuple):
+    """One batch as the loader made it, with its index and its part in the objective."""
+
     content: Any
     batch_idx: int
     held_out: bool
@@ -26,14 +32,18 @@ class ValidationBatch(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """The part of the validation data that no hypergradient sees."""
+    """How much of the validation data to keep from every hypergradient."""
 
     fraction: float
-    #: As version 1 states were tuned: exactly that fraction of the examples, in batches of any size.
+    #: Hold out exactly that fraction of the examples, in batches of any size, as a tuning saved in version 1 needs.
     any_sizes: bool = False
 
     def mask(self, sizes: list[int]) -> list[bool]:
-        """Which examples, for a loader whose batches have these sizes: whole batches' worth, if that comes near."""
+        """For each example, whether it is held out, given the sizes of the loader's batches.
+
+        The choice is random, but the same every time. It takes whole batches' worth if that comes within a third of the
+        number wanted.
+        """
         count, wanted = sum(sizes), self.fraction * sum(sizes)
         whole = [n * sizes[0] + extra for n in range(len(sizes)) for extra in (0, sizes[-1])]
         nearest = min(whole, key=lambda held: abs(held - wanted))
@@ -45,19 +55,22 @@ NONE_HELD_OUT = HeldOut(0.0)
 
 
 class Sample(NamedTuple):
-    """The `number`-th part, of about `size` examples, of an endless shuffled round of the tuning examples."""
+    """A sample of about `size` tuning examples. Successive numbers cycle through one fixed shuffle of them all."""
 
     number: int
     size: int
 
 
 class _Draw(NamedTuple):
+    """The example indices of a batch that has yet to be read. The other fields are as in `ValidationBatch`."""
+
     indices: list[Any]
     held_out: bool = False
     share: float = 1.0
 
 
 def validation_loaders(fit: Fit) -> list[Any]:
+    """The fit's validation loaders. It raises if one can be read only once."""
     loaders = fit.validation_loaders()
     if any(isinstance(loader, Iterator) for loader in loaders):
         raise DrMADError("The validation data is an iterator, which can be read only once. Pass a DataLoader.")
@@ -65,19 +78,21 @@ def validation_loaders(fit: Fit) -> list[Any]:
 
 
 def _fixed_choice(count: int, chosen: int) -> list[bool]:
+    """`count` flags of which `chosen` are set, in random places that are the same every time."""
     return (torch.randperm(count, generator=torch.Generator().manual_seed(0)) < chosen).tolist()
 
 
 def validation_batches(
     loader: Any, limit: float, held_out: HeldOut, ranks: Ranks, sample: Sample | None = None
 ) -> Iterator[ValidationBatch]:
-    """This rank's batches. `limit` is the Trainer's limit_val_batches; at 0, which only silences its loop, all.
+    """This rank's batches from one loader, each marked as held out or not.
 
-    Only a loader with the usual batch sampler can be sampled or regrouped; any other gives its own batches.
+    `limit` is the Trainer's `limit_val_batches`. At 0, which only silences Lightning's own loop, all the batches are
+    taken. Only a loader with the usual batch sampler can be sampled or regrouped; any other gives its own batches.
     """
     loader, as_it_is = with_new_workers(loader), not held_out.fraction and ranks.size == 1 and sample is None
     if as_it_is or not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
-        return _as_they_come(loader, _batch_limit(loader, limit, 1), held_out)
+        return _own_batches(loader, _batch_limit(loader, limit, 1), held_out)
     sampler, size = loader.batch_sampler.sampler, loader.batch_sampler.batch_size
     # A sampler that we do not know may shard already, so every rank then takes all that its own yields.
     whole = type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler)
@@ -87,7 +102,7 @@ def validation_batches(
     batch_sampler = BatchSampler(sampler, size, loader.batch_sampler.drop_last)
     draws = [_Draw(indices) for indices in islice(batch_sampler, _batch_limit(batch_sampler, limit, sharers))]
     if held_out.fraction and draws:
-        draws = _parted(draws, held_out, size, drop_last=loader.batch_sampler.drop_last)
+        draws = _split_held_out(draws, held_out, size, drop_last=loader.batch_sampler.drop_last)
     if sample is not None:
         draws = _sampled([draw for draw in draws if not draw.held_out], sample)
     mine = draws[ranks.rank % sharers :: sharers]
@@ -97,12 +112,12 @@ def validation_batches(
 
 
 def with_new_workers(loader: Any) -> Any:
-    """Starting the user's own persistent workers would shift their seeds."""
+    """A copy of a `DataLoader` without persistent workers, since starting the user's own would shift their seeds."""
     return altered(loader, persistent_workers=False) if isinstance(loader, DataLoader) else loader
 
 
-def _as_they_come(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator[ValidationBatch]:
-    """Every so many batches, one is held out; of too few for that, the last."""
+def _own_batches(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator[ValidationBatch]:
+    """The loader's own batches, with whole ones held out at even gaps. If there are too few for that, the last is."""
     known = is_indexed(loader) or (isinstance(loader, Sized) and not isinstance(loader, DataLoader))
     count = min(len(loader), limit or len(loader)) if known else 0
     fraction = held_out.fraction
@@ -118,6 +133,8 @@ def _as_they_come(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator
 
 @dataclass
 class _First:
+    """The first `limit` items of a sampler."""
+
     sampler: Iterable[Any]
     limit: int
 
@@ -125,8 +142,12 @@ class _First:
         return islice(self.sampler, self.limit)
 
 
-def _parted(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_last: bool) -> list[_Draw]:
-    """Batches of the loader's own sizes, since a step may work for no others."""
+def _split_held_out(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_last: bool) -> list[_Draw]:
+    """Regroup the examples into tuning batches, followed by held-out batches.
+
+    Unless `held_out.any_sizes`, a short batch is filled with repeats up to one of the loader's own sizes, since a step
+    may work for no others.
+    """
     examples, sizes = [example for draw in draws for example in draw.indices], [len(draw.indices) for draw in draws]
     distinct = sorted(set(examples))
     is_held = dict(zip(distinct, held_out.mask(sizes if len(distinct) == len(examples) else [1] * len(distinct))))
@@ -143,7 +164,7 @@ def _parted(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_last: bool
 
 
 def _sampled(draws: list[_Draw], sample: Sample) -> list[_Draw]:
-    """Whole batches of examples from all over the set, which may be sorted by class or time."""
+    """The sample's batches. They take examples from all over the set, which may be sorted by class or time."""
     examples = [example for draw in draws for example in draw.indices[: round(draw.share * len(draw.indices))]]
     size = len(draws[0].indices) if draws else 1
     count = math.ceil(sample.size / size) * size
@@ -155,6 +176,7 @@ def _sampled(draws: list[_Draw], sample: Sample) -> list[_Draw]:
 
 
 def _batch_limit(batches: Any, limit: float, sharers: int) -> int | None:
+    """The number of batches that `limit` allows the `sharers` ranks together; None for all."""
     if isinstance(limit, int):
         return limit * sharers or None
     return None if limit in (0.0, 1.0) else max(1, int(len(batches) * limit))

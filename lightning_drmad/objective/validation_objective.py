@@ -1,4 +1,4 @@
-"""The objective: the value that Lightning's validation logs under the monitored name."""
+"""The objective: the value that validation logs or returns under the monitored name, and its gradient."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from lightning_drmad.training.sandbox import Sandbox
 
 
 class Goal(NamedTuple):
-    """What a fit is tuned for."""
+    """What a fit is tuned for: the monitored name, "min" or "max", and how much validation data is held out."""
 
     monitor: str
     mode: str
@@ -34,19 +34,30 @@ class Goal(NamedTuple):
 
 
 class Evaluation(NamedTuple):
+    """The objective on the tuning data and on any held-out data, and the gradient of the former."""
+
     value: float
     held_out_value: float | None
     gradient: ObjectiveGradient
 
 
 class _Sums(NamedTuple):
+    """One rank's totals and gradient, before they are combined across ranks and divided by the count."""
+
     #: This rank's sum and count for the tuning part, the same for the held-out part, and its count of summed batches.
     totals: Tensor
     gradient: list[Tensor | None]
 
 
 class Objective:
-    """`source` and `read` are an earlier objective's, from the same fit. See `Validator` for the other arguments."""
+    """The monitored value as a differentiable function of the weights that the model holds.
+
+    `evaluate` and `value` cover the validation data, and every rank must call them together. The methods whose names
+    start with `sample` normally read only the first batch or so, which is cheap enough for checks.
+
+    `source` and `read` may come from an earlier objective of the same fit, to save finding the source and reading the
+    first batches again. See `Validator` for `accepts_swapped_weights` and `random`.
+    """
 
     def __init__(
         self,
@@ -69,6 +80,7 @@ class Objective:
         self.is_whole = not held_out.fraction and self._ranks.size == 1
 
     def _total(self, batches: Callable[[], Batches], then: Callable[[Tensor], Any], *, with_graph: bool) -> Any:
+        """Validate `batches` as one epoch, and return `then` of their value; None if they give none."""
         statistics = RunningStatistics(self._module) if with_graph else None
         with self.validator.epoch(self.source, batches, statistics) as epoch:
             return None if (total := epoch.total()) is None else then(total)
@@ -81,18 +93,19 @@ class Objective:
         return found
 
     def sample_gradient(self, inputs: list[Tensor]) -> list[Tensor | None]:
-        """The derivatives of `sample`."""
+        """The derivatives of `sample` by `inputs`; None for an input on which it does not depend."""
         return self.sample_and_gradient(inputs)[1]
 
     def sample_and_gradient(self, inputs: list[Tensor]) -> tuple[Tensor, list[Tensor | None]]:
+        """The results of `sample` and `sample_gradient`, from one run."""
         return self.sample(lambda value: (value.detach().clone(), total_derivative(value, inputs)), with_graph=True)
 
     def whole_value(self, most: int | None = None) -> float | None:
-        """As Lightning would log it on one device, for at `most` so many batches."""
+        """The value as Lightning would log it on one device: nothing held out, and at `most` so many batches each."""
         return self._total(partial(self.validator.batches, self.source.loaders, most=most), float, with_graph=False)
 
     def value(self) -> float:
-        """The objective alone."""
+        """The objective on the tuning data, without its gradient."""
         totals, _ = self._sums([], None, None)
         self._ranks.average_([totals])
         total, count, _, _, summed = totals.tolist()
@@ -101,7 +114,10 @@ class Objective:
         return total * self._ranks.size if summed else total / count
 
     def evaluate(self, sample: Sample | None = None) -> Evaluation:
-        """The objective and its derivatives, at the weights that the model holds."""
+        """The objective and its derivatives by the weights, the hyperparameters and the running statistics.
+
+        With a `sample`, only that part of the tuning data is read, where the loaders and the monitored value allow it.
+        """
         weights, statistics = self._sandbox.weights, RunningStatistics(self._module)
         parameters, names = weights.parameters, list(weights.effects.in_loss)
         inputs = [*parameters, *weights.effects.in_loss.values(), *statistics.leaves()]
@@ -145,6 +161,7 @@ class Objective:
     def _batch_by_batch(
         self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
     ) -> _Sums:
+        """The sums for a mean or sum over batches. Ranks share the batches, and differentiate each in turn."""
         source, totals = self.source, self._sandbox.weights.parameters[0].new_zeros(5)
         gradient: list[Tensor | None] = [None] * len(inputs)
         carried = torch.zeros((), requires_grad=True)
@@ -175,7 +192,10 @@ class Objective:
     def _gathered(
         self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
     ) -> _Sums:
-        """Every rank takes all the batches, and the held-out ones are an epoch of their own."""
+        """The sums for a value that needs all its batches at once.
+
+        Every rank takes all the batches, and the held-out ones are an epoch of their own.
+        """
         sample = sample if self.source.sample_size else None
 
         def part(held_out: bool) -> Batches:

@@ -1,4 +1,4 @@
-"""Opens validation epochs, and puts everything back after each."""
+"""Opens validation epochs outside Lightning's loop, and restores the model and the random state after each."""
 
 from __future__ import annotations
 
@@ -28,12 +28,17 @@ from lightning_drmad.training.randomness import RandomState, preserved_randomnes
 from lightning_drmad.training.sandbox import Sandbox
 from lightning_drmad.training.weights import keeping_weights
 
-#: By the loaders' numbers and the most batches from each.
+#: A cache of the first validation batches, keyed by the loaders' numbers and the most batches from each.
 FirstBatches = dict[tuple[tuple[int, ...], int | None], list[tuple[int, ValidationBatch]]]
 
 
 class Validator:
-    """With `accepts_swapped_weights`, start hooks may swap in averaged weights. Each epoch begins at `random`."""
+    """Supplies a fit's validation batches, and opens epochs over them that leave no trace.
+
+    `read` is the cache behind `first_batches`, which validators of one fit may share. With `accepts_swapped_weights`,
+    start hooks may swap in other weights, such as averaged ones; otherwise that is an error. Each epoch begins at the
+    random state `random`, if one is given.
+    """
 
     def __init__(
         self,
@@ -46,14 +51,16 @@ class Validator:
     ) -> None:
         self.sandbox, self.monitor, self._fit = sandbox, Monitor(monitor), sandbox.fit
         self._accepts_swapped_weights, self._random = accepts_swapped_weights, random
-        self._read = read
+        self._cache = read
         with preserved_randomness(self._fit.device):
             self.loaders = validation_loaders(self._fit)
 
     def generators(self) -> list[Any]:
+        """The random generators that belong to the validation loaders."""
         return generators_of(self.loaders)
 
     def _limit(self, most: int | None) -> float:
+        """The `limit_val_batches` to apply, given that at `most` so many batches are wanted."""
         limit = self._fit.trainer.limit_val_batches or 1.0  # 0 only silences Lightning's loop
         return limit if most is None else min(most, limit) if isinstance(limit, int) else most
 
@@ -66,7 +73,10 @@ class Validator:
         ranks: Ranks | None = None,
         sample: Sample | None = None,
     ) -> Batches:
-        """At `most` so many from each loader. The first draws its seed now, as Lightning's does before any hook."""
+        """The batches of these loaders in turn, at `most` so many from each. See `validation_batches` for the rest.
+
+        The first loader draws its seed during this call, because Lightning's does so before any hook runs.
+        """
 
         def of(loader: int) -> Iterator[tuple[int, ValidationBatch]]:
             batches = validation_batches(self.loaders[loader], self._limit(most), held_out, ranks or Ranks(), sample)
@@ -75,14 +85,15 @@ class Validator:
         return chain(of(loaders[0]), chain.from_iterable(map(of, loaders[1:])))
 
     def first_batches(self, loaders: tuple[int, ...], most: int | None) -> Batches:
-        """Copies of batches that are read once, since starting a worker can cost more than a whole check."""
-        if (loaders, most) not in self._read:
+        """Copies of each loader's first batches. They are cached, as starting a worker can cost more than a check."""
+        if (loaders, most) not in self._cache:
             with preserved_randomness(self._fit.device, self.generators()):
-                self._read[loaders, most] = list(self.batches(loaders, most=most))
-        return [(n, batch._replace(content=copy_of_batch(batch.content))) for n, batch in self._read[loaders, most]]
+                self._cache[loaders, most] = list(self.batches(loaders, most=most))
+        return [(n, batch._replace(content=copy_of_batch(batch.content))) for n, batch in self._cache[loaders, most]]
 
     @contextmanager
     def _without_trace(self, hooks: Hooks) -> Iterator[None]:
+        """A context that restores the model, its gradients, the random state and whatever `hooks` can change."""
         module, parameters = self._fit.module, list(self._fit.module.parameters())
         gradients = [parameter.grad for parameter in parameters]  # a step may call backward, for its inputs' sake
         state = ModuleState(module, parameters if hooks.may_swap_weights() else (), others=hooks.within_reach())
@@ -107,7 +118,10 @@ class Validator:
         *,
         alone: bool = True,
     ) -> Iterator[Epoch]:
-        """Its start hooks have run. It builds a graph if it has `statistics`."""
+        """A context that yields an `Epoch` whose start hooks have run. On leaving, it is closed and undone.
+
+        The epoch builds a graph if it has `statistics`. With `alone`, no metric or log in it waits for another rank.
+        """
         hooks, several = Hooks(self._fit, source.ends), len(self.loaders) > 1
         guarded = hooks.may_swap_weights() and not self._accepts_swapped_weights
         with ExitStack() as undo:
@@ -122,9 +136,11 @@ class Validator:
             yield epoch
 
     def state(self, source: ObjectiveSource) -> ModuleState:
+        """Capture the present state of the model, and of whatever else this source's hooks can change."""
         return ModuleState(self._fit.module, others=Hooks(self._fit, source.ends).within_reach())
 
     def lightnings_own_figure(self, source: ObjectiveSource, most: int | None) -> Any:
+        """What Lightning's own validation loop logs under the monitored name, on one device; None if nothing."""
         hooks, loaders = Hooks(self._fit, source.ends), [with_new_workers(loader) for loader in self.loaders]
         with self._without_trace(hooks):
             return lightnings_own_figures(self._fit, hooks, loaders, self._limit(most)).get(self.monitor.name)

@@ -1,4 +1,4 @@
-"""A model's buffers, found by place rather than identity, since steps may assign new ones."""
+"""Saves and restores a model's buffers for a replay, and accounts for the initialisation of lazy modules."""
 
 from __future__ import annotations
 
@@ -19,26 +19,35 @@ def _buffer(layer: nn.Module, name: str) -> Tensor | None:
 
 
 def _may_change(buffer: Tensor | None) -> TypeGuard[Tensor]:
+    """Whether a buffer is worth copying: it exists, is initialised and is an ordinary tensor."""
     return buffer is not None and not nn.parameter.is_lazy(buffer) and is_plain(buffer)
 
 
 class Buffers:
+    """Copies and restores all the buffers of a model. Every list of them is in the order of `places`.
+
+    A buffer is found by its layer and name rather than by identity, since a step may assign a new tensor to it.
+    """
+
     def __init__(self, module: nn.Module, device: torch.device) -> None:
         self._device = device
         self.places = [(layer, name) for layer in module.modules() for name, _ in layer._buffers.items()]
 
     def live(self) -> list[Tensor | None]:
+        """The tensors that the model holds at present, not copied."""
         return [_buffer(layer, name) for layer, name in self.places]
 
     def copies(self) -> list[Tensor | None]:
+        """A copy of each buffer; None for one that is unset, still lazy or not an ordinary tensor."""
         return [b.detach().clone() if _may_change(b) else None for b in self.live()]
 
     def take_first_ranks(self, ranks: Ranks) -> None:
-        """DDP hands rank 0's buffers to every rank before validation."""
+        """Load rank 0's buffers on every rank, as DDP does before validation."""
         self.load(ranks.from_first(self.copies()))
 
     @torch.no_grad()
     def load(self, copies: Sequence[Tensor | None]) -> None:
+        """Restore the buffers from what `copies` returned, in place where shape and layout allow."""
         for (layer, name), copy in zip(self.places, copies):
             buffer = _buffer(layer, name)
             if buffer is not None and not nn.parameter.is_lazy(buffer) and not is_plain(buffer):
@@ -52,14 +61,19 @@ class Buffers:
 
 
 class LazyStart:
-    """What lazy modules set up in the middle of the first forward pass, which its replay will not do again."""
+    """Makes the first forward pass of a model with lazy modules replayable.
+
+    A lazy module creates its tensors in the middle of that pass, and draws random numbers to do so. The replay finds it
+    initialised and draws none, so later dropout masks would differ. `random_after` therefore keeps, by module path, the
+    random state that followed each initialisation.
+    """
 
     def __init__(self, module: nn.Module, device: torch.device) -> None:
         self._module, self._device = module, device
         self.random_after: dict[str, tuple[Any, ...]] = {}
 
     def watch(self, buffers: Buffers, first_copies: list[Tensor | None], hooks: ExitStack) -> None:
-        """Fill in each lazy module's first buffers, and note where its initialisation left the random stream."""
+        """Add hooks that note the random state after each initialisation, and put the new buffers in `first_copies`."""
         for path, layer in self._module.named_modules():
 
             def note(layer: nn.Module, _: Any, path: str = path) -> None:
@@ -73,6 +87,7 @@ class LazyStart:
                 hooks.callback(layer.register_forward_pre_hook(note).remove)
 
     def replay(self, hooks: ExitStack) -> None:
+        """Add hooks that jump to the noted random state when each of those modules is first called."""
         pending = dict(self.random_after)
         for path in self.random_after:
 

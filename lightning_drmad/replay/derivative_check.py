@@ -1,4 +1,8 @@
-"""Checks autograd's derivatives of the user's steps against finite differences."""
+"""Checks autograd's derivatives of the user's steps against finite differences, in float64.
+
+Three are checked, each along a random direction: the training loss's Hessian-vector product, the derivative of the
+training gradient by each hyperparameter in the loss, and the gradient of the monitored value.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ from lightning_drmad.training.randomness import RandomState
 _STEP_SIZES = (1e-8, 1e-10, 1e-6, 1e-4)
 _AGREEMENT = 1e-3
 _ROUNDING = 1e-14
-_MOST_CHECKED = 2**20  # weights: the check holds six float64 vectors of them
+_MOST_WEIGHTS_CHECKED = 2**20  # the check holds six float64 vectors of them
 _REMEDY = (
     "Look for a value that leaves torch and comes back (NumPy, float(), the math module), a gradient hook, a tied "
     "embedding whose padding_idx reaches the loss, a custom autograd.Function, or .detach() inside TorchScript, and "
@@ -34,17 +38,21 @@ _REMEDY = (
 
 
 def _padding_rows(module: nn.Module) -> dict[int, int]:
-    """Autograd holds an embedding's padding row constant, which is right for as long as it stays zero."""
+    """By the id of an embedding's weight, the index of its padding row, if that row is zero.
+
+    Autograd holds the row constant, which is right for as long as it stays zero. So the check must not move it.
+    """
     tables = (layer for layer in module.modules() if isinstance(layer, nn.Embedding) and layer.padding_idx is not None)
     return {id(t.weight): t.padding_idx or 0 for t in tables if not t.weight[t.padding_idx].any()}
 
 
 def check_derivatives(replay: StepReplay, objective: Objective, index: int) -> None:
+    """Raise if a derivative is wrong on the first batch of step `index`. Warn if the model cannot run in float64."""
     objective.sample()  # reads its batch now: in float64 that would widen the whole dataset
     batch = replay.batch(index, 0)
     try:
         with replay.sandbox.unsynchronised():
-            finding = _disagreement(replay, objective, batch)
+            finding = _first_disagreement(replay, objective, batch)
     except Exception as error:  # the step has just run in its own precision, so this is about float64
         warnings.warn(
             f"The self-check could not run this model in float64 ({error!r}), so its second derivatives are not "
@@ -73,6 +81,10 @@ def _agrees(
     magnitude: Tensor,
     here: list[Tensor] | None = None,
 ) -> bool:
+    """Whether `claimed` is the derivative of `function` along `direction`, at any of the step sizes.
+
+    The error allowed is relative to `magnitude`. `here` is the function's present value, if that is known.
+    """
     here = here or function()
     for size in _STEP_SIZES:
         with _moved(inputs, direction, size):
@@ -92,7 +104,10 @@ def _agrees_on_average(
     direction: list[Tensor],
     here: Tensor | None = None,
 ) -> bool:
-    """For a scalar function, judged on the slope's usual size: along one direction it can be tiny by chance."""
+    """Whether `gradient` is that of a scalar function, judged along `direction`.
+
+    The error allowed is relative to the slope's typical size, since along one direction it can be tiny by chance.
+    """
     usual, known = norm(torch._foreach_mul(gradient, direction)), None if here is None else [here]
     return _agrees(lambda: [function().detach().clone()], inputs, direction, [dot(gradient, direction)], usual, known)
 
@@ -101,20 +116,21 @@ def _wide(tensor: Tensor) -> Tensor:
     return tensor.double() if tensor.is_floating_point() else tensor
 
 
-def _checked_among(weights: list[Tensor]) -> list[Tensor]:
-    """All, or of a large model the smallest tensors, such as every layer's biases. The others are frozen."""
+def _weights_to_check(weights: list[Tensor]) -> list[Tensor]:
+    """Return the weights to check, and freeze the rest. Of a large model only the smallest tensors are checked."""
     by_size = sorted(weights, key=Tensor.numel)
-    count = max(1, sum(total <= _MOST_CHECKED for total in itertools.accumulate(map(Tensor.numel, by_size))))
+    count = max(1, sum(total <= _MOST_WEIGHTS_CHECKED for total in itertools.accumulate(map(Tensor.numel, by_size))))
     for weight in by_size[count:]:
         weight.requires_grad_(False)
     return [weight for weight in weights if weight.requires_grad]
 
 
-def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> str | None:
+def _first_disagreement(replay: StepReplay, objective: Objective, batch: object) -> str | None:
+    """Describe the first derivative that disagrees with its finite difference; None if all agree."""
     module, trained, device = replay.sandbox.module, replay.sandbox.weights, replay.sandbox.fit.device
     random = RandomState.now(device)
     with float64_copies(module, device, [trained.effects.in_loss, replay.example_weights]) as widened:
-        weights = _checked_among([widened(parameter) for parameter in trained.parameters])
+        weights = _weights_to_check([widened(parameter) for parameter in trained.parameters])
         values = trained.effects.in_loss | replay.example_weights
         padding, untrained = _padding_rows(module), {id(widened(parameter)) for parameter in trained.untrained()}
 
@@ -158,14 +174,14 @@ def _disagreement(replay: StepReplay, objective: Objective, batch: object) -> st
             if not _agrees_on_average(
                 lambda: dot(gradient_of(loss()), direction), [value], [claimed], noise([value], seed=3)
             ):
-                return f"The derivative of training by {name!r}, which the loss never uses with its whole graph,"
+                return f"The derivative of training by {name!r}"
         product.clear()  # each of these lists is two copies of float32 weights
         by_weights.clear()
         direction.clear()
         inputs = [*weights, *(value for name, value in values.items() if name not in replay.example_weights)]
-        here, slope = afresh(lambda: objective.sample_and_gradient(inputs))
+        here, gradient = afresh(lambda: objective.sample_and_gradient(inputs))
         if not _agrees_on_average(
-            lambda: afresh(objective.sample), inputs, zeros_for_none(slope, inputs), noise(inputs, seed=3), here
+            lambda: afresh(objective.sample), inputs, zeros_for_none(gradient, inputs), noise(inputs, seed=3), here
         ):
             return "The gradient of the monitored value by the weights"
     return None

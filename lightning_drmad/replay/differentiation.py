@@ -1,4 +1,4 @@
-"""Turns a recording into hypergradients: the early checks, the objective, and the reverse pass."""
+"""Turns the recording of a fit into hypergradients: it runs the checks, the objective and the reverse pass."""
 
 from __future__ import annotations
 
@@ -35,6 +35,20 @@ from lightning_drmad.training.weights import warnings_about_zeros
 
 @dataclass(frozen=True)
 class Outcome:
+    """Everything that differentiating one fit found.
+
+    Attributes:
+        hypergradients: The objective's derivative by each tensor of values, on the CPU.
+        val_loss: The objective at the final weights, on the validation data that is not held out.
+        held_out_loss: The same on the held-out data; None if there is none.
+        diagnostics: The reverse pass's step counts and growth, and the warnings about the result.
+        reverse_seconds: The time from the end of training to the hypergradients.
+        replays_bitwise: Whether the self-check's replay gave training's gradient bit for bit; None if it never ran.
+        first_lazy_values: The first values of the tensors that lazy modules created, for later fits to start from.
+        mode: "min" or "max": whether the objective is to be lowered or raised.
+        device_measures: The accelerator's peak memory, as an entry for the history. It is empty on the CPU.
+    """
+
     hypergradients: dict[str, Tensor]
     val_loss: float
     held_out_loss: float | None
@@ -68,21 +82,22 @@ class Differentiation(Recorder):
         resumed: dict[str, Any],
         options: ReverseOptions,
     ) -> None:
-        fit, self._goal, self._checked, self._bitwise = feed.fit, goal, options.self_check, options.replays_bitwise
-        self._is_first = self._bitwise is None
+        fit, self._goal, self._self_check, self._bitwise = feed.fit, goal, options.self_check, options.replays_bitwise
+        self._is_first_fit = self._bitwise is None
         self._objective_source: ObjectiveSource | None = None
         self._hook_tensors: HookTensors | None = None
-        self._read: FirstBatches = {}  # for the early checks only: the data may change as training goes on
+        self._first_batches: FirstBatches = {}  # for the early checks only: the data may change as training goes on
         size = bytes_of([p for p in fit.module.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)])
         rule = rule_for(fit.optimizer, declared.tuned_settings)
         fit_info = FitInfo(fit.planned_steps(), fit.may_stop_early(), size, fit.device.type != "cpu", rule)
-        trajectory, probes = options.reverse.new_trajectory(fit_info), self._checked and self._is_first
+        trajectory, probes = options.reverse.new_trajectory(fit_info), self._self_check and self._is_first_fit
         super().__init__(feed, trajectory, rule, resumed, store_batches=options.store_batches, probes=probes)
 
     @contextmanager
     def _replaying(
         self, recording: Recording, read: FirstBatches, random: RandomState | None = None
     ) -> Iterator[tuple[StepReplay, Objective]]:
+        """Open a sandbox, and yield the step replay and the objective that work inside it."""
         with sandboxed(recording.fit, recording.weights) as sandbox:
             objective = Objective(
                 sandbox,
@@ -93,11 +108,12 @@ class Differentiation(Recorder):
                 read=read,
             )
             self._objective_source = objective.source
-            if self._is_first and self._hook_tensors is None:
+            if self._is_first_fit and self._hook_tensors is None:
                 self._hook_tensors = HookTensors(objective)
             yield StepReplay(sandbox, recording), objective
 
     def _run(self, recording: Recording, replay: StepReplay, *, bitwise: bool) -> Run:
+        """Describe the recorded steps as the `Run` that the reverse methods and the checks take."""
         weights = recording.weights
         return Run(
             weights.parameters,
@@ -108,18 +124,18 @@ class Differentiation(Recorder):
             recording.tape.steps,
             replay,
             recording.fit.ranks,
-            replay_tolerance(weights.parameters[0].dtype, bitwise=bitwise) if self._checked else None,
+            replay_tolerance(weights.parameters[0].dtype, bitwise=bitwise) if self._self_check else None,
         )
 
     def check_start(self, recording: Recording) -> None:
-        if self._is_first:
-            # The source refuses an objective that is missing or has no graph.
-            with self._replaying(recording, self._read):
+        if self._is_first_fit:
+            # Building the objective refuses a monitored value that is missing or has no graph.
+            with self._replaying(recording, self._first_batches):
                 pass
 
     def check_probe(self, recording: Recording, probe: Probe) -> None:
         after = recording.snapshot()
-        with self._replaying(recording, self._read) as (replay, objective):
+        with self._replaying(recording, self._first_batches) as (replay, objective):
             # How replays round is not known yet, but one step in full precision amplifies nothing.
             run = self._run(recording, replay, bitwise=not replay.mixed_precision)
             with replay.reading_ahead([probe.step], 1):  # the checks ask for its batches four times
@@ -133,7 +149,7 @@ class Differentiation(Recorder):
             raise no_steps()
         fit, lazy = recording.fit, recording.first_lazy_values()
         validated = self.validated
-        self._read.clear()
+        self._first_batches.clear()
         with (
             parked(recording.weights),
             self._replaying(recording, {}, validated and validated.random) as (replay, objective),
@@ -146,10 +162,10 @@ class Differentiation(Recorder):
             run, evaluation = self._run(recording, replay, bitwise=bool(self._bitwise)), objective.evaluate()
             with fit.ranks.together():
                 messages = warnings_about_the_fit(
-                    objective, evaluation.value, validated=validated is not None, thorough=self._is_first
+                    objective, evaluation.value, validated=validated is not None, thorough=self._is_first_fit
                 )
             messages += self._hook_tensors.warnings(objective) if self._hook_tensors else []
-            if self._checked and self._is_first:
+            if self._self_check and self._is_first_fit:
                 check_last_step(run, replay, objective)
             with torch.no_grad():
                 hypergradients, diagnostics = recording.trajectory.reverse(run, final, evaluation.gradient)
@@ -172,6 +188,7 @@ class Differentiation(Recorder):
 
 
 def no_steps() -> DrMADError:
+    """The error for a fit that ended without an optimizer step."""
     return DrMADError(
         "The fit took no optimizer step, so there is nothing to reverse. Check max_steps, max_epochs and the "
         "training data; a checkpoint to resume from must be from before the last step."

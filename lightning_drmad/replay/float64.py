@@ -1,4 +1,4 @@
-"""Runs a float32 model in float64 for a moment, where finite differences are sharp even across ReLU kinks."""
+"""Runs a model in float64 for a while, so that finite differences can be tiny enough to avoid ReLU kinks."""
 
 from __future__ import annotations
 
@@ -15,11 +15,14 @@ from lightning_drmad.training.module_state import ModuleState
 
 
 class Widening(TorchFunctionMode):
-    """Catches what the model does not hold: batches, `.float()` and hard-coded types and devices."""
+    """A torch function mode that turns the float32 arguments of every operation into float64.
+
+    It covers what `float64_copies` cannot reach: batches, `.float()`, and types and devices written into the code.
+    """
 
     def __init__(self, own: torch.device) -> None:
         super().__init__()
-        self._own, self._wide = own, wide_device(own)
+        self._model_device, self._wide = own, wide_device(own)
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
@@ -29,15 +32,15 @@ class Widening(TorchFunctionMode):
 
     def _widened(self, item: Any) -> Any:
         if isinstance(item, Tensor):
-            item = item.to(self._wide) if item.device.type == self._own.type else item
+            item = item.to(self._wide) if item.device.type == self._model_device.type else item
             return item.double() if item.dtype == torch.float32 else item
-        if isinstance(item, torch.device | str) and str(item).partition(":")[0] == self._own.type:
+        if isinstance(item, torch.device | str) and str(item).partition(":")[0] == self._model_device.type:
             return self._wide
         return torch.float64 if item is torch.float32 else item
 
 
 def wide_device(device: torch.device) -> torch.device:
-    """The CPU, for a device that has no float64, such as Apple's."""
+    """The device to compute on in float64: `device` itself, or the CPU if it has no float64, as Apple's has not."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -49,9 +52,10 @@ def wide_device(device: torch.device) -> torch.device:
 def float64_copies(
     module: nn.Module, device: torch.device, others: Sequence[dict[str, Tensor]]
 ) -> Iterator[Callable[[Tensor], Tensor]]:
-    """The model and `others` hold float64 copies of their tensors; the function yielded finds a tensor's copy.
+    """A context in which the model and the dicts in `others` hold float64 copies of their floating-point tensors.
 
-    Changing the real parameters' type instead would cut DDP's hooks from them.
+    It yields a function that returns a tensor's copy. Changing the real parameters' type instead would cut DDP's hooks
+    from them.
     """
     copies: dict[int, Tensor] = {}
     wide = wide_device(device)

@@ -1,4 +1,8 @@
-"""Checks the rule for the optimizer against a step that the optimizer really took."""
+"""Checks the optimizer's rule against a step that the optimizer really took.
+
+The reverse pass differentiates the rule, so the rule must predict the real weights and state. `GeneralRule` runs the
+optimizer's own `step` under autograd, so its derivative is also compared with finite differences.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,7 @@ _LARGEST_SLICE = 2**20
 
 @torch.no_grad()
 def check_update(run: Run, probe: Probe, after: Snapshot) -> None:
+    """Raise unless the rule leads from the probe's weights, state and gradient to the snapshot `after`."""
     before, step, groups = probe.before, run.steps[probe.step], run.moving(probe.step)
     if not isinstance(run.rule, GeneralRule):
         for index in step.idle:
@@ -38,12 +43,12 @@ def check_update(run: Run, probe: Probe, after: Snapshot) -> None:
     optimizer_copy.move(groups, run.placed(copy_of(probe.gradient)))
     for index, (weight, state) in enumerate(zip(optimizer_copy.weights, optimizer_copy.state)):
         _compare(run, weight.cpu(), host_state(state), before.weights[index], after, index)
-    _check_memory(run, probe, groups, optimizer_copy)
-    _check_derivative(run.rule, [_smallest(probe, *group) for group in groups], run.effects.tuned_settings)
+    _check_plain_numbers(run, probe, groups, optimizer_copy)
+    _check_derivative(run.rule, [_small_step(probe, *group) for group in groups], run.effects.tuned_settings)
 
 
 def _slices(weight: Tensor) -> list[Any]:
-    """An update takes several copies of what it is given."""
+    """Split a large weight into runs of rows, to save memory: an update makes several copies of what it is given."""
     if weight.numel() <= _LARGEST_SLICE:
         return [...]
     rows = max(1, len(weight) * _LARGEST_SLICE // weight.numel())
@@ -57,32 +62,37 @@ def _rows_of(state: State, rows: Any) -> State:
 def _compare(
     run: Run, weight: Tensor, state: State, start: Tensor, after: Snapshot, index: int, rows: Any = ...
 ) -> None:
+    """Raise unless the predicted `weight` and `state` match the real ones of weight number `index`."""
     triples: list[tuple[Any, Tensor, Tensor | float]] = [(weight, after.weights[index][rows], start)]
     real_state = _rows_of(after.state[index], rows)
     triples += [(state.get(name), real, 0) for name, real in real_state.items() if isinstance(real, Tensor)]
     if not all(_same_move(*triple) for triple in triples if isinstance(triple[0], Tensor)):
-        raise _unpredicted(run)
+        raise _mismatch_error(run)
 
 
-def _unpredicted(run: Run) -> DrMADError:
+def _mismatch_error(run: Run) -> DrMADError:
     general = isinstance(run.rule, GeneralRule)
     return DrMADError(
         "After one step the weights or optimizer state are not what "
         f"{f'a copy of {type(run.optimizer).__name__}' if general else type(run.rule).__name__} predicts. If a hook, "
         "optimizer_step or a layer such as Embedding(max_norm=...) changes the weights, use Online, or remove it while "
-        f"tuning. {'So too if the step is random' if general else 'If the rule is yours, make its update match'}."
+        f"tuning. {'A random step also needs Online' if general else 'If the rule is yours, make its update match'}."
     )
 
 
 def _same_move(predicted: Tensor, real: Tensor, start: Tensor | float) -> bool:
+    """Whether the prediction is right up to rounding, with an allowance in proportion to the distance from `start`."""
     if not real.is_floating_point():
         return torch.equal(predicted, real)
     eps = torch.finfo(real.dtype).eps
     return bool(torch.dist(predicted, real) <= 10 * eps**0.5 * (real - start).norm() + 8 * eps * real.norm())
 
 
-def _check_memory(run: Run, probe: Probe, groups: list[Any], usual: OptimizerCopy) -> None:
-    """What a step keeps as plain numbers is replayed as recorded, so it must not depend on the gradient."""
+def _check_plain_numbers(run: Run, probe: Probe, groups: list[Any], usual: OptimizerCopy) -> None:
+    """Refuse an optimizer whose rate or other plain numbers come out differently for another gradient.
+
+    Those numbers are replayed as they were recorded, so a derivative through them would be missed.
+    """
 
     def numbers(optimizer_copy: OptimizerCopy) -> str:
         in_state = [x for x in tree_leaves(optimizer_copy.state) if isinstance(x, int | float)]
@@ -97,8 +107,8 @@ def _check_memory(run: Run, probe: Probe, groups: list[Any], usual: OptimizerCop
         raise refusal(run.optimizer, "it sets its own rate or other settings from the gradients")
 
 
-def _smallest(probe: Probe, settings: Any, group: list[int]) -> GroupStep:
-    """A float64 step of the group's smallest tensor of each number of dimensions."""
+def _small_step(probe: Probe, settings: Any, group: list[int]) -> GroupStep:
+    """A float64 step of a few of the group's tensors: for each number of dimensions, the smallest."""
     weights = probe.before.weights
     chosen = list({weights[i].ndim: i for i in sorted(group, key=lambda i: -weights[i].numel())}.values())
     parts = [[tensors[i] for i in chosen] for tensors in (weights, probe.gradient, probe.before.state)]
@@ -107,6 +117,7 @@ def _smallest(probe: Probe, settings: Any, group: list[int]) -> GroupStep:
 
 
 def _check_derivative(rule: GeneralRule, steps: list[GroupStep], tuned_settings: list[str]) -> None:
+    """Compare the rule's derivatives by weights, state, gradients and tuned settings with central differences."""
     generator = torch.Generator().manual_seed(0)
 
     def noise(like: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Reads recorded batches again with the loader's own workers, ahead of the reverse pass."""
+"""Reads recorded batches again in worker processes, ahead of the reverse pass's need for them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from lightning_drmad.training.loaders import Draw, IndexedLoader, altered, read_
 _WORKER_SETTINGS = ("num_workers", "worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout")
 
 
-class _Recorded(Dataset):
+class _RecordedBatches(Dataset):
+    """A dataset whose items are whole batches, one for each recorded draw."""
+
     def __init__(self, loader: DataLoader, draws: list[Draw]) -> None:
         self._loader, self._draws = loader, draws
 
@@ -31,6 +33,11 @@ def _as_it_is(batch: Any) -> Any:
 
 
 class _Queue:
+    """One loader's recorded batches, read in order by workers that start on the first request.
+
+    The latest `kept` batches can be asked for again.
+    """
+
     def __init__(self, loader: DataLoader, draws: list[Draw], kept: int) -> None:
         self._loader, self._draws, self._most_kept = loader, draws, kept
         self._places = {id(draw): place for place, draw in enumerate(draws)}
@@ -39,6 +46,7 @@ class _Queue:
         self._taken = 0
 
     def holds(self, draw: Draw) -> bool:
+        """Whether this draw's batch is still kept, or is among the next few to be read."""
         place = self._places.get(id(draw), -1)
         return place in self._kept or self._taken <= place < self._taken + self._most_kept
 
@@ -46,7 +54,7 @@ class _Queue:
         if self._batches is None:
             settings = {name: getattr(self._loader, name) for name in _WORKER_SETTINGS}
             settings["num_workers"] = min(settings["num_workers"], len(self._draws))
-            rows = _Recorded(altered(self._loader), self._draws)
+            rows = _RecordedBatches(altered(self._loader), self._draws)
             self._batches = iter(DataLoader(rows, None, collate_fn=_as_it_is, generator=torch.Generator(), **settings))
         while self._taken <= self._places[id(draw)]:
             self._kept[self._taken] = copy_of_batch(next(self._batches))  # out of shared memory, which is scarce
@@ -58,7 +66,11 @@ class _Queue:
 
 
 class ReadAhead:
-    """Any batch that is asked for out of turn is read on the spot. The workers stop when it is let go."""
+    """Prefetches recorded batches, for each training loader that has workers.
+
+    `windows` has each step's batches, in the order in which the steps will be needed. Those of the latest `kept` steps
+    can be asked for again. The workers stop after the last batch, or when this object is dropped.
+    """
 
     def __init__(self, windows: Sequence[Sequence[Batch]] = (), kept: int = 0) -> None:
         by_loader: dict[int, tuple[IndexedLoader, list[Draw]]] = {}
@@ -70,5 +82,6 @@ class ReadAhead:
         self._queues = {key: _Queue(loader.loader, draws, kept) for key, (loader, draws) in by_loader.items()}
 
     def read(self, loader: IndexedLoader, draw: Draw) -> Any:
+        """The batch of one draw. It is read on the spot if it is out of turn or the loader has no workers."""
         queue = self._queues.get(id(loader))
         return queue.get(draw) if queue and queue.holds(draw) else loader.read(draw)

@@ -1,4 +1,4 @@
-"""Records a fit as it runs."""
+"""Records a fit as it runs, so that its steps can be replayed."""
 
 from __future__ import annotations
 
@@ -30,7 +30,13 @@ _STEPS_BETWEEN_SYNCS = 64
 
 
 class Recorder(Observer, ABC):
-    """Writes each step onto the tape, and shows the reverse method's path the weights that it asks for."""
+    """An observer of a fit that builds its `Recording`.
+
+    It writes every step onto the tape, and gives the reverse method's trajectory the snapshots that it asks for. A
+    window is the batches whose gradients are accumulated for one optimizer step. With `probes`, it also keeps one early
+    step in full, normally the second, and hands it to `check_probe`. `resumed` holds what `saved` put in a checkpoint,
+    if any.
+    """
 
     follows_new_parameters = False
 
@@ -50,7 +56,7 @@ class Recorder(Observer, ABC):
         self._lazy_start, self._lazy_hooks = LazyStart(fit.module, fit.device), fit.patches.enter_context(ExitStack())
         #: None until the weights exist.
         self.recording: Recording | None = None
-        #: How Lightning validated the present weights, if it has.
+        #: The state in which Lightning validated the present weights; None if it has not.
         self.validated: Validated | None = None
         self._probing, self._probes_taken = probes, 0
         self._probe: Probe | None = None
@@ -70,11 +76,11 @@ class Recorder(Observer, ABC):
 
     @abstractmethod
     def check_start(self, recording: Recording) -> None:
-        """Called before the first batch, if the weights exist by then."""
+        """Check the set-up before the first batch. It is not called if lazy modules have yet to create the weights."""
 
     @abstractmethod
     def check_probe(self, recording: Recording, probe: Probe) -> None:
-        """Called as soon as a second step is complete, if the recorder `probes`."""
+        """Check the probed step. It is called once, after that step and before the next, if the recorder `probes`."""
 
     def on_weights(self, weights: TrainedWeights) -> None:
         guard = WeightGuard(self._fit.module, weights.parameters)
@@ -116,6 +122,7 @@ class Recorder(Observer, ABC):
         )
 
     def _new_epoch(self, *, indexed: bool) -> None:
+        """Look for new attributes and loaders. In a resumed fit, load the saved tape, which needs those loaders."""
         self._attributes.discover()
         loaders = tuple(self._fit.training_loaders())
         if not indexed or self._store_batches or not loaders:
@@ -180,7 +187,7 @@ class Recorder(Observer, ABC):
         self.validated = Validated(self._fit.progress, self._attributes.read(), RandomState.now(self._fit.device))
 
     def checked_recording(self) -> Recording | None:
-        """The checked record of the whole fit; None if it took no step."""
+        """Run the checks that are still due when training ends, and return the recording; None if there was no step."""
         if self.recording is None or not self._tape.steps:
             return None
         self._settle_losses()
@@ -197,12 +204,14 @@ class Recorder(Observer, ABC):
                 raise divergence
 
     def _check_probe(self) -> None:
+        """Stop probing, and check the probe if there is one."""
         probe, self._probe, self._probing, self._probes_taken = self._probe, None, False, 0
         if probe is not None and self.recording is not None:
             self._settle_losses()
             self.check_probe(self.recording, probe)
 
     def saved(self) -> dict[str, Any]:
+        """The recording so far, for a Lightning checkpoint. It is empty if the tape is empty or cannot be saved."""
         tape = self._tape.saved() if self._tape.steps else self._saved_tape
         if tape is None:
             return {}

@@ -1,4 +1,8 @@
-"""The record of one fit, as the replay and the checks see it."""
+"""The `Recording` of one fit, which the replay and the checks read, and the small parts that go into it.
+
+Those are the log of random states, the feed that notes what a replay needs, and the records of the probed step and of
+the last validation. `parked` frees the accelerator's memory for the reverse pass.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,10 @@ from lightning_drmad.training.weights import TrainedWeights
 
 
 class RandomLog:
-    """Reads the state at points of a fit, while `watching`. Readings share memory for as long as nothing is drawn."""
+    """Reads the state of the global random generators at points of a fit, but only while `watching` is set.
+
+    Successive readings share memory for as long as nothing is drawn.
+    """
 
     def __init__(self, device: torch.device, *, watching: bool) -> None:
         self._device, self.watching = device, watching
@@ -36,6 +43,7 @@ class RandomLog:
         self.draws_outside_torch = False  # until then, replays skip Python's and NumPy's slow-to-set generators
 
     def now(self) -> RandomState | None:
+        """Take a reading, and note whether Python or NumPy has drawn since the last. It is None unless `watching`."""
         if not self.watching:
             return None
         previous, self.latest = self.latest, RandomState.now(self._device, self.latest)
@@ -45,7 +53,10 @@ class RandomLog:
 
 
 class ReplayableFeed(Feed):
-    """A `Feed` that notes what a replay needs. All the fits of a tuning use one, so that they draw the same dropout."""
+    """A `Feed` that also logs random states, and makes dropout on an accelerator replayable.
+
+    All the fits of a tuning use one, even those that record nothing, so that they draw the same dropout masks.
+    """
 
     def __init__(self, fit: Fit, declared: Declarations, *, indexed: bool, watches_randomness: bool) -> None:
         self.random = RandomLog(fit.device, watching=watches_randomness)
@@ -56,7 +67,7 @@ class ReplayableFeed(Feed):
 
 
 class Probe(NamedTuple):
-    """One early step in full, for the self-check."""
+    """One early step in full, for the self-check: its index, the state before it and the optimizer's gradient."""
 
     step: int
     before: Snapshot
@@ -64,7 +75,7 @@ class Probe(NamedTuple):
 
 
 class Validated(NamedTuple):
-    """The point in which Lightning ran its validation loop."""
+    """The progress counters, scalar attributes and random state with which Lightning began its validation loop."""
 
     progress: Progress
     attributes: tuple[Any, ...]
@@ -73,6 +84,11 @@ class Validated(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
+    """Everything that was recorded of one fit, together with the live fit and weights that it belongs to.
+
+    The `tape` says what each step did, and the `trajectory` holds the snapshots that the reverse method asked for.
+    """
+
     fit: Fit
     weights: TrainedWeights
     guard: WeightGuard
@@ -85,11 +101,12 @@ class Recording:
     dropout: ReplayableDropout
 
     def optimizer_state(self, *, copied: bool) -> list[State]:
+        """The optimizer's state for each weight, on the host. Unless `copied`, it may share the optimizer's memory."""
         state = self.weights.optimizer.state
         return [host_state(state.get(parameter, {}), copied=copied) for parameter in self.weights.parameters]
 
     def snapshot(self, copies_of: Callable[[list[Tensor]], list[Tensor]] = host_copy_of) -> Snapshot:
-        """Training as it stands between two steps, good until the next."""
+        """The present weights, optimizer state and buffers. It may share memory, so the next step invalidates it."""
         weights, buffers = copies_of(self.weights.trained()), host_buffers(self.buffers.copies())
         return Snapshot(weights, self.optimizer_state(copied=False), buffers)
 
@@ -112,17 +129,17 @@ class Recording:
 
 @contextmanager
 def parked(weights: TrainedWeights) -> Iterator[None]:
-    """Inside, the optimizer's state and the last gradients wait on the host."""
-    away = [parameter for parameter in weights.parameters if parameter.device.type != "cpu"]
-    gradients = [parameter.grad if parameter.grad is None else parameter.grad.cpu() for parameter in away]
+    """A context that moves the optimizer's state and the last gradients to the host, to free accelerator memory."""
+    on_device = [parameter for parameter in weights.parameters if parameter.device.type != "cpu"]
+    gradients = [parameter.grad if parameter.grad is None else parameter.grad.cpu() for parameter in on_device]
     entries = [
         (state, name, parameter.device)
-        for parameter in away
+        for parameter in on_device
         for state in [weights.optimizer.state.get(parameter, {})]
         for name in state
         if isinstance(state[name], Tensor) and state[name].device == parameter.device
     ]
-    for parameter in away:
+    for parameter in on_device:
         parameter.grad = None
     for state, name, _ in entries:
         state[name] = state[name].cpu()
@@ -131,5 +148,5 @@ def parked(weights: TrainedWeights) -> Iterator[None]:
     finally:
         for state, name, device in entries:
             state[name] = state[name].to(device)
-        for parameter, gradient in zip(away, gradients):
+        for parameter, gradient in zip(on_device, gradients):
             parameter.grad = gradient if gradient is None else gradient.to(parameter.device)

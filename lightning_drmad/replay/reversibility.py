@@ -21,6 +21,7 @@ _CHANGE_WEIGHTS = ("callbacks.StochasticWeightAveraging", "callbacks.WeightAvera
 
 
 def refuse_used(trainer: Trainer) -> None:
+    """Raise if the Trainer has already taken steps."""
     if trainer.global_step > 0:
         raise DrMADError(
             "This Trainer has been used: it would train no steps, or carry on with no record of the first weights. "
@@ -29,7 +30,7 @@ def refuse_used(trainer: Trainer) -> None:
 
 
 def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse) -> None:
-    """Training that this method cannot walk back through."""
+    """Raise if `reverse` cannot differentiate a fit with these callbacks, this optimizer and these declarations."""
     for callback in fit.callbacks:
         if is_a(callback, *_CHANGE_WEIGHTS):
             raise DrMADError(
@@ -43,7 +44,7 @@ def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse) -> Non
         if not reverse.tunes_optimizer_settings:
             raise DrMADError(f"{kind} cannot be tuned by {type(reverse).__name__}. Pass reverse=Exact().")
         if not (rule.proportional_to_rate or isinstance(rule, GeneralRule)):
-            raise DrMADError(f"{kind} needs {type(rule).__name__}.proportional_to_rate. Set it if it holds.")
+            raise DrMADError(f"{kind} needs {type(rule).__name__}.proportional_to_rate. Set it if steps scale with lr.")
     for group in fit.optimizer.param_groups:
         if isinstance(rule, GeneralRule):
             memory_of(fit.optimizer, group)

@@ -1,4 +1,14 @@
-"""Catches, two steps into training, what no list of unsupported set-ups foresaw."""
+"""The self-check, which tests on an early step of the fit that training can be replayed and differentiated.
+
+It catches set-ups that no list of unsupported features foresaw. It checks, in this order, that:
+
+1. the replay gives the recorded loss and gradient;
+2. the optimizer's rule predicts the real update;
+3. the loss has a second derivative;
+4. example weights reach their own examples;
+5. a step leaves no hidden state that changes later losses;
+6. the derivatives agree with finite differences.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +35,10 @@ from lightning_drmad.training.randomness import RandomState
 
 
 def replay_tolerance(dtype: torch.dtype, *, bitwise: bool) -> float:
-    """Compiled code, a GPU or many ranks may round a replay differently, and training amplifies that."""
+    """The relative error allowed in a replay. It is larger unless the replay is known to be exact bit for bit.
+
+    Compiled code, a GPU or many ranks may round a replay differently, and training amplifies that.
+    """
     if dtype == torch.float64:
         return 1e-8 if bitwise else 1e-5
     return 2e-4 if bitwise else 2e-2
@@ -47,7 +60,7 @@ def self_check(run: Run, replay: StepReplay, objective: Objective, probe: Probe,
     with run.ranks.together(), replay.sandbox.unsynchronised():
         if error > 10 * (run.tolerance or 0) * norm(probe.gradient):
             raise DrMADError(
-                "The optimizer received another gradient than that of the replayed loss. A hook may change gradients "
+                "The optimizer received a gradient that differs from the replayed loss's. A hook may change gradients "
                 "(on_after_backward, on_before_optimizer_step, a custom backward), or the step may draw from a random "
                 "generator of its own. Put such terms in the loss, clip with Trainer(gradient_clip_val=...), and use "
                 "torch's global generator; if the dataset is the cause, pass DrMAD(store_batches=True)."
@@ -62,7 +75,7 @@ def self_check(run: Run, replay: StepReplay, objective: Objective, probe: Probe,
 
 
 def check_last_step(run: Run, replay: StepReplay, objective: Objective) -> None:
-    """The derivatives again, for terms that join the loss after a warm-up."""
+    """Check the derivatives again at the last step that had a loss, to cover terms that join after a warm-up."""
     last = next((index for index in reversed(range(len(run.steps))) if run.steps[index].losses), 0)
     with run.ranks.together():
         if last > 1:
@@ -70,11 +83,13 @@ def check_last_step(run: Run, replay: StepReplay, objective: Objective) -> None:
 
 
 def _rewind(run: Run, probe: Probe) -> None:
+    """Load the weights and buffers from before the probed step."""
     run.load(probe.before.weights)
     run.replay.load_buffers(probe.before.buffers)
 
 
 def _check_graph(run: Run, replay: StepReplay, objective: Objective, probe: Probe) -> None:
+    """Raise if the loss has no second derivative. Warn of values that neither training nor validation uses."""
     _rewind(run, probe)
     values = run.effects.in_loss
     with naming_autograd_failures():
@@ -91,7 +106,7 @@ def _check_graph(run: Run, replay: StepReplay, objective: Objective, probe: Prob
 
 
 def _check_hidden_state(run: Run, replay: StepReplay, objective: Objective, probe: Probe) -> None:
-    """A step at other weights must leave nothing behind that changes later losses, running statistics aside."""
+    """Raise if a step at other weights leaves something behind that changes later losses, running statistics aside."""
     _rewind(run, probe)
     batch, weights = replay.batch(probe.step, 0), probe.before.weights
     state, random = ModuleState(replay.sandbox.module), RandomState.now(run.ranks.device)

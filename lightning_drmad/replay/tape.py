@@ -1,4 +1,4 @@
-"""The record of a fit: a few numbers for each step and batch."""
+"""The tape: a light record of every step and batch of a fit, without the weights, and its form in a checkpoint."""
 
 from __future__ import annotations
 
@@ -26,12 +26,18 @@ class Source(NamedTuple):
     nesting: TreeSpec
 
     def read(self, draws: Draws, read: Callable[[IndexedLoader, Draw], Any]) -> Any:
+        """Build a batch as Lightning would, from what `read` returns for each loader's draw."""
         parts = [draw and read(loader, draw) for loader, draw in zip(self.loaders, draws)]
         return parts[0] if self.nesting.is_leaf() else tree_unflatten(parts, self.nesting)
 
 
 class Batch(NamedTuple):
-    """One call of `training_step`. Without a `source`, the batch itself is in `stored`."""
+    """What is needed to repeat one call of `training_step`.
+
+    The batch is read again from `source` by its `draws`. Without a source, the batch itself is in `stored`.
+    `attributes` is a reading from `Attributes`. The random states are None where they were not watched, and the first
+    also where nothing was drawn between reading the batch and the step.
+    """
 
     source: Source | None
     stored: Any
@@ -45,6 +51,7 @@ class Batch(NamedTuple):
 
 
 def _storable(value: Any) -> bool:
+    """Whether a value is made only of tensors and built-in types, which a checkpoint can hold safely."""
     if isinstance(value, tuple | list | dict):
         parts = value.values() if isinstance(value, dict) else value
         return type(value) in (tuple, list, dict) and all(_storable(part) for part in parts)
@@ -52,6 +59,8 @@ def _storable(value: Any) -> bool:
 
 
 class Tape:
+    """The optimizer steps of a fit, in order. `batches[i]` holds the batches that gave `steps[i]` a loss."""
+
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self.batches: list[tuple[Batch, ...]] = []
@@ -61,20 +70,20 @@ class Tape:
         self._settings: tuple[dict[str, Any], ...] = ()
 
     def settings_of(self, groups: list[dict[str, Any]]) -> tuple[dict[str, Any], ...]:
-        """Steps share one object for as long as the settings stay the same."""
+        """The settings of each parameter group. Steps share one object for as long as the settings stay the same."""
         raw = [{**group, "params": None} for group in groups]
         if any(isinstance(group["lr"], Tensor) for group in raw) or raw != self._raw_settings:
             self._raw_settings, self._settings = raw, tuple(plain_settings(group) for group in raw)
         return self._settings
 
     def add(self, step: Step, batches: list[Batch], losses: list[Tensor]) -> None:
-        """The losses stay on their device until `read_losses`, so that no step waits for them."""
+        """Append a step. Its losses stay on their device until `read_losses`, so that training need not wait."""
         self._unread += [(len(self.steps), loss) for loss in losses]
         self.steps.append(step)
         self.batches.append(tuple(batches))
 
     def read_losses(self) -> DivergenceError | None:
-        """Complete the steps with their losses. Return the error for the first that was not finite."""
+        """Copy the waiting losses into their steps. Return the error for the first that was not finite, if any."""
         unread, self._unread = self._unread, []
         numbers = torch.stack([loss for _, loss in unread]).tolist() if unread else []
         for (index, _), number in zip(unread, numbers):
@@ -87,7 +96,7 @@ class Tape:
         return self._divergence
 
     def saved(self) -> dict[str, Any] | None:
-        """As plain data; None if the batches could not be read again from a new fit's loaders."""
+        """The tape as plain data; None if it cannot be stored, or a new fit could not read its batches again."""
         self.read_losses()
         batches = [batch for window in self.batches for batch in window]
         if any(batch.source is None or batch.source is not batches[0].source for batch in batches):
@@ -119,6 +128,8 @@ class Tape:
         }
 
     def resume(self, saved: dict[str, Any], source: Source) -> None:
+        """Fill an empty tape from what `saved` returned. Its batches will be read from `source`."""
+
         def state(plain: tuple[Any, ...] | None) -> RandomState | None:
             return None if plain is None else RandomState(*plain)
 

@@ -12,7 +12,11 @@ from lightning_drmad.training.weights import weights_changed_error
 
 
 class WeightGuard:
-    """Compares checksums across the gaps where hooks swap, average or prune: validation, and the end of an epoch."""
+    """Raises if something other than the optimizer changes the model's parameters.
+
+    The trained weights' checksums are compared across validation and the end of an epoch, which is where hooks swap,
+    average or prune them. All other parameters must keep their first values for the whole fit.
+    """
 
     def __init__(self, module: nn.Module, trained: Sequence[Tensor]) -> None:
         self._trained = list(trained)
@@ -26,18 +30,20 @@ class WeightGuard:
         self._expected: list[float] | None = None
 
     def look(self) -> None:
-        """The trained weights must now be as at the last look, if no step came between."""
+        """Take the trained weights' checksums. Raise if they differ from the last look's with no step in between."""
         now = checksums(self._trained)
         if self._expected is not None and now != self._expected:
             raise weights_changed_error()
         self._expected = now
 
     def before_step(self) -> None:
+        """Look once more if there has been a look since the last step, and then allow the weights to change."""
         if self._expected is not None:
             self.look()
             self._expected = None
 
     def check_others(self) -> None:
+        """Raise if a parameter that the optimizer does not train has changed since the start."""
         for name, then, now in zip(self._others, self._others_at_start, checksums(list(self._others.values()))):
             if then != now:
                 raise DrMADError(
