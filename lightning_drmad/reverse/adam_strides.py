@@ -1,7 +1,7 @@
-"""Strides under Adam, with the derivative through its second moment v.
+"""The reverse pass of `Shortcut` for long runs under Adam, which also differentiates Adam's second moment v.
 
-v remembers about a thousand steps, so a gradient also sets the size of all those steps. For a stride in which Adam
-moves the weights by −u, and with `b = ∂objective/∂v`:
+v averages the squared gradients of about a thousand steps, so each gradient affects the size of all those steps. Take a
+stride in which Adam moves the weights by −u. For the adjoint a, the gradient g and `b = ∂objective/∂v`:
 
     b ← b + a · u / 2v        ∂objective/∂g ← ∂objective/∂g + 2 (1 − β₂) g b
 """
@@ -22,14 +22,14 @@ from lightning_drmad.reverse.step_gradients import step_gradient, step_graph
 from lightning_drmad.reverse.strides import ADVICE, StridedPass, growing_strides
 from lightning_drmad.tensors import copy_of, norm
 
-# Of the adjoint's norm over its lowest so far. Past the first, damped strides fall short of the true growth. Past the
-# second, they amplify their own errors as much as the truth.
+# Limits on the adjoint's norm, as multiples of its lowest so far. Above the first, damped strides understate the true
+# growth. Above the second, they amplify their own errors as much as the true derivative.
 _CALM, _EXPLOSIVE = 1.5, 8.0
-_NEGLIGIBLE = 0.01  # of the adjoint's first norm
+_NEGLIGIBLE = 0.01  # a floor for that lowest norm, as a fraction of the first
 
-_ROUGH = f"Early training under Adam amplifies small changes, and the shortcut follows that only roughly. {ADVICE}"
+_ROUGH = f"Early training under Adam amplifies small changes, and Shortcut follows that only roughly. {ADVICE}"
 _LEFT_OUT = (
-    "Early training under Adam amplifies small changes too much for the shortcut to follow, so the hypergradient "
+    "Early training under Adam amplifies small changes too much for Shortcut to follow, so the hypergradient "
     f"leaves those steps out. {ADVICE}"
 )
 
@@ -37,7 +37,11 @@ ByState = list[dict[str, Tensor]]
 
 
 class AdamPass(StridedPass):
-    """It goes back to step `first` in `count` strides, and hands the state's derivatives on to `opening`'s walk."""
+    """A strided pass that interpolates Adam's second moment between waypoints, and carries the derivative by it.
+
+    It goes back as far as step `first`, in `count` strides. It then calls `opening` with the derivatives by Adam's
+    state, to get the pass that covers the steps before `first`.
+    """
 
     def __init__(
         self,
@@ -66,18 +70,19 @@ class AdamPass(StridedPass):
         self._adjoint: list[Tensor] = []
 
     def points(self) -> Iterator[Point]:
-        for index, start, end in self._places():
+        for index, start, end in self._stride_steps():
             self._start, self._end = start, end
             if (line := self.line_at(index)) != self._line:
-                self._enter(line)
+                self._enter_line(line)
             yield self.stride(index, index, start, end)
 
-    def _enter(self, line: tuple[int, int]) -> None:
-        self._line, self._squares = line, [self._squared_denominators(mark) for mark in line]
+    def _enter_line(self, line: tuple[int, int]) -> None:
+        """Load the second moments at both ends of the line between two waypoints, and sum the rates along it."""
+        self._line, self._squares = line, [self._squared_denominators(waypoint) for waypoint in line]
         self._line_rates = [self._rate(group, *line) for group in range(len(self.run.groups))]
 
-    def _squared_denominators(self, mark: int) -> list[Tensor]:
-        run, states = self.run, self._waypoints[mark].state
+    def _squared_denominators(self, waypoint: int) -> list[Tensor]:
+        run, states = self.run, self._waypoints[waypoint].state
         return [
             run.rule.preconditioner(run.placed_state(states[i]), settings) ** -2  # type: ignore[operator]
             if states[i]
@@ -90,7 +95,7 @@ class AdamPass(StridedPass):
         return sum(flow.rate for flow in self.moving_flows(group, start, end))
 
     def gains(self, group: int, start: int, end: int) -> Gains:
-        """Momentum keeps its lag, which decides how fast early training amplifies a change."""
+        """Return gains that keep the momentum's lag, which decides how fast early training amplifies a change."""
         gains, flows = super().gains(group, start, end), self.moving_flows(group, start, end)
         if len(flows) < 2:
             return gains
@@ -99,16 +104,16 @@ class AdamPass(StridedPass):
         added = (1 - kept) / len(flows)
         return gains._replace(of_pull=1 - owed * added, of_momentum=owed * (1 - kept), kept=kept, added=added)
 
-    def arrive(self, point: Point, adjoint: Adjoint) -> None:
+    def load_point(self, point: Point, adjoint: Adjoint) -> None:
         assert isinstance(point, Stride)
-        super().arrive(point, adjoint)
+        super().load_point(point, adjoint)
         point.graph = step_graph(self.run, point.index, adjoint.statistics)
         point.gradient, _ = step_gradient(self.run, point.index, point.weights, point.graph)
         self._inertia = [torch.lerp(left, right, point.fraction).sqrt_() for left, right in zip(*self._squares)]
         self._rates.clear()
         self._sums, self._adjoint = adjoint.sums.tensors(), adjoint.by_weights
 
-    def through_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
+    def pull_back_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
         assert isinstance(point, Stride) and point.gradient is not None
         step, through_square = self.run.steps[point.index], {}
         gradient = step.clipping.apply(point.gradient) if step.clipping else point.gradient
@@ -125,21 +130,24 @@ class AdamPass(StridedPass):
                 decayed = torch.add(gradient[i], weight, alpha=decay)
                 through_square[i] = within.mul_(decayed).mul_(2 * (1 - beta) * count), decay
                 by_square.add_(added).mul_(beta**count)
-        direction = super().through_update(point, by_weights, sums)
+        direction = super().pull_back_update(point, by_weights, sums)
         for i, (part, decay) in through_square.items():
             direction[i] += part
             by_weights[i].add_(part, alpha=decay)
         return direction
 
-    def _fuse_holds(self, point: Point, by_weights: list[Tensor]) -> bool:
-        """After an explosion, the sums go back to what they were before the adjoint began to grow."""
+    def _is_stable(self, point: Point, by_weights: list[Tensor]) -> bool:
+        """Record the adjoint's norm, and return False if it has exploded.
+
+        In that case the running totals are reset to what they were before the adjoint began to grow.
+        """
         size = norm(by_weights)
         self.run.ranks.average_([size])
-        self._sizes.append(float(size))
-        lowest = self._lowest()
-        if not self._calm_sums or self._sizes[-1] <= _CALM * lowest:
+        self._norms.append(float(size))
+        lowest = self._lowest_norm()
+        if not self._calm_sums or self._norms[-1] <= _CALM * lowest:
             self._calm_sums = copy_of(self._sums)
-        elif self._sizes[-1] <= _EXPLOSIVE * lowest:
+        elif self._norms[-1] <= _EXPLOSIVE * lowest:
             self._warning = _ROUGH
         else:
             for total, calm in zip(self._sums, self._calm_sums):
@@ -147,17 +155,18 @@ class AdamPass(StridedPass):
             self._warning = _LEFT_OUT
         return self._warning != _LEFT_OUT
 
-    def _lowest(self) -> float:
-        return max(min(self._sizes), _NEGLIGIBLE * self._sizes[0])
+    def _lowest_norm(self) -> float:
+        return max(min(self._norms), _NEGLIGIBLE * self._norms[0])
 
     def warnings(self) -> list[str]:
         if self._warning:
             return [self._warning]
-        if norm(self._adjoint) > _EXPLOSIVE * self._lowest():  # the replayed opening amplifies the strides' errors too
+        if norm(self._adjoint) > _EXPLOSIVE * self._lowest_norm():  # the opening amplifies the strides' errors too
             return [_ROUGH]
         return self._warnings_about_noise()
 
-    def sequel(self) -> ReversePass:
+    def next_pass(self) -> ReversePass:
+        """Return the pass over the opening steps, starting from the derivatives by Adam's two moments."""
         by_state: ByState = [{} for _ in self._weights]
         for flow, group in zip(self.flows(self._first), self.run.groups):
             owed = math.copysign(flow.momentum / (1 - flow.momentum), flow.rate)

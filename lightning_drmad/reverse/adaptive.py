@@ -1,6 +1,7 @@
-"""The shortcut's paths for adaptive optimizers.
+"""The trajectories that `Shortcut` uses for a small model under an adaptive optimizer.
 
-Early on, a preconditioner changes at every step and moves with the gradient. No fixed one can stand for that.
+Early in training, such an optimizer's preconditioner changes at every step and depends on the gradients, so no fixed
+one can stand for it. These trajectories store enough to replay a short run, or Adam's first steps, exactly.
 """
 
 from __future__ import annotations
@@ -24,23 +25,27 @@ from lightning_drmad.reverse.strides import SHORT_RUN, usual_stride_count
 from lightning_drmad.reverse.waypoints import NewPass, Waypoints
 from lightning_drmad.tensors import SMALL, bytes_of
 
-_OPENING = 32  # the steps that are replayed however long the run is
+_OPENING = 32  # how many of Adam's first steps are replayed, however long the run is
 _NOT_REPLAYED = (
-    "The first steps could not be replayed, so the shortcut took the optimizer's last preconditioner for all of them, "
-    "and its hypergradient may point elsewhere. reverse=Exact() will say what prevents the replay."
+    "The first steps could not be replayed, so Shortcut assumed that the optimizer's adaptive step sizes never "
+    "changed, and the hypergradient may point in the wrong direction. Pass reverse=Exact() to see why replay fails."
 )
 
-Found = tuple[dict[str, Tensor], Diagnostics]
+_Outcome = tuple[dict[str, Tensor], Diagnostics]
 
 
 def _replayed_from(first: Snapshot, steps: int) -> Checkpoints:
+    """Return `Checkpoints` that hold only `first`. The reverse pass rebuilds the others by replaying from it."""
     checkpoints = Checkpoints(None, None, max(math.isqrt(steps), SMALL // bytes_of(first.weights)))
     checkpoints.first = first
     return checkpoints
 
 
 class ReplayedIfShort(Waypoints):
-    """For a small model. A short run is replayed as `Exact` would, since strides can miss its early growth."""
+    """Waypoints that differentiate a short run as `Exact` does, because strides can miss its early growth.
+
+    A longer run is walked in strides. So is one whose replay fails, with a warning.
+    """
 
     _LONGEST_REPLAY = SHORT_RUN
 
@@ -54,17 +59,17 @@ class ReplayedIfShort(Waypoints):
     def _snapshot(self, index: int, take_snapshot: TakeSnapshot) -> Snapshot:
         return take_snapshot(state=index == 0)
 
-    def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> Found:
+    def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> _Outcome:
         try:
             # A checkpoint from an earlier release holds no optimizer state.
-            found = self._followed(run, final, objective.copy()) if self.first.state else None
+            found = self._reverse_with_replay(run, final, objective.copy()) if self.first.state else None
         except DrMADError:  # the straight lines need no exact replay
             hypergradients, diagnostics = super().reverse(run, final, objective)
             return hypergradients, replace(diagnostics, warnings=(*diagnostics.warnings, _NOT_REPLAYED))
         return found or super().reverse(run, final, objective)
 
-    def _followed(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> Found | None:
-        """With the preconditioner's own changes, where they can be followed."""
+    def _reverse_with_replay(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> _Outcome | None:
+        """Return a result that accounts for the preconditioner's changes, or None to fall back on plain strides."""
         if len(run.steps) > self._LONGEST_REPLAY:
             return None
         found = _replayed_from(self.first, len(run.steps)).reverse(run, final, objective)
@@ -72,11 +77,15 @@ class ReplayedIfShort(Waypoints):
 
 
 class AdamWaypoints(ReplayedIfShort):
-    """They hold Adam's second moments too. The opening steps are replayed, so they crowd evenly to both ends."""
+    """Waypoints that also hold Adam's second moments, so that `AdamPass` can reverse a long run.
 
-    FEWEST = 8
+    The opening, the first 32 steps, is replayed exactly. The waypoints cover the rest, and are equally dense at its two
+    ends.
+    """
+
+    FEWEST = 8  # the fewest waypoints for which `Shortcut` chooses this trajectory
     _ANCHORS = 2
-    _LONGEST_REPLAY = 2 * SHORT_RUN  # up to here, bursts of growth that no stride can see may rule the result
+    _LONGEST_REPLAY = 2 * SHORT_RUN  # up to this length, bursts of growth that strides miss may dominate the result
 
     def __init__(
         self, count: int, new_pass: NewPass, fit_info: FitInfo, store: Store, reverse_steps: int | None
@@ -84,7 +93,7 @@ class AdamWaypoints(ReplayedIfShort):
         super().__init__(count, new_pass, fit_info, store)
         self._reverse_steps = reverse_steps
 
-    def _place(self, step: int, index: int) -> float:
+    def _position(self, step: int, index: int) -> float:
         return math.acos(1 - 2 * max(step - _OPENING, 0) / max(index - _OPENING, 1))
 
     def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
@@ -97,11 +106,11 @@ class AdamWaypoints(ReplayedIfShort):
             state.pop("exp_avg", None)
         return snapshot
 
-    def _followed(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> Found | None:
+    def _reverse_with_replay(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> _Outcome | None:
         if len(run.steps) <= self._LONGEST_REPLAY or _OPENING not in self._kept:
-            return super()._followed(run, final, objective)
+            return super()._reverse_with_replay(run, final, objective)
         opened = self._store.get(self._kept[_OPENING])
         opening = partial(ExactPass, run, _replayed_from(self.first, _OPENING), opened, objective.statistics, _OPENING)
         strides = (self._reverse_steps or max(SHORT_RUN, usual_stride_count(run))) - _OPENING
-        walk = AdamPass(run, self._on_the_device(run, final), final, _OPENING, strides, opening)
-        return run_reverse(walk, final.weights, objective)
+        reverse_pass = AdamPass(run, self._on_the_device(run, final), final, _OPENING, strides, opening)
+        return run_reverse(reverse_pass, final.weights, objective)

@@ -22,21 +22,24 @@ from lightning_drmad.autodiff.derivatives import (
 )
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.hyperparameters.effects import Accumulators
-from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthWatch, LossAudit
+from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthMonitor, LossAudit
 from lightning_drmad.reverse.method import Adjoint, Point, ReversePass
 from lightning_drmad.reverse.run import Run
 from lightning_drmad.reverse.step_gradients import batch_graph, step_gradient
 from lightning_drmad.reverse.store import release_freed_memory
 from lightning_drmad.tensors import SMALL, accumulate, bytes_of
 
-_AUDIT_INTERVAL = 128
+_AUDIT_INTERVAL = 128  # points between comparisons of the losses, each of which waits for the device
 
 
 @torch.no_grad()
 def run_reverse(
     reverse_pass: ReversePass, final_weights: list[Tensor], objective: ObjectiveGradient
 ) -> tuple[dict[str, Tensor], Diagnostics]:
-    """The hypergradients. It leaves the model at weights from early in training."""
+    """Walk `reverse_pass` and any passes that follow it, and return the hypergradients and diagnostics.
+
+    It overwrites the tensors of `objective`, and leaves the model at the weights of the last point visited.
+    """
     run, effects = reverse_pass.run, reverse_pass.run.effects
     sums = effects.new_sums(run.parameters)
     by_weights = effects.pull_back_weights(
@@ -46,27 +49,27 @@ def run_reverse(
         sums.values[name] += derivative
     objective.statistics.validating = False
     adjoint = Adjoint(by_weights, sums, objective.statistics, set(objective.by_values))
-    audit, growth, count = LossAudit(run), GrowthWatch(run, by_weights), 0
-    churns_the_heap = by_weights[0].is_cpu and bytes_of(by_weights) > SMALL
+    audit, growth, count = LossAudit(run), GrowthMonitor(run, by_weights), 0
+    fragments_heap = by_weights[0].is_cpu and bytes_of(by_weights) > SMALL
 
-    leg: ReversePass | None = reverse_pass
-    while leg is not None:
-        with naming_autograd_failures(), run.replay.reading_ahead(*leg.itinerary()):
-            for point in leg.points():
+    current: ReversePass | None = reverse_pass
+    while current is not None:
+        with naming_autograd_failures(), run.replay.reading_ahead(*current.batch_order()):
+            for point in current.points():
                 count += 1
-                if churns_the_heap:
+                if fragments_heap:
                     release_freed_memory()
-                losses = _step_back(leg, point, adjoint)
+                losses = _step_back(current, point, adjoint)
                 growth.note()
                 if point.on_path and not run.replay.mixed_precision:
                     audit.note(point.index, losses)
                 if count % _AUDIT_INTERVAL == 0:
                     audit.settle()
-                if not leg.goes_on(point, by_weights):
-                    leg = None
+                if not current.should_continue(point, by_weights):
+                    current = None
                     break
-                del point  # its waypoints or graph
-        leg = leg and leg.sequel()
+                del point  # frees its waypoints or graph before the next point loads its own
+        current = current and current.next_pass()
     audit.settle()
     hypergradients = finished_hypergradients(run, sums, adjoint.used, every_step_seen=reverse_pass.exact)
     return hypergradients, growth.diagnostics(reverse_pass.warnings())
@@ -75,24 +78,28 @@ def run_reverse(
 def finished_hypergradients(
     run: Run, sums: Accumulators, used: set[str], *, every_step_seen: bool
 ) -> dict[str, Tensor]:
+    """Turn the running totals into hypergradients by key, averaged over the ranks.
+
+    It raises an error if a hypergradient is not finite, or if a value that should enter the loss is not in `used`.
+    """
     hypergradients = run.effects.hypergradients(sums)
     # Each rank summed its own batches' part; what was common to all is unchanged by the mean.
     run.ranks.average_(list(hypergradients.values()))
     _refuse_unused(run, used, every_step_seen)
     if not all(tensor.isfinite().all() for tensor in hypergradients.values()):
         raise DivergenceError(
-            "The hypergradient is not finite: this training run is chaotic, or its loss has an infinite second "
-            "derivative. Lower the learning rate or shorten the run."
+            "The hypergradient is not finite. Either this training run is chaotic (tiny changes grow without limit), "
+            "or its loss has an infinite second derivative, as a square root has at zero. Try a lower learning rate."
         )
     return hypergradients
 
 
 def _step_back(reverse_pass: ReversePass, point: Point, adjoint: Adjoint) -> list[Tensor]:
-    """Carry the adjoint back over one point. Return the losses met there."""
+    """Carry the adjoint back over one point, in place, and return the losses that were computed there."""
     run, sums = reverse_pass.run, adjoint.sums
     step, effects = run.steps[point.index], run.effects
-    reverse_pass.arrive(point, adjoint)
-    direction = reverse_pass.through_update(point, adjoint.by_weights, sums)
+    reverse_pass.load_point(point, adjoint)
+    direction = reverse_pass.pull_back_update(point, adjoint.by_weights, sums)
     for index in step.idle:
         direction[index].zero_()
     if step.clipping is not None:
@@ -108,21 +115,22 @@ def _step_back(reverse_pass: ReversePass, point: Point, adjoint: Adjoint) -> lis
     run.ranks.average_(change)
 
     effects.pull_back_penalties(direction, point.weights, step.share, adjoint.by_weights, sums)
-    reverse_pass.absorb(point, adjoint.by_weights, direction, effects.pull_back_weights(change, point.weights, sums))
+    reverse_pass.add_hvp(point, adjoint.by_weights, direction, effects.pull_back_weights(change, point.weights, sums))
     return losses
 
 
 def _step_products(
     run: Run, point: Point, direction: Sequence[Tensor], adjoint: Adjoint
 ) -> tuple[Products, list[Tensor]]:
-    """This rank's `Products` for one step at the model's present weights, and the losses behind them.
+    """Return this rank's Hessian-vector products for one step at the model's present weights, and the step's losses.
 
-    `direction` is by the trained tensors. What a weight map adds through the gradient goes straight into the sums.
+    `direction` is the derivative by the gradient of the trained tensors. The part of the hypergradient that a weight
+    map gets through the gradient is added straight to `adjoint.sums`.
     """
     effects, statistics, count = run.effects, adjoint.statistics, len(run.steps[point.index].losses)
     values, mapped = list(effects.in_loss.values()), effects.to_weights(direction)
     # Under DDP the model keeps rank 0's running statistics, so only its batches reach those that are not synchronised.
-    watch, own_share = statistics.matter(), run.ranks.size * (run.ranks.rank == 0)
+    with_statistics, own_share = statistics.matter(), run.ranks.size * (run.ranks.rank == 0)
     by_weights, by_values, losses = None, None, []
     for position in range(count):
         gradient, loss, updates = (
@@ -132,17 +140,18 @@ def _step_products(
         term = paired(gradient, mapped)
         del gradient  # before the double backward, where memory peaks
         with torch.enable_grad():
-            extra = statistics.term(updates, count - 1 - position, point.span, own_share) if watch else None
+            extra = statistics.term(updates, count - 1 - position, point.span, own_share) if with_statistics else None
             products = products_of([term, extra], run.parameters, values)
         by_weights = accumulate(by_weights, products.by_weights)
         by_values = accumulate(by_values, products.by_values)
         losses.append(loss)
-    if watch:
+    if with_statistics:
         statistics.step_back(count * point.span)
     return Products(by_weights or [None] * len(direction), by_values or [None] * len(values)), losses
 
 
 def _gradient_at(run: Run, point: Point) -> list[Tensor]:
+    """Return the unclipped gradient at the point, leaving the model's buffers as they were."""
     buffers = run.replay.buffers()
     gradient, _ = step_gradient(run, point.index, point.weights)
     run.replay.load_buffers(buffers)

@@ -1,4 +1,4 @@
-"""How a reverse pass went, and whether to trust it."""
+"""The diagnostics of a reverse pass, and the checks on the adjoint's growth and on the replayed losses."""
 
 from __future__ import annotations
 
@@ -32,8 +32,12 @@ class Diagnostics:
     warnings: tuple[str, ...]
 
 
-class GrowthWatch:
-    """Watches the adjoint loop without waiting for the device."""
+class GrowthMonitor:
+    """Tracks how far the adjoint's norm grows during a reverse pass, and warns if it explodes.
+
+    It holds the list that the loop updates in place. The growth stays a tensor until the end, so that no sample waits
+    for the device.
+    """
 
     def __init__(self, run: Run, by_weights: list[Tensor]) -> None:
         self._run = run
@@ -43,6 +47,7 @@ class GrowthWatch:
         self._growth = torch.ones_like(self._first)
 
     def note(self) -> None:
+        """Count one point of the reverse pass, and sample the adjoint's norm at every few."""
         self._count += 1
         if self._count % _SAMPLE_INTERVAL == 0:
             self._sample()
@@ -51,29 +56,36 @@ class GrowthWatch:
         self._growth = torch.fmax(self._growth, norm(self._by_weights) / self._first)
 
     def diagnostics(self, messages: list[str]) -> Diagnostics:
+        """Return the finished pass's diagnostics, with `messages` and any warning about the growth."""
         self._sample()
         growth = float(self._growth)
         warnings = list(messages)
         if growth > _EXPLOSIVE_GROWTH:
             warnings.append(
-                f"The derivative grew {growth:.3g}-fold on the way back: training is so sensitive to small changes "
-                "that this hypergradient says little about larger ones. Lower the learning rate."
+                f"Training is so sensitive to small changes that it amplifies them {growth:.3g}-fold, so this "
+                "hypergradient says little about larger changes to the hyperparameters. Lower the learning rate."
             )
         return Diagnostics(len(self._run.steps), self._count, growth, tuple(warnings))
 
 
 class LossAudit:
+    """Checks that replayed steps give the losses that training recorded.
+
+    Losses are queued by `note` and compared together by `settle`, because reading each one would wait for the device.
+    """
+
     def __init__(self, run: Run) -> None:
         self._run = run
         self._pending: list[tuple[int, float, Tensor]] = []
 
     def note(self, index: int, replayed: list[Tensor]) -> None:
+        """Queue the replayed losses of step `index` for comparison."""
         if self._run.tolerance is not None:
             recorded = self._run.steps[index].losses
             self._pending += [(index, old, new.reshape(())) for old, new in zip(recorded, replayed)]
 
     def settle(self) -> None:
-        """Raise, on every rank, if any noted loss was not reproduced."""
+        """Compare the queued losses with the record. If any differs, raise an error on every rank."""
         if self._run.tolerance is None:
             return
         pending, self._pending = self._pending, []

@@ -1,4 +1,8 @@
-"""The true derivative, by checkpoints and replay."""
+"""`Exact`: the true derivative of a training run, computed from checkpoints.
+
+A checkpoint here is a `Snapshot` kept during training, not a Lightning file. A segment is the steps from one checkpoint
+to the next. The reverse pass replays the last segment, walks back through its steps, and moves to the one before.
+"""
 
 from __future__ import annotations
 
@@ -23,20 +27,38 @@ from lightning_drmad.reverse.optimizer_copy import OptimizerCopy
 from lightning_drmad.reverse.rules.rule import GroupStep, State
 from lightning_drmad.reverse.run import Run, Snapshot, host_buffers, host_state
 from lightning_drmad.reverse.step_gradients import BatchGraph, StepGraph, step_gradient
-from lightning_drmad.reverse.store import Kept, Store, checked_budget
+from lightning_drmad.reverse.store import Receipt, Store, checked_budget
 from lightning_drmad.tensors import distance, dot, host_copy_of, norm
+
+_SHORTEST_INTERVAL = 4  # steps between checkpoints
+_LARGEST_GRAPHS = 2**27  # the most bytes that one segment's graphs may take
 
 
 class Exact(Reverse):
-    """The true derivative of the whole run: checkpoints on the way out, replay and a double backward on the way back.
+    """The reverse method that computes the true hypergradient of the whole training run.
 
-    Choose it for short runs, for `LearningRate`, or to check `Shortcut`. It costs two or three more trainings, and
-    memory that grows with the square root of the step count.
+    It stores checkpoints during training, then replays the steps between them and differentiates each one. Choose it
+    for short runs, to tune `LearningRate`, or to check an approximate method. A fit takes about two or three times as
+    long as a plain one, and memory grows with the square root of the number of steps.
+
+    It needs training steps that give the same result when they are run again. If training is chaotic, even the true
+    derivative holds only for tiny changes, and you get a warning.
 
     Args:
-        memory_budget: Bytes of checkpoints to keep in memory. The rest go to disk. By default there is no limit.
-            As much again, and at most 128 MB, holds a segment's graphs.
-        spill_dir: The folder for that; by default the system's temporary one. Nothing is left in it.
+        memory_budget: The bytes of checkpoints to keep in memory; the rest go to disk. By default there is no limit.
+            Autograd graphs of replayed steps take extra memory, up to the smaller of this budget and 128 MB.
+        spill_dir: The folder for checkpoints beyond the budget; by default the system's temporary folder. No file is
+            left in it.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD, Exact
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"l2": L2()}, reverse=Exact())
+        >>> trainer = Trainer(max_steps=20, callbacks=[drmad], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["l2/net.0.weight"].shape
+        torch.Size([8])
     """
 
     tunes_optimizer_settings = True
@@ -49,12 +71,12 @@ class Exact(Reverse):
         return Checkpoints(self.memory_budget, self.spill_dir)
 
 
-_SHORTEST_INTERVAL = 4
-_LARGEST_GRAPHS = 2**27  # bytes
-
-
 class Checkpoints(Trajectory):
-    """Evenly spaced, and thinned as the run grows, because its length is not known in advance."""
+    """The trajectory of `Exact`: full snapshots at even intervals of about the square root of the step count.
+
+    The length of the run is not known in advance, so as it grows the interval doubles and every other checkpoint is
+    dropped.
+    """
 
     stored_as = "_Checkpoints"
 
@@ -63,7 +85,7 @@ class Checkpoints(Trajectory):
     ) -> None:
         self.store = Store(budget, folder)
         self.graph_budget = _LARGEST_GRAPHS if budget is None else min(_LARGEST_GRAPHS, budget)
-        self.kept: dict[int, Kept] = {}
+        self.kept: dict[int, Receipt] = {}
         self.interval = interval
 
     def watches(self, index: int) -> bool:
@@ -81,8 +103,8 @@ class Checkpoints(Trajectory):
             self.kept[index] = self.store.put(take_snapshot(state=True))
 
     def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
-        walk = ExactPass(run, self, final, objective.statistics, len(run.steps), [{} for _ in final.weights])
-        return run_reverse(walk, final.weights, objective)
+        reverse_pass = ExactPass(run, self, final, objective.statistics, len(run.steps), [{} for _ in final.weights])
+        return run_reverse(reverse_pass, final.weights, objective)
 
     def saved(self) -> dict[str, Any]:
         # The other checkpoints can be replayed from the first, which keeps Lightning's files small.
@@ -97,17 +119,21 @@ class Checkpoints(Trajectory):
 
 
 @dataclass
-class _Visited(Point):
+class _ReplayedPoint(Point):
+    """A point of the real run, with the optimizer's state before and after its step, and the weights after it."""
+
     before: list[State] = field(default_factory=list)
     after: list[State] = field(default_factory=list)
     next_weights: list[Tensor] = field(default_factory=list)
 
 
 #: A replayed step: a receipt for its snapshot and gradient, and its graph if that was kept.
-_Replay = tuple[Kept, StepGraph | None]
+_ReplayedStep = tuple[Receipt, StepGraph | None]
 
 
 class ExactPass(ReversePass):
+    """The reverse pass that visits every step before `end`, at the weights that training really had."""
+
     exact = True
 
     def __init__(
@@ -119,18 +145,13 @@ class ExactPass(ReversePass):
         end: int,
         by_state: list[dict[str, Tensor]],
     ) -> None:
-        """`final` is training as it stood before step `end`, and `by_state` the derivatives by its optimizer state."""
+        """`final` is the snapshot just before step `end`, and `by_state` the derivatives by its optimizer state."""
         super().__init__(run)
-        self._trajectory, self._store, self._final, self._end, self._by_state = (
-            trajectory,
-            trajectory.store,
-            final,
-            end,
-            by_state,
-        )
+        self._trajectory, self._store = trajectory, trajectory.store
+        self._final, self._end, self._by_state = final, end, by_state
         self._graphs = GraphCache(run, statistics, trajectory.graph_budget)
 
-    def itinerary(self) -> tuple[list[int], int]:
+    def batch_order(self) -> tuple[list[int], int]:
         steps, interval = range(self._end), self._trajectory.interval
         return [index for start in reversed(steps[::interval]) for index in steps[start : start + interval]], interval
 
@@ -140,7 +161,7 @@ class ExactPass(ReversePass):
         while end > 0:
             start = max((index for index in trajectory.kept if index < end), default=0)
             snapshot = self._store.get(trajectory.kept[start]) if start else trajectory.first
-            if end - start > trajectory.interval:  # after a resumed fit
+            if end - start > trajectory.interval:  # checkpoints are missing, as after a resumed fit
                 self._rebuild_checkpoints(start, end, snapshot)
                 continue
             segment = self._segment(start, end, snapshot, later)
@@ -149,7 +170,7 @@ class ExactPass(ReversePass):
                 later, gradient = self._store.take(kept)
                 run.replay.load_buffers(later.buffers)
                 weights, before = run.placed(later.weights), [run.placed_state(state) for state in later.state]
-                yield _Visited(
+                yield _ReplayedPoint(
                     index, weights, 1, gradient and run.placed(gradient), True, graph, before, after, next_weights
                 )
                 after, next_weights = before, weights
@@ -157,14 +178,14 @@ class ExactPass(ReversePass):
                 self._store.drop(trajectory.kept.pop(start))
             end = start
 
-    def arrive(self, point: Point, adjoint: Adjoint) -> None:
-        self.run.load_unnoticed(point.weights)
+    def load_point(self, point: Point, adjoint: Adjoint) -> None:
+        self.run.load_keeping_graphs(point.weights)
 
     def _advance(
         self, optimizer_copy: OptimizerCopy, index: int, audit: LossAudit, *, keeps_graph: bool
     ) -> tuple[list[Tensor] | None, StepGraph | None]:
-        """Take one step. Return its gradient if the way back needs it."""
-        self.run.load_unnoticed(optimizer_copy.weights)
+        """Replay one step. Return its gradient if the reverse pass will need it, and its graph if `keeps_graph`."""
+        self.run.load_keeping_graphs(optimizer_copy.weights)
         graph = self._graphs.of_step(index) if keeps_graph else None
         gradient, losses = step_gradient(self.run, index, optimizer_copy.weights, graph)
         audit.note(index, losses)
@@ -177,11 +198,9 @@ class ExactPass(ReversePass):
         return Snapshot(host_copy_of(optimizer_copy.weights), state, host_buffers(self.run.replay.buffers()))
 
     def _rebuild_checkpoints(self, start: int, end: int, snapshot: Snapshot) -> None:
-        optimizer_copy, audit, interval = (
-            OptimizerCopy(self.run, snapshot),
-            LossAudit(self.run),
-            self._trajectory.interval,
-        )
+        """Replay from `start` towards `end`, and store the checkpoints that are missing in between."""
+        optimizer_copy, audit = OptimizerCopy(self.run, snapshot), LossAudit(self.run)
+        interval = self._trajectory.interval
         self.run.replay.load_buffers(snapshot.buffers)
         for index in range(start, (end - 1) // interval * interval):
             self._advance(optimizer_copy, index, audit, keeps_graph=False)
@@ -189,27 +208,35 @@ class ExactPass(ReversePass):
                 self._trajectory.kept[index + 1] = self._store.put(self._snapshot(optimizer_copy, state_values=True))
                 audit.settle()
 
-    def _segment(self, start: int, end: int, snapshot: Snapshot, expected: Snapshot) -> list[_Replay]:
-        """With graphs where they fit. Their kernels round otherwise than training's, so a failure is retried."""
-        segment: list[_Replay] = []
-        if room := min(self._graphs.room(start, snapshot), end - start):
+    def _segment(self, start: int, end: int, snapshot: Snapshot, expected: Snapshot) -> list[_ReplayedStep]:
+        """Replay one segment and return its steps, keeping as many of their graphs as fit.
+
+        Twice-differentiable kernels can round differently from training's. So if a replay with graphs fails a check, it
+        is repeated without them.
+        """
+        segment: list[_ReplayedStep] = []
+        if capacity := min(self._graphs.capacity(start, snapshot), end - start):
             with suppress(DrMADError):
-                self._replay(range(start, end), snapshot, expected, segment, with_graphs=room)
-                if self._graphs.are_sound(self._oldest_graph(start, segment)):
+                self._replay(range(start, end), snapshot, expected, segment, with_graphs=capacity)
+                if self._graphs.are_valid(self._oldest_graph(start, segment)):
                     return segment
-            self._graphs.give_up()
+            self._graphs.disable()
             while segment:
                 self._store.drop(segment.pop()[0])
         self._replay(range(start, end), snapshot, expected, segment, with_graphs=0)
         return segment
 
-    def _oldest_graph(self, start: int, segment: list[_Replay]) -> Iterator[tuple[int, Snapshot, BatchGraph]]:
+    def _oldest_graph(self, start: int, segment: list[_ReplayedStep]) -> Iterator[tuple[int, Snapshot, BatchGraph]]:
         with_graphs = [(index, kept, graph[0]) for index, (kept, graph) in enumerate(segment, start) if graph]
         return ((index, self._store.get(kept)[0], graph) for index, kept, graph in with_graphs[:1])
 
     def _replay(
-        self, steps: range, snapshot: Snapshot, expected: Snapshot, into: list[_Replay], with_graphs: int
+        self, steps: range, snapshot: Snapshot, expected: Snapshot, into: list[_ReplayedStep], with_graphs: int
     ) -> None:
+        """Replay `steps` from `snapshot`, append them to `into`, and check that they lead to `expected`.
+
+        The last `with_graphs` steps keep their graphs.
+        """
         optimizer_copy, audit, tolerance = OptimizerCopy(self.run, snapshot), LossAudit(self.run), self.run.tolerance
         self.run.replay.load_buffers(snapshot.buffers)
         for index in steps:
@@ -229,8 +256,8 @@ class ExactPass(ReversePass):
                         "Trainer(gradient_clip_val=...)."
                     )
 
-    def through_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
-        assert isinstance(point, _Visited)
+    def pull_back_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
+        assert isinstance(point, _ReplayedPoint)
         run, step = self.run, self.run.steps[point.index]
         if run.effects.tuned_settings and run.rule.proportional_to_rate:
             move = torch._foreach_sub(point.next_weights, point.weights)
@@ -256,5 +283,5 @@ class ExactPass(ReversePass):
             run.effects.pull_back_settings(by_log_settings, point.index, sums)
         return [direction[index] for index in range(len(by_weights))]
 
-    def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
+    def add_hvp(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         torch._foreach_add_(by_weights, change)

@@ -1,11 +1,13 @@
-"""Walks back along straight lines, with the optimizer reduced to its steady flow.
+"""The base of the approximate reverse passes, which walk back along straight lines between stored weights.
 
-One point stands for `span` steps. With E the flow's rate over them, times any preconditioner:
+The optimizer is reduced to its `Flow`, the motion that it settles into under a steady gradient. One point, a stride,
+stands for `span` steps. Let E be the sum of the flow's rates over those steps, times any preconditioner. For the
+adjoint a, the derivative v by the gradient, and the loss's Hessian H:
 
     v = −E a        a ← a + f · H v        f = |v · Hv| / (|v · Hv| + Hv · E Hv)
 
-A long stride would overshoot where the loss is sharp. The factor f is what an implicit step would give along the
-direction at hand, and keeps it stable. Penalties are diagonal, so they are made implicit exactly, inside E.
+A long stride would overshoot where the loss is sharply curved. The damping factor f prevents that: it is what an
+implicit step would give along v. The penalties' Hessian is diagonal, so their implicit step is exact, and is part of E.
 """
 
 from __future__ import annotations
@@ -26,13 +28,23 @@ from lightning_drmad.reverse.rules.rule import Flow
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.tensors import SMALL, bytes_of, copy_of, dot
 
-_LEAST_RESPONSE = 0.2
+_LEAST_RESPONSE = 0.2  # the least fraction of its preconditioner that a weight at full speed keeps
 
 
 class Gains(NamedTuple):
-    """For one parameter group at one point, with `pull = −E a` and m the derivative by the momentum:
+    """The coefficients that carry the adjoint back over one stride, for one parameter group.
 
-    `v = of_pull · pull + of_momentum · m`, then `m ← kept · m + added · pull`.
+    With `pull = −E a`, and m the derivative by the optimizer's momentum:
+
+        v = of_pull · pull + of_momentum · m        m ← kept · m + added · pull
+
+    The other fields are:
+
+        rate            the sum of the flow's rates over the stride
+        implicit        the length of the implicit step for penalties and weight decay; 0 for an explicit step
+        weight_decay    the decay that the optimizer adds to the gradient
+        unshrunk        the fraction of each weight that decoupled weight decay leaves over the stride
+        damping         the weight of `Hv · E Hv` in the damping factor f; 0 for no damping
     """
 
     rate: float
@@ -48,6 +60,8 @@ class Gains(NamedTuple):
 
 @dataclass
 class Stride(Point):
+    """A point that lies `fraction` of the way from the weights `left` to `right`, with each group's `Gains`."""
+
     left: list[Tensor] = field(default_factory=list)
     right: list[Tensor] = field(default_factory=list)
     fraction: float = 0.0
@@ -55,11 +69,15 @@ class Stride(Point):
 
 
 class FlowPass(ReversePass):
-    """With `in_place`, it interpolates in the model's own parameters, which saves a copy of them."""
+    """A reverse pass along the lines between waypoints. A subclass chooses the points and their `Gains`.
+
+    `waypoints` maps step indices, in rising order, to the snapshots stored there. With `in_place`, the weights are
+    interpolated directly in the model's parameters, which saves one copy of them.
+    """
 
     def __init__(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot, *, in_place: bool = False) -> None:
         super().__init__(run)
-        self._waypoints, self._marks, self._in_place = waypoints, list(waypoints), in_place and not run.effects.maps
+        self._waypoints, self._indices, self._in_place = waypoints, list(waypoints), in_place and not run.effects.maps
         self._weights = [p.detach() for p in run.parameters] if self._in_place else copy_of(run.parameters)
         self._penalty_curvature = run.effects.penalty_curvature(self._weights)
         self._flows: dict[int, list[Flow]] = {}
@@ -69,17 +87,17 @@ class FlowPass(ReversePass):
         self._inertia = [weight.new_ones(()) for weight in self._weights]
         self.adaptive = False
         self.last_factor = self._weights[0].new_ones(())
-        found = preconditioners(run, final)
+        factors = preconditioners(run, final)
         for number in range(len(run.groups)):
-            self._freeze_preconditioner(number, found)
-        del found
+            self._freeze_preconditioner(number, factors)
+        del factors
         self._momentum = [torch.zeros_like(weight) for weight in self._weights]
 
-    def _freeze_preconditioner(self, group: int, found: list[Tensor | None]) -> None:
-        """An adaptive optimizer's final preconditioner stands in for all the earlier ones."""
+    def _freeze_preconditioner(self, group: int, factors: list[Tensor | None]) -> None:
+        """Set the group's inertia, the inverse of its final preconditioner, which then stands for all earlier ones."""
         run, reach = self.run, None
         for i in run.groups[group]:
-            if (preconditioner := found[i]) is None:
+            if (preconditioner := factors[i]) is None:
                 continue
             self._inertia[i], self.adaptive = 1 / preconditioner, True
             if run.rule.speed_limited:
@@ -90,21 +108,25 @@ class FlowPass(ReversePass):
 
     @abstractmethod
     def gains(self, group: int, start: int, end: int) -> Gains:
-        """For the steps from `start` to before `end`."""
+        """Return one parameter group's coefficients for the steps in `range(start, end)`."""
 
     def flows(self, index: int) -> list[Flow]:
+        """Return each parameter group's flow at step `index`."""
         settings = self.run.steps[index].settings
         if id(settings) not in self._flows:
             self._flows = {id(settings): [self.run.rule.flow(group) for group in settings]}
         return self._flows[id(settings)]
 
     def line_at(self, position: float) -> tuple[int, int]:
-        """The waypoints on either side."""
-        after = min(bisect.bisect_right(self._marks, position), len(self._marks) - 1)
-        return self._marks[after - 1], self._marks[after]
+        """Return the step indices of the waypoints on either side of `position`."""
+        after = min(bisect.bisect_right(self._indices, position), len(self._indices) - 1)
+        return self._indices[after - 1], self._indices[after]
 
     def stride(self, index: int, position: float, start: int, end: int) -> Stride:
-        """The point with step `index`'s batches, at `position` on the path, for the steps from `start` to `end`."""
+        """Return the point that stands for the steps in `range(start, end)`, and load the nearest waypoint's buffers.
+
+        It uses the batches of step `index`, and the weights at `position`, which is measured in steps along the path.
+        """
         left, right = self.line_at(position)
         on_path = position == left == index
         nearest = left if position - left < right - position else right
@@ -122,14 +144,14 @@ class FlowPass(ReversePass):
             gains=[self.gains(group, start, end) for group in range(len(self.run.groups))],
         )
 
-    def arrive(self, point: Point, adjoint: Adjoint) -> None:
+    def load_point(self, point: Point, adjoint: Adjoint) -> None:
         assert isinstance(point, Stride)
         for weight, left, right in zip(point.weights, point.left, point.right):
             torch.lerp(left, right, point.fraction, out=weight)
         if not self._in_place:
-            super().arrive(point, adjoint)
+            super().load_point(point, adjoint)
 
-    def through_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
+    def pull_back_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
         assert isinstance(point, Stride)
         direction: list[Tensor] = []
         for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
@@ -148,9 +170,9 @@ class FlowPass(ReversePass):
         return direction
 
     def _times_rates(self, vector: list[Tensor], group: int, gains: Gains) -> list[Tensor]:
-        """`E · vector`. Neighbouring points mostly share E, so it is kept unless that takes much memory."""
-        source = (gains.rate, gains.implicit, gains.weight_decay)
-        if not self._is_small or group not in self._rates or self._rates[group][0] != source:
+        """Return `E · vector` for one group. Neighbouring points mostly share E, so it is cached for a small model."""
+        key = (gains.rate, gains.implicit, gains.weight_decay)
+        if not self._is_small or group not in self._rates or self._rates[group][0] != key:
             rates = [
                 torch.add(self._inertia[i], gains.implicit * (self._penalty_curvature[i] + gains.weight_decay))
                 .reciprocal_()
@@ -159,10 +181,10 @@ class FlowPass(ReversePass):
             ]
             if not self._is_small:
                 return [rate.mul_(x) if rate.shape == x.shape else rate * x for rate, x in zip(rates, vector)]
-            self._rates[group] = source, rates
+            self._rates[group] = key, rates
         return list(torch._foreach_mul(vector, self._rates[group][1]))
 
-    def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
+    def add_hvp(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         assert isinstance(point, Stride)
         overshoots = []
         for number, (gains, group) in enumerate(zip(point.gains, self.run.groups)):
@@ -176,8 +198,8 @@ class FlowPass(ReversePass):
         self.last_factor = torch.nan_to_num(curvature / (curvature + sum(overshoots)), nan=1.0)
         torch._foreach_addcmul_(by_weights, change, [self.last_factor] * len(change))
 
-    def size(self, by_weights: list[Tensor]) -> Tensor:
-        """The adjoint's norm in the preconditioner's metric, in which stable training never makes it grow."""
+    def adjoint_norm(self, by_weights: list[Tensor]) -> Tensor:
+        """Return the adjoint's norm in the preconditioner's metric, in which stable training never makes it grow."""
         return dot(by_weights, torch._foreach_div(by_weights, self._inertia)).sqrt()
 
 
@@ -192,7 +214,7 @@ def _add(vector: list[Tensor], other: list[Tensor], factor: float) -> None:
 
 
 def single_step_gains(flow: Flow, *, first: bool) -> Gains:
-    """The exact adjoint of one step of momentum descent."""
+    """Return the gains that exactly reverse one step of descent with momentum. `first` marks the run's first step."""
     kept, added = flow.momentum, 1 - flow.momentum
     of_pull, of_momentum = (added * (1 + kept), kept * kept) if flow.nesterov else (added, kept)
     gain = flow.first_gain if first else 1.0

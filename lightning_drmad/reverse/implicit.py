@@ -1,4 +1,4 @@
-"""The reverse method that looks at the final weights only."""
+"""`Implicit`: the reverse method that uses only the final weights. The mathematics is in solve.py."""
 
 from __future__ import annotations
 
@@ -22,14 +22,30 @@ _NEVER_MOVED = 1e12  # the damping of a weight whose rate was always zero
 
 
 class Implicit(Reverse):
-    """Solves one linear system at the final weights, damped for the finite length of training.
+    """The cheapest reverse method, which estimates the hypergradient by one linear solve at the final weights.
 
-    It is the cheapest method, and keeps no weights but the first. It is exact for training that has converged on a
-    quadratic loss, and knows nothing of the path otherwise, so judge it by the loss that tuning reaches.
+    It applies the implicit function theorem, with damping that allows for the finite length of training. Choose it when
+    training comes close to convergence, or when time or memory is short. It stores no weights but the first, and takes
+    a fixed number of Hessian-vector products, plus one for each batch of an epoch with `ExampleWeights`.
+
+    It is exact for training that has converged on a quadratic loss. It knows nothing of the path that training took, so
+    judge it by the loss that tuning reaches. It cannot tune `LearningRate`, or reverse an optimizer with
+    `maximize=True`.
 
     Args:
-        iterations: The most conjugate-gradient iterations, each one Hessian-vector product over all the batches.
-        batches: How many of the last training batches the Hessian is taken on. Their graphs are held together.
+        iterations: The most conjugate-gradient iterations. Each is one Hessian-vector product over all the `batches`.
+        batches: How many of the last training batches the Hessian is computed on. Their autograd graphs are all in
+            memory at once.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD, Implicit
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"l2": L2()}, reverse=Implicit(iterations=5))
+        >>> trainer = Trainer(max_steps=20, callbacks=[drmad], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["l2/net.0.weight"].shape
+        torch.Size([8])
     """
 
     def __init__(self, *, iterations: int = 10, batches: int = 4) -> None:
@@ -41,7 +57,7 @@ class Implicit(Reverse):
     def check(self, rule: OptimizerRule, settings: Settings) -> None:
         if rule.flow(settings).rate < 0:
             raise DrMADError(
-                "Implicit needs training that minimises its loss. Negate the loss, and drop maximize=True."
+                "Implicit cannot reverse an optimizer with maximize=True. Minimise the negated loss instead."
             )
 
     def new_trajectory(self, fit_info: FitInfo) -> Trajectory:
@@ -49,6 +65,8 @@ class Implicit(Reverse):
 
 
 class _EndPoint(Trajectory):
+    """The trajectory of `Implicit`. It stores only the first snapshot, which every trajectory must provide."""
+
     stored_as = "_EndPoint"
 
     def __init__(self, settings: Implicit) -> None:
@@ -70,9 +88,9 @@ class _EndPoint(Trajectory):
         def loss(index: int, position: int) -> Tensor:
             return run.replay.loss(run.replay.batch(index, position), twice_differentiable=True)
 
-        every = [(index, position) for index, step in enumerate(run.steps) for position in range(len(step.losses))]
-        last = [partial(loss, *place) for place in every[-self._settings.batches :]]
-        epoch = every[-run.replay.batches_per_epoch() :] if run.effects.declared.on_examples else []
+        batches = [(index, position) for index, step in enumerate(run.steps) for position in range(len(step.losses))]
+        last = [partial(loss, *place) for place in batches[-self._settings.batches :]]
+        epoch = batches[-run.replay.batches_per_epoch() :] if run.effects.declared.on_examples else []
         solver = Solver(
             run.parameters, run.effects, run.ranks, _damping(run, final), len(run.steps), self._settings.iterations
         )
@@ -82,12 +100,16 @@ class _EndPoint(Trajectory):
 
 
 def _damping(run: Run, final: Snapshot) -> list[Tensor]:
-    damping, found = [], preconditioners(run, final)
+    """Return each weight's damping: 1/T over its preconditioner, plus the optimizer's weight decay.
+
+    T is the sum of the rates of all steps. Decoupled weight decay, as in AdamW, adds its total to the numerator.
+    """
+    damping, factors = [], preconditioners(run, final)
     for number, group in enumerate(run.groups):
         flows = [run.rule.flow(step.settings[number]) for step in run.steps]
         time, shrunk = math.fsum(flow.rate for flow in flows), math.fsum(flow.shrink for flow in flows)
         for i in group:
-            preconditioner = found[i]
+            preconditioner = factors[i]
             inertia = run.parameters[i].new_ones(()) if preconditioner is None else 1 / preconditioner
             damping.append(inertia * ((1 + shrunk) / time if time else _NEVER_MOVED) + flows[-1].weight_decay)
     return damping

@@ -1,4 +1,8 @@
-"""What a way of reversing training provides to the adjoint loop."""
+"""The interfaces that every reverse method implements.
+
+A `Reverse` holds the user's settings. For each fit it makes a `Trajectory`, which stores weights during training. After
+the fit, most trajectories hand a `ReversePass` to the loop in adjoint.py, which visits that pass's `Point`s in turn.
+"""
 
 from __future__ import annotations
 
@@ -20,25 +24,34 @@ from lightning_drmad.reverse.step_gradients import StepGraph
 
 
 class TakeSnapshot(Protocol):
+    """A function that copies the training state. A trajectory calls it only for the steps that it keeps."""
+
     def __call__(self, *, state: bool) -> Snapshot:
-        """A copy of training as it stands, with or without the optimizer's state."""
+        """Return a copy of the weights and buffers, and of the optimizer's state if `state` is true."""
 
 
 @dataclass
 class Point:
-    """A place on the way back: the weights at which step `index` is differentiated, standing for `span` steps."""
+    """One stop of the reverse pass: step `index` is differentiated at `weights`, and stands for `span` steps."""
 
     index: int
     weights: list[Tensor]
     span: int = 1
-    gradient: list[Tensor] | None = None  # before clipping, where it is known already
-    on_path: bool = False  # these are the very weights of that step, so its loss must come out as recorded
-    graph: StepGraph | None = None  # where the step has just been run at these weights
+    gradient: list[Tensor] | None = None  # the step's gradient before clipping, if it is already known
+    on_path: bool = False  # training really had these weights at this step, so the loss must match the record
+    graph: StepGraph | None = None  # the step's autograd graph, if it has already been run at these weights
 
 
 @dataclass
 class Adjoint:
-    """The derivatives that the loop carries back, and the names of the values that the steps were seen to use."""
+    """Everything that the reverse pass carries from one point to the next.
+
+    Attributes:
+        by_weights: The objective's derivative by the weights at the present point.
+        sums: The running totals that become the hypergradients.
+        statistics: The derivatives by running statistics, such as BatchNorm's.
+        used: The keys of the values that some step or the objective has been seen to use.
+    """
 
     by_weights: list[Tensor]
     sums: Accumulators
@@ -47,9 +60,13 @@ class Adjoint:
 
 
 class ReversePass(ABC):
-    """One reverse pass. The adjoint loop calls the methods in this order for each point."""
+    """One walk back through a run. It chooses the points, and models the optimizer's update at each.
 
-    #: Whether the points are meant to be those of the real run.
+    For each point, the loop calls `load_point`, `pull_back_update`, `add_hvp` and `should_continue`, in that
+    order.
+    """
+
+    #: Whether the pass visits every step of the run, at its real weights.
     exact = False
 
     def __init__(self, run: Run) -> None:
@@ -57,39 +74,42 @@ class ReversePass(ABC):
 
     @abstractmethod
     def points(self) -> Iterator[Point]:
-        """From the end of training towards its start, each with the model's buffers set."""
+        """Yield the points from the end of training towards its start, loading each one's buffers first."""
 
-    def itinerary(self) -> tuple[list[int], int]:
-        """The steps in the order in which their batches are first needed, and how many are needed again."""
+    def batch_order(self) -> tuple[list[int], int]:
+        """Return the steps in the order in which their batches are first read, so that workers can read ahead.
+
+        The second result says how many of the latest steps' batches may be asked for again.
+        """
         return [], 0
 
-    def arrive(self, point: Point, adjoint: Adjoint) -> None:
+    def load_point(self, point: Point, adjoint: Adjoint) -> None:
         """Put the point's weights into the model."""
         self.run.load(point.weights)
 
     @abstractmethod
-    def through_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
+    def pull_back_update(self, point: Point, by_weights: list[Tensor], sums: Accumulators) -> list[Tensor]:
         """Carry `by_weights` back through the optimizer, in place; return the derivative by the gradient."""
 
     @abstractmethod
-    def absorb(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
-        """Add the loss's curvature along `direction`, which is `change`, to `by_weights`."""
+    def add_hvp(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
+        """Add `change`, the loss's Hessian-vector product (HVP) with `direction`, to `by_weights` in place."""
 
-    def goes_on(self, point: Point, by_weights: list[Tensor]) -> bool:
-        """Asked after each point. Every rank must answer alike."""
+    def should_continue(self, point: Point, by_weights: list[Tensor]) -> bool:
+        """Return whether to go on to the next point. Every rank must give the same answer."""
         return True
 
-    def sequel(self) -> ReversePass | None:
-        """The walk that carries on from this one's last point."""
+    def next_pass(self) -> ReversePass | None:
+        """Return the pass that takes over after this one's last point, if any. It is skipped after an early stop."""
         return None
 
     def warnings(self) -> list[str]:
-        """Asked at the end: reasons not to trust the result, in plain words."""
+        """Return the reasons not to trust the result, worded for the user. It is called once, at the end."""
         return []
 
 
 class FitInfo(NamedTuple):
-    """What is known of a fit at its first batch."""
+    """What is known about a fit at its first batch. A method uses it to decide what to store."""
 
     planned_steps: float = math.inf  # a hint only: training may stop sooner
     may_stop_early: bool = True
@@ -99,46 +119,54 @@ class FitInfo(NamedTuple):
 
 
 class Trajectory(ABC):
-    """What one fit keeps of its weights for the way back."""
+    """The weights that one fit stores during training, and the way to compute hypergradients from them."""
 
     first: Snapshot
-    #: Its name in checkpoints, which must never change.
+    #: The trajectory's name in Lightning checkpoints. Changing it would break the resuming of existing ones.
     stored_as: str
 
     @abstractmethod
     def watches(self, index: int) -> bool:
-        """Whether to call `record` for this step, and keep its random state so that it can be replayed exactly."""
+        """Return whether `record` should be called for this step.
+
+        The recorder also keeps the random state of a watched step, so that the step can be replayed exactly.
+        """
 
     @abstractmethod
     def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
-        """Called before each watched step."""
+        """Store what is needed of the state just before the update of step `index`, a watched step."""
 
     @abstractmethod
     def reverse(self, run: Run, final: Snapshot, objective: ObjectiveGradient) -> tuple[dict[str, Tensor], Diagnostics]:
-        """The hypergradients. It may leave the model at other weights."""
+        """Return the hypergradients by key, and the diagnostics. The model may be left at earlier weights."""
 
     @abstractmethod
     def saved(self) -> dict[str, Any]:
-        """Tensors and plain data from which `resume` carries on."""
+        """Return the tensors and plain data that a Lightning checkpoint needs in order to resume this trajectory."""
 
     @abstractmethod
-    def resume(self, saved: dict[str, Any]) -> None: ...
+    def resume(self, saved: dict[str, Any]) -> None:
+        """Restore the trajectory from what `saved` returned."""
 
     def close(self) -> None:  # noqa: B027
-        """The fit is over. Release all but the least that `saved` needs."""
+        """Release storage once the fit is over. `saved` must still work afterwards."""
 
 
 class Reverse(ABC):
-    """How to differentiate training. It holds settings only, so one object can serve many fits."""
+    """The base class of the methods that differentiate training, such as `Exact` and `Shortcut`.
 
-    #: Whether derivatives by the optimizer's settings are available.
+    A method holds settings only, so one object can serve many fits.
+    """
+
+    #: Whether the method can differentiate by the optimizer's settings, such as the learning rate.
     tunes_optimizer_settings = False
 
     @abstractmethod
-    def new_trajectory(self, fit_info: FitInfo) -> Trajectory: ...
+    def new_trajectory(self, fit_info: FitInfo) -> Trajectory:
+        """Return an empty trajectory for a fit that is about to start."""
 
     def check(self, rule: OptimizerRule, settings: Settings) -> None:  # noqa: B027
-        """Refuse, before training, an optimizer that this method cannot reverse."""
+        """Raise `DrMADError`, before training, if this method cannot reverse the optimizer with these settings."""
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{key}={value!r}" for key, value in vars(self).items() if not key.startswith("_"))

@@ -1,4 +1,4 @@
-"""A copy of the user's optimizer that steps other tensors, as the real one stood at a recorded step."""
+"""Copies of the user's optimizer, which repeat recorded steps without touching the real optimizer or its weights."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.rules.rule import Settings, State
 from lightning_drmad.reverse.run import Run, Snapshot, host_state
 
-#: The entry of a group's recorded settings that holds `memory_of` it.
+#: The key under which a group's recorded settings hold the result of `memory_of`.
 MEMORY = "memory beside the state"
-_EVERY_OPTIMIZERS = ("state", "param_groups", "defaults", "step", "_step_count", "_opt_called")
+_BASE_ATTRIBUTES = ("state", "param_groups", "defaults", "step", "_step_count", "_opt_called")
 
 
 def refusal(optimizer: Optimizer, cause: str) -> DrMADError:
+    """Return the error for an optimizer that cannot be reversed. `cause` is a clause such as "it has no rate"."""
     return DrMADError(
         f"The step of {type(optimizer).__name__} cannot be reversed: {cause}. Use Online, which takes any optimizer, "
         "or tune with one from torch.optim."
@@ -28,8 +29,13 @@ def refusal(optimizer: Optimizer, cause: str) -> DrMADError:
 
 
 def memory_of(optimizer: Optimizer, group: Mapping[str, Any]) -> dict[str, Any]:
-    """The counters and caches that a step may keep outside the state of its weights."""
-    attributes = {k: x for k, x in vars(optimizer).items() if k not in _EVERY_OPTIMIZERS and not k.endswith("_hooks")}
+    """Return copies of the counters and other plain data that an optimizer keeps outside its per-weight state.
+
+    They come from the parameter group, the optimizer's attributes, and entries of `state` that belong to no weight. A
+    replayed step needs them restored. An optimizer that keeps larger tensors, modules or another optimizer in those
+    places is refused.
+    """
+    attributes = {k: x for k, x in vars(optimizer).items() if k not in _BASE_ATTRIBUTES and not k.endswith("_hooks")}
     for name, item in attributes.items():
         if isinstance(item, Optimizer):
             raise refusal(optimizer, f"it wraps another optimizer, as its {name!r}")
@@ -49,7 +55,10 @@ def _is_data(item: Any) -> bool:
 
 
 def bare_optimizer_copy(optimizer: Optimizer, weights: Sequence[Tensor], states: Sequence[State]) -> Optimizer:
-    """Without hooks, scheduler or groups."""
+    """Return a shallow copy of the optimizer that has these weights' `states`, and no hooks or scheduler.
+
+    Step it only through `take_step`, which gives it parameter groups of its own.
+    """
     duplicate = object.__new__(type(optimizer))
     for name, attribute in vars(optimizer).items():
         if name != "step":  # a scheduler's wrapper, bound to the original
@@ -59,7 +68,10 @@ def bare_optimizer_copy(optimizer: Optimizer, weights: Sequence[Tensor], states:
 
 
 def take_step(duplicate: Optimizer, groups: Sequence[tuple[Settings, Sequence[Tensor]]], **overrides: Any) -> None:
-    """The weights must hold their gradients. `overrides` replace settings that a group has."""
+    """Step a `bare_optimizer_copy` once, with these pairs of settings and weights as its parameter groups.
+
+    Each weight's `grad` must be set. An entry of `overrides` replaces a setting only in the groups that have it.
+    """
     duplicate.param_groups = []
     for settings, weights in groups:
         group = {**settings, "params": list(weights)}
@@ -87,11 +99,12 @@ class OptimizerCopy:
         return [self.optimizer.state[weight] for weight in self.weights]
 
     def step(self, index: int, gradient: list[Tensor]) -> None:
-        """Take the recorded step from an unclipped gradient, which it may overwrite."""
+        """Repeat recorded step `index`, clipping included, from an unclipped gradient that it may overwrite."""
         clipping = self._run.steps[index].clipping
         self.move(self._run.moving(index), clipping.apply(gradient) if clipping else gradient)
 
     def move(self, groups: Sequence[tuple[Settings, list[int]]], gradient: list[Tensor]) -> None:
+        """Take one step with the gradient as it is. `groups` pairs settings with the indices of their weights."""
         for weight, part in zip(self.weights, gradient):
             weight.grad = part.to_sparse(1) if isinstance(self.optimizer, SparseAdam) else part
         take_step(self.optimizer, [(settings, [self.weights[i] for i in group]) for settings, group in groups])

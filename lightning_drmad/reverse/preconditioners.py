@@ -1,4 +1,8 @@
-"""How far an optimizer moves each weight for a given gradient, at the end of training."""
+"""Finds the optimizer's preconditioner at the end of training.
+
+A preconditioner is the factor by which an adaptive optimizer multiplies each entry of the gradient, such as Adam's `1 /
+(√v + eps)`. It comes from the optimizer's rule, or is measured if the optimizer has no rule of its own.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +15,13 @@ from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.step_gradients import step_gradient
 
 _BATCHES, _STEPS_TO_SETTLE, _STEPS_MEASURED = 8, 20, 20
-_PUSH = 0.3  # of the gradient's size: a sign optimizer does not answer to a much smaller one
-_LEAST = 0.1  # of a tensor's typical entry
-_MOST_CONTRARY = 0.1
+_PUSH = 0.3  # as a fraction of the gradient's size; a sign optimizer does not respond to a much smaller one
+_FLOOR = 0.1  # the smallest size or response, as a fraction of its tensor's typical entry
+_MOST_NEGATIVE = 0.1  # if a larger fraction of the responses is negative, the tensor gets their median
 
 
 def preconditioners(run: Run, final: Snapshot) -> list[Tensor | None]:
-    """For each weight; None where the step is the plain gradient's."""
+    """Return each weight's final preconditioner, or None for a weight whose gradient is not rescaled."""
     if isinstance(run.rule, GeneralRule):
         return _measured(run, final)
     return [
@@ -28,7 +32,11 @@ def preconditioners(run: Run, final: Snapshot) -> list[Tensor | None]:
 
 
 def _measured(run: Run, final: Snapshot) -> list[Tensor | None]:
-    """Two copies of the optimizer get the same noise, and opposite steady pushes."""
+    """Measure the preconditioners by stepping two copies of the optimizer on artificial gradients.
+
+    Both copies get the same noise, plus a constant push whose sign differs between them. The distance that opens up,
+    divided by the pushes, is the optimizer's response to a gradient.
+    """
     sizes, generator = _gradient_sizes(run, final), torch.Generator()
     rates = [max(step.settings[number]["lr"] for step in run.steps) for number in range(len(run.groups))]
     groups = [({**s, "lr": rate}, group) for s, rate, group in zip(run.steps[-1].settings, rates, run.groups) if group]
@@ -47,17 +55,18 @@ def _measured(run: Run, final: Snapshot) -> list[Tensor | None]:
             optimizer_copy.move(groups, list(torch._foreach_add(noise(), push, alpha=sign)))
         return list(torch._foreach_sub(optimizer_copy.weights, start))
 
-    apart, found = torch._foreach_sub(travel(-1), travel(1)), []
+    apart, factors = torch._foreach_sub(travel(-1), travel(1)), []
     for rate, i in ((rate, i) for rate, group in zip(rates, run.groups) for i in group):
         response = (apart[i] / (2 * _STEPS_MEASURED * rate * push[i])).nan_to_num(0, 0, 0)
         response = response * response.sum().sign()  # the flow's rate has the sign of `maximize`
-        if (response < 0).float().mean() > _MOST_CONTRARY:  # the step mixes the entries, as Muon's does
+        if (response < 0).float().mean() > _MOST_NEGATIVE:  # the step mixes the entries, as Muon's does
             response = torch.full_like(response, float(response.median()))
-        found.append(response.clamp(min=max(_LEAST * float(response.mean()), torch.finfo(response.dtype).eps)))
-    return [*found]
+        factors.append(response.clamp(min=max(_FLOOR * float(response.mean()), torch.finfo(response.dtype).eps)))
+    return [*factors]
 
 
 def _gradient_sizes(run: Run, final: Snapshot) -> list[Tensor]:
+    """Return the root mean square of each gradient entry over the last few steps' batches, at the final weights."""
     last = [index for index, step in enumerate(run.steps) if step.losses][-_BATCHES:]
     weights = run.placed(final.weights)
     squares = [torch.zeros_like(weight) for weight in weights]
@@ -67,4 +76,4 @@ def _gradient_sizes(run: Run, final: Snapshot) -> list[Tensor]:
         gradient = clipping.apply(gradient) if clipping else gradient
         torch._foreach_addcmul_(squares, gradient, gradient, value=1 / len(last))
     run.replay.load_buffers(final.buffers)
-    return [(square + _LEAST**2 * square.mean()).sqrt() for square in squares]
+    return [(square + _FLOOR**2 * square.mean()).sqrt() for square in squares]

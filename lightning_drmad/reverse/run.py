@@ -1,4 +1,8 @@
-"""A finished training run, as the reverse pass sees it."""
+"""The record of a finished training run, in the form that the reverse pass needs.
+
+In this package, "weights" are the tensors that the optimizer trains. They equal the model's parameters unless a weight
+map, such as `Scale`, computes the parameters from them.
+"""
 
 from __future__ import annotations
 
@@ -18,48 +22,55 @@ from lightning_drmad.ranks import Ranks
 from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings, State
 from lightning_drmad.tensors import dot, norm
 
-_GUARD = 1e-6  # what torch's clip_grad_norm_ adds to the norm
+_CLIP_EPSILON = 1e-6  # what torch's clip_grad_norm_ adds to the norm
+_COUNTERS_ON_THE_HOST = ("step", "mu_product")
 
 
 class Clipping(NamedTuple):
+    """The gradient clipping of one step: of the whole gradient's norm if `by_norm`, and otherwise of each entry."""
+
     by_norm: bool
     limit: float
 
     def apply(self, gradient: list[Tensor]) -> list[Tensor]:
+        """Return the clipped gradient, leaving the argument unchanged."""
         if not self.by_norm:
             return [part.clamp(-self.limit, self.limit) for part in gradient]
-        return list(torch._foreach_mul(gradient, (self.limit / (norm(gradient) + _GUARD)).clamp(max=1)))
+        return list(torch._foreach_mul(gradient, (self.limit / (norm(gradient) + _CLIP_EPSILON)).clamp(max=1)))
 
     def pull_back(self, gradient: list[Tensor], by_clipped: list[Tensor]) -> list[Tensor]:
+        """Turn the derivative by the clipped gradient into the derivative by the unclipped `gradient`."""
         if not self.by_norm:
             return [by * (part.abs() <= self.limit) for part, by in zip(gradient, by_clipped)]
         length = norm(gradient)
-        factor = self.limit / (length + _GUARD)
-        along = torch.where(factor < 1, dot(gradient, by_clipped) / (length * (length + _GUARD)), 0)
+        factor = self.limit / (length + _CLIP_EPSILON)
+        along = torch.where(factor < 1, dot(gradient, by_clipped) / (length * (length + _CLIP_EPSILON)), 0)
         across = torch._foreach_sub(by_clipped, torch._foreach_mul(gradient, along))
         return list(torch._foreach_mul(across, factor.clamp(max=1)))
 
 
-_COUNTERS_ON_THE_HOST = ("step", "mu_product")
-
-
 class Step(NamedTuple):
-    """One optimizer step. `losses` has an entry for each batch that gave a loss, out of `window` accumulated."""
+    """The record of one optimizer step.
+
+    `settings` has an entry for each parameter group. `window` is the number of batches that a full step accumulates,
+    and `losses` has an entry for each batch that gave a loss.
+    """
 
     settings: tuple[Settings, ...]
     idle: tuple[int, ...]  # weights that had no gradient, and which the optimizer therefore skipped
     window: int
     clipping: Clipping | None
     losses: list[float]
-    loss_scale: float = 1.0  # the scaler's, under 16-mixed
+    loss_scale: float = 1.0  # the gradient scaler's factor, under 16-mixed precision
 
     @property
     def share(self) -> float:
+        """The fraction of the accumulation window that gave a loss. Penalties count in that proportion."""
         return len(self.losses) / self.window
 
 
 class Snapshot(NamedTuple):
-    """Everything that training carries from one step to the next. It is kept on the host."""
+    """The weights, optimizer state and buffers at one moment of training. Stored snapshots are on the CPU."""
 
     weights: list[Tensor]
     state: list[State]
@@ -67,7 +78,7 @@ class Snapshot(NamedTuple):
 
 
 def host_state(state: State, *, copied: bool = True) -> State:
-    """Without `copied`, it may share the optimizer's memory."""
+    """Return one weight's optimizer state, dense and on the CPU. Unless `copied`, it may share memory with `state`."""
 
     def on_host(entry: Any) -> Any:
         return entry.detach().to_dense().to("cpu", copy=copied) if isinstance(entry, Tensor) else copy.deepcopy(entry)
@@ -83,35 +94,50 @@ def host_buffers(buffers: Sequence[Tensor | None]) -> list[Tensor | None]:
 class Replay(Protocol):
     """Runs the user's training step again, at whatever weights the model now holds."""
 
-    #: Training ran under autocast, so a replay for second derivatives will not round as it did.
+    #: Whether training ran under autocast. If so, a twice-differentiable replay rounds differently from training.
     mixed_precision: bool
 
     def batch(self, step: int, position: int) -> Any:
-        """Put the model in the point of one recorded batch, and return that batch."""
+        """Restore the model's attributes and progress to those of one recorded batch, and return that batch.
+
+        `position` is the batch's place among those that `step` accumulated.
+        """
 
     def loss(self, batch: Any, *, twice_differentiable: bool) -> Tensor:
-        """The loss on the batch last returned."""
+        """Return the training loss on `batch`, which must be the batch that was returned last."""
 
     def reading_ahead(self, steps: Sequence[int], kept: int) -> AbstractContextManager[None]:
-        """Inside, workers read these steps' batches in this order. The last `kept` steps' can be asked for again."""
+        """Return a context in which the loader's workers read these steps' batches ahead, in this order.
+
+        The batches of the latest `kept` steps can be asked for again.
+        """
 
     def batches_per_epoch(self) -> int:
-        """Asked only where there is one training loader, with a length."""
+        """Return the training loader's length. Call it only if there is a single loader that has one."""
 
     def buffers(self) -> list[Tensor | None]:
-        """Copies of the model's buffers."""
+        """Return copies of the model's buffers."""
 
     def load_buffers(self, buffers: Sequence[Tensor | None]) -> None: ...
 
     def mismatch(self, step: int, replayed: float, recorded: float) -> DrMADError:
-        """The error for a step whose loss was not reproduced."""
+        """Return the error to raise when a replayed step's loss differs from the recorded one."""
 
 
 @dataclass
 class Run:
-    """`parameters` are the model's own, which the reverse pass overwrites; `groups` index them as the optimizer does.
+    """A finished fit, with everything that is needed to replay and differentiate its steps.
 
-    `tolerance` is the relative error allowed in a replay: None to check nothing.
+    Attributes:
+        parameters: The model's own trained parameters. The reverse pass overwrites them.
+        groups: The indices into `parameters` of each of the optimizer's parameter groups.
+        optimizer: The user's optimizer. Only copies of it are stepped.
+        rule: The differentiable description of that optimizer.
+        effects: How the hyperparameters' values act on training.
+        steps: The record of each optimizer step.
+        replay: Runs the user's training step again.
+        ranks: The processes of a distributed fit.
+        tolerance: The relative error allowed in a replay, or None to check nothing.
     """
 
     parameters: list[Tensor]
@@ -129,11 +155,12 @@ class Run:
         return self.parameters[0].device
 
     def placed(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """On the model's device. They are copies only if they were elsewhere."""
+        """Return the tensors on the model's device. Those that are already there are not copied."""
         device = self.device
         return [tensor.to(device) for tensor in tensors]
 
     def placed_state(self, state: State) -> State:
+        """Return one weight's optimizer state on the model's device, but for counters that torch keeps on the CPU."""
         if self.device.type == "cpu":
             return state
         groups = self.optimizer.param_groups
@@ -143,17 +170,20 @@ class Run:
             for name, entry in state.items()
         }
 
-    def load_unnoticed(self, weights: Sequence[Tensor]) -> None:
-        """As `load`, but graphs that hold the parameters stay valid, for when their own weights are loaded again."""
+    def load_keeping_graphs(self, weights: Sequence[Tensor]) -> None:
+        """Put weights that are on the model's device into the model, without autograd noticing the change.
+
+        A graph that was built at other weights can then still be differentiated, once those weights are loaded again.
+        """
         torch._foreach_copy_([parameter.data for parameter in self.parameters], self.effects.to_weights(weights))
 
     def load(self, weights: Sequence[Tensor]) -> None:
-        """Put trained tensors into the model. Copying in place keeps ties, aliases and checkpointed blocks right."""
+        """Put the weights into the model. They are copied in place, so tied parameters and aliases follow."""
         with torch.no_grad():
             torch._foreach_copy_(self.parameters, self.effects.to_weights(self.placed(weights)))
 
     def moving(self, index: int) -> list[tuple[Settings, list[int]]]:
-        """Each parameter group that moved in step `index`: the settings that applied, and the weights that moved."""
+        """Return the applied settings and the indices of the updated weights, for each group that moved in a step."""
         step = self.steps[index]
         groups = [[i for i in group if i not in step.idle] for group in self.groups] if step.idle else self.groups
         pairs = zip(step.settings, groups)

@@ -1,4 +1,4 @@
-"""The default reverse pass."""
+"""`Shortcut`, the default reverse method. It chooses the trajectory and the reverse pass that suit each fit."""
 
 from __future__ import annotations
 
@@ -25,23 +25,43 @@ from lightning_drmad.reverse.strides import (
 from lightning_drmad.reverse.waypoints import Waypoints
 from lightning_drmad.tensors import SMALL
 
-_USUAL_BUDGET = 2**25
+_DEFAULT_CPU_BUDGET = 2**25  # bytes
 
 
 class Shortcut(Reverse):
-    """DrMAD's straight line, bent through a few stored waypoints and walked in growing strides.
+    """The default reverse method, which approximates the hypergradient from a few stored copies of the weights.
 
-    It is approximate, costs a fraction of one training, and its memory does not grow with the number of steps.
-    `compare_to_exact` measures how well it does on your model.
+    It replaces the path that training took by straight lines between those copies, the waypoints. It then walks back
+    along the lines in strides, each of which covers one or more training steps with one Hessian-vector product. On a
+    long run that costs a fraction of one training, and the number of stored weights does not grow with the steps.
+
+    Under an adaptive optimizer, a short run of a model with at most 16 MB of weights is replayed instead, at the cost
+    of `Exact`. Short means up to 320 steps, or 640 under Adam and AdamW.
+
+    It cannot tune `LearningRate`. It is least accurate on attention networks, at high learning rates and on very long
+    runs; `compare_to_exact` measures its accuracy on your model.
 
     Args:
-        waypoints: Copies of the weights to keep, the first and last included. 2 is the paper's single line.
-        reverse_steps: The most Hessian-vector products to take. By default a fifth of the training steps, but at
-            least 100, or 320 under Adam; with `ExampleWeights`, one for every step.
+        waypoints: How many copies of the weights to keep, counting the first and the last. 2 gives the paper's single
+            line, and turns off the replay of short runs.
+        reverse_steps: The most strides to take. By default it is a fifth of the training steps and at least 100, or at
+            least 320 for a small model under Adam. With `ExampleWeights` the default is one for every step. A number
+            below 320 turns off the replay of short runs; a larger one does not limit it.
         compile: Deprecated. It has no effect.
-        memory_budget: Bytes of waypoints to keep in the host's memory. The rest go to disk. By default 32 MB when
-            training on the CPU, and no limit on an accelerator.
-        spill_dir: The folder for that; by default the system's temporary one. Nothing is left in it.
+        memory_budget: The bytes of waypoints to keep in CPU memory; the rest go to disk. By default it is 32 MB when
+            training on the CPU, and unlimited on an accelerator.
+        spill_dir: The folder for waypoints beyond the budget; by default the system's temporary folder. No file is left
+            in it.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD, Shortcut
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"l2": L2()}, reverse=Shortcut(waypoints=8))
+        >>> trainer = Trainer(max_steps=20, callbacks=[drmad], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["l2/net.0.weight"].shape
+        torch.Size([8])
     """
 
     def __init__(
@@ -70,14 +90,14 @@ class Shortcut(Reverse):
         rule.flow(settings)
 
     def new_trajectory(self, fit_info: FitInfo) -> Trajectory:
-        usual = None if fit_info.on_accelerator else _USUAL_BUDGET
-        store = Store(usual if self.memory_budget is None else self.memory_budget, self.spill_dir)
-        plain = self.waypoints == 2 or (self.reverse_steps or SHORT_RUN) < SHORT_RUN
-        if plain or fit_info.rule is None or fit_info.rule.linear or fit_info.weight_bytes > SMALL:
+        default = None if fit_info.on_accelerator else _DEFAULT_CPU_BUDGET
+        store = Store(default if self.memory_budget is None else self.memory_budget, self.spill_dir)
+        lines_only = self.waypoints == 2 or (self.reverse_steps or SHORT_RUN) < SHORT_RUN
+        if lines_only or fit_info.rule is None or fit_info.rule.linear or fit_info.weight_bytes > SMALL:
             return Waypoints(self.waypoints, self._new_pass, fit_info, store)
-        return self._adaptive_path(fit_info, store)
+        return self._adaptive_trajectory(fit_info, store)
 
-    def _adaptive_path(self, fit_info: FitInfo, store: Store) -> Trajectory:
+    def _adaptive_trajectory(self, fit_info: FitInfo, store: Store) -> Trajectory:
         if isinstance(fit_info.rule, AdamRule) and self.waypoints >= AdamWaypoints.FEWEST:
             return AdamWaypoints(self.waypoints, self._new_pass, fit_info, store, self.reverse_steps)
         return ReplayedIfShort(self.waypoints, self._new_pass, fit_info, store)
@@ -92,13 +112,14 @@ class Shortcut(Reverse):
 
 
 class DampedShortcut(Shortcut):
-    """The form of `Shortcut` that the outer loop's default update tunes penalties with.
+    """The variant of `Shortcut` that `MetaTrainer` uses when it tunes penalties with its default update.
 
-    On a fit of over 320 steps it takes a tenth as many strides, damps them all, and uses the optimizer's last
-    preconditioner throughout. That is further from the true derivative, but it is cheaper and tunes better.
+    On a fit of over 320 steps it takes one stride for every ten steps (at least 60), damps them all, and uses the
+    optimizer's last preconditioner throughout. That is further from the true derivative, but it is cheaper and tunes
+    better.
     """
 
-    def _adaptive_path(self, fit_info: FitInfo, store: Store) -> Trajectory:
+    def _adaptive_trajectory(self, fit_info: FitInfo, store: Store) -> Trajectory:
         return ReplayedIfShort(self.waypoints, self._new_pass, fit_info, store)
 
     def _new_pass(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot) -> ReversePass:

@@ -23,27 +23,30 @@ from lightning_drmad.hyperparameters.effects import Accumulators, Effects
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.tensors import accumulate, dot
 
-_USUAL_CURVATURE = 0.01  # the preconditioner's guess at H's diagonal, times the mean rate of one step
-_CONVERGED = 1e-24  # of the squared residual
+_TYPICAL_CURVATURE = 0.01  # the preconditioner's guess at H's diagonal, times the mean rate of one step
+_CONVERGED = 1e-24  # the squared residual at which to stop, relative to the first
 
 #: Runs the user's training step on one batch, twice differentiably.
 Loss = Callable[[], Tensor]
 
 
 class Solution(NamedTuple):
+    """The result of `Solver.solve`: the totals that become hypergradients, and the count of Hessian-vector products."""
+
     sums: Accumulators
-    used: set[str]  # the exposed values that a loss or the objective read
+    used: set[str]  # the keys of the values that a loss or the objective read
     products: int
 
 
 class _Curvature:
-    """The mean loss of a few batches. Its gradient's graph is kept, so each product is one more backward pass."""
+    """The second derivatives of a loss. It keeps the gradient's graph, so each product costs one backward pass."""
 
     def __init__(self, loss: Tensor, parameters: list[Tensor]) -> None:
         self.gradient = torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
         self._live = {i: g.to_dense() for i, g in enumerate(self.gradient) if g is not None and g.requires_grad}
 
     def pull_back(self, direction: Sequence[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        """Return the derivatives of `gradient · direction` by `inputs`, with None where there is no dependence."""
         if not self._live or not inputs:
             return [None] * len(inputs)
         outputs, cotangents = list(self._live.values()), [direction[i] for i in self._live]
@@ -52,7 +55,16 @@ class _Curvature:
 
 @dataclass(frozen=True)
 class Solver:
-    """`damping` is 1/T for each trained tensor, plus any weight decay; it may be one number or one for each entry."""
+    """Solves the linear system above by conjugate gradients. `Implicit` and `Online` both use it.
+
+    Attributes:
+        parameters: The model's trained parameters, at which the loss is differentiated.
+        effects: How the hyperparameters' values act on training.
+        ranks: The processes of a distributed fit.
+        damping: For each trained tensor, 1/T plus any weight decay, as one number or as one for each entry.
+        steps: The number of training steps so far.
+        iterations: The most conjugate-gradient iterations to take.
+    """
 
     parameters: list[Tensor]
     effects: Effects
@@ -64,9 +76,11 @@ class Solver:
     def solve(
         self, objective: ObjectiveGradient, trained: list[Tensor], losses: Sequence[Loss], more: Sequence[Loss] = ()
     ) -> Solution:
-        """H is that of `losses`. The penalties' penalty_gradients are taken at `trained`.
+        """Solve for q, and return the totals from which the hypergradients follow.
 
-        The exposed values' derivatives come from `more`, if there are any: an example's weight is in few batches.
+        H is the Hessian of the mean of `losses`, and the penalties' gradients are taken at the weights `trained`. If
+        `more` losses are given, the values that enter the loss get their derivatives from those instead. Example
+        weights need that, since each example is in few batches.
         """
         effects, values = self.effects, list(self.effects.in_loss.values())
         by_values = [objective.by_values.get(name) for name in effects.in_loss]
@@ -100,7 +114,11 @@ class Solver:
     def _curvature(
         self, objective: ObjectiveGradient, losses: Sequence[Loss], values: list[Tensor]
     ) -> tuple[_Curvature, Sequence[Tensor | None]]:
-        """On the way, add the objective's path through the running statistics, for which these batches stand."""
+        """Return the curvature of the mean of `losses`, and the values' derivatives through running statistics.
+
+        The weights' derivatives through running statistics are added to `objective` in place. For both, these batches
+        stand for all those of training.
+        """
         statistics, found, terms = objective.statistics, [], []
         statistics.validating = False
         for loss in losses:
@@ -120,17 +138,20 @@ class Solver:
     def _conjugate_gradients(
         self, curvature: _Curvature, residual: list[Tensor], penalty_curvature: list[Tensor]
     ) -> tuple[list[Tensor], int]:
-        """It stops where H is so negative that training could not have settled. `residual` is used up."""
+        """Return the solution q and the number of Hessian-vector products taken. `residual` is overwritten.
+
+        It stops early at a direction where H is so negative that training could not have settled there.
+        """
 
         # One tensor at a time, so that no diagonal takes a copy of the weights.
         def diagonal(i: int) -> Tensor:
             return penalty_curvature[i] + self.damping[i]
 
         def preconditioned(i: int) -> Tensor:
-            return residual[i] / (penalty_curvature[i] + (1 + _USUAL_CURVATURE * self.steps) * self.damping[i])
+            return residual[i] / (penalty_curvature[i] + (1 + _TYPICAL_CURVATURE * self.steps) * self.damping[i])
 
-        places = range(len(residual))
-        solution, search = [torch.zeros_like(part) for part in residual], [preconditioned(i) for i in places]
+        indices = range(len(residual))
+        solution, search = [torch.zeros_like(part) for part in residual], [preconditioned(i) for i in indices]
         size = first_size = float(dot(residual, search))
         for count in range(self.iterations):
             if not size > _CONVERGED * first_size:  # a NaN stops here too, and is left in the solution to be seen
@@ -140,7 +161,7 @@ class Solver:
             self.ranks.average_(product)
             product = self.effects.to_trained(product)
             of_loss = dot(search, product)
-            for i in places:
+            for i in indices:
                 product[i].addcmul_(search[i], diagonal(i))
             loss_only, whole = torch.stack([of_loss, dot(search, product)]).tolist()
             if whole < (whole - loss_only) / 2:
@@ -150,7 +171,7 @@ class Solver:
             length = size / whole if whole else 0.0
             torch._foreach_add_(solution, search, alpha=length)
             torch._foreach_add_(residual, product, alpha=-length)
-            for i in places:
+            for i in indices:
                 product[i] = preconditioned(i)
             size, earlier = float(dot(residual, product)), size
             torch._foreach_add_(product, search, alpha=size / earlier)

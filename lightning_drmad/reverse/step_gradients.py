@@ -1,4 +1,4 @@
-"""The gradient of one recorded step, and its derivative: the only places that run the user's loss."""
+"""Recomputes the gradient of a recorded step, as plain tensors or as a graph that can be differentiated again."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ StepGraph = list[BatchGraph]
 
 @torch.enable_grad()  # reading a batch also picks its examples' weights
 def batch_graph(run: Run, index: int, position: int, statistics: RunningStatistics) -> BatchGraph:
-    """At the model's present weights."""
+    """Run one batch of step `index` at the model's present weights, and return its gradient with the graph."""
     batch, window = run.replay.batch(index, position), run.steps[index].window
     with statistics if statistics.matter() else nullcontext():
         loss = run.replay.loss(batch, twice_differentiable=True)
@@ -38,20 +38,22 @@ def batch_graph(run: Run, index: int, position: int, statistics: RunningStatisti
 
 
 def step_graph(run: Run, index: int, statistics: RunningStatistics) -> StepGraph:
+    """Return the `batch_graph` of each batch that step `index` accumulated."""
     return [batch_graph(run, index, position, statistics) for position in range(len(run.steps[index].losses))]
 
 
 def weight_products(run: Run, graph: BatchGraph, direction: Sequence[Tensor]) -> Sequence[Tensor | None]:
-    """The graph stays whole."""
+    """Return the product of the batch's Hessian with `direction`. The graph is kept for further use."""
     return products_of([paired(graph.gradient, direction)], run.parameters, [], retain_graph=True).by_weights
 
 
 def step_gradient(
     run: Run, index: int, weights: Sequence[Tensor], graph: StepGraph | None = None
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """The penalised gradient of one step before clipping, and the losses behind it.
+    """Return one step's gradient, with the penalties and before clipping, and the losses of its batches.
 
-    Without a `graph` it is rounded as in training, and the model must hold `weights` already.
+    The gradient is taken from `graph` if there is one. Otherwise the step is run again, rounding as it did in training,
+    and the model must already hold `weights`.
     """
     step = run.steps[index]
     total, losses = None, [batch.loss for batch in graph or ()]

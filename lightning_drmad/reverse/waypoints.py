@@ -1,4 +1,4 @@
-"""A fixed number of stored weights, joined by straight lines."""
+"""The trajectory of `Shortcut` and `PaperLine`: a fixed number of snapshots, called waypoints."""
 
 from __future__ import annotations
 
@@ -13,32 +13,37 @@ from lightning_drmad.reverse.adjoint import run_reverse
 from lightning_drmad.reverse.diagnostics import Diagnostics
 from lightning_drmad.reverse.method import FitInfo, ReversePass, TakeSnapshot, Trajectory
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.store import Kept, Store
+from lightning_drmad.reverse.store import Receipt, Store
 from lightning_drmad.tensors import SMALL
 
-# Later the candidates thin out, so that their number grows with the logarithm of the steps.
+# After this step, ever fewer steps can become waypoints, so that their number grows with the logarithm of the steps.
 _EVERY_STEP_UNTIL = 128
-_MOST_AFTER_THE_FIT = 2**26
+_MOST_BYTES_AFTER_FIT = 2**26  # above this, a finished fit keeps only its first waypoint
 
 NewPass = Callable[[Run, Mapping[int, Snapshot], Snapshot], ReversePass]
 
 
 class Waypoints(Trajectory):
-    """Keeps `count` sets of weights, the final one among them, without knowing how long training will last.
+    """A trajectory of at most `count` snapshots, the first and the final one included.
 
-    They crowd towards the end, where the adjoint is still large, and less so towards the start, where the path bends.
+    Once it is full, each new waypoint replaces the one that is missed least, so the length of training need not be
+    known. The waypoints end up densest near the end, where the adjoint is still large, and next densest near the start,
+    where the path bends. `new_pass` builds the reverse pass that walks along them.
     """
 
     stored_as = "Waypoints"
-    _ANCHORS = 1  # the first so many are never dropped
+    _ANCHORS = 1  # how many of the earliest waypoints are never dropped
 
     def __init__(self, count: int, new_pass: NewPass, fit_info: FitInfo, store: Store) -> None:
         self._count, self._new_pass, self._fit_info, self._store = count, new_pass, fit_info, store
-        self._kept: dict[int, Kept] = {}
-        self._lasting = None if fit_info.may_stop_early or fit_info.weight_bytes <= SMALL else self._survivors()
+        self._kept: dict[int, Receipt] = {}
+        self._planned = None if fit_info.may_stop_early or fit_info.weight_bytes <= SMALL else self._planned_survivors()
 
-    def _survivors(self) -> set[int] | None:
-        """Those that the planned fit will end with. A large model copies no others."""
+    def _planned_survivors(self) -> set[int] | None:
+        """Return the steps whose waypoints will remain if the fit runs as planned, or None if it has no plan.
+
+        A large model saves time by taking no other snapshots.
+        """
         if self._fit_info.planned_steps == math.inf:
             return None
         steps: list[int] = []
@@ -47,13 +52,17 @@ class Waypoints(Trajectory):
         return set(steps)
 
     def _least_missed(self, steps: list[int], index: int) -> int | None:
+        """Return the waypoint to drop for one at step `index`, or None if there is still room.
+
+        It is the one whose two neighbours are closest together.
+        """
         if len(steps) < self._count - 1:
             return None
-        place = [self._place(step, index) for step in (*steps, index)]
-        return steps[min(range(self._ANCHORS, len(steps)), key=lambda i: place[i + 1] - place[i - 1])]
+        positions = [self._position(step, index) for step in (*steps, index)]
+        return steps[min(range(self._ANCHORS, len(steps)), key=lambda i: positions[i + 1] - positions[i - 1])]
 
-    def _place(self, step: int, index: int) -> float:
-        """The scale on which waypoints are evenly spaced, when training is at `index`."""
+    def _position(self, step: int, index: int) -> float:
+        """Return the position of `step` on the scale that spaces waypoints evenly, when training is at `index`."""
         return 0.5 * math.log(step + index / 50) - math.log(index - step + 10)
 
     def watches(self, index: int) -> bool:
@@ -63,7 +72,7 @@ class Waypoints(Trajectory):
         return index == 0 or (self._count > 2 and (index % spacing == 0 or near_the_end))
 
     def record(self, index: int, take_snapshot: TakeSnapshot) -> None:
-        if self._lasting is not None and index not in self._lasting:
+        if self._planned is not None and index not in self._planned:
             return
         if (dropped := self._least_missed(list(self._kept), index)) is not None:
             self._store.drop(self._kept.pop(dropped))
@@ -80,7 +89,7 @@ class Waypoints(Trajectory):
         return run_reverse(self._new_pass(run, self._on_the_device(run, final), final), final.weights, objective)
 
     def _on_the_device(self, run: Run, final: Snapshot) -> Mapping[int, Snapshot]:
-        return _OnTheDevice(run, self._store, {**self._kept, len(run.steps): Kept(final)})
+        return _OnTheDevice(run, self._store, {**self._kept, len(run.steps): Receipt(final)})
 
     def saved(self) -> dict[str, Any]:
         return {"kept": {index: tuple(self._store.get(kept)) for index, kept in self._kept.items()}}
@@ -89,16 +98,16 @@ class Waypoints(Trajectory):
         self._kept = {index: self._store.put(Snapshot(*parts)) for index, parts in saved["kept"].items()}
 
     def close(self) -> None:
-        if self._fit_info.weight_bytes * len(self._kept) > _MOST_AFTER_THE_FIT:
+        if self._fit_info.weight_bytes * len(self._kept) > _MOST_BYTES_AFTER_FIT:
             self._kept = {index: kept for index, kept in self._kept.items() if index == 0}
-        self._kept = {index: Kept(self._store.get(kept)) for index, kept in self._kept.items()}
+        self._kept = {index: Receipt(self._store.get(kept)) for index, kept in self._kept.items()}
         self._store.close()
 
 
 class _OnTheDevice(Mapping[int, Snapshot]):
-    """Only the two ends of one line are there at a time."""
+    """The waypoints by step index, moved to the model's device on demand. At most two are held there at a time."""
 
-    def __init__(self, run: Run, store: Store, kept: dict[int, Kept]) -> None:
+    def __init__(self, run: Run, store: Store, kept: dict[int, Receipt]) -> None:
         self._run, self._store, self._kept = run, store, kept
         self._loaded: dict[int, Snapshot] = {}
 

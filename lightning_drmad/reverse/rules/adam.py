@@ -1,4 +1,4 @@
-"""`torch.optim.Adam` and `AdamW`."""
+"""The rule for `torch.optim.Adam` and `AdamW`."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from lightning_drmad.reverse.rules.rule import (
 
 
 class AdamRule(OptimizerRule):
+    """Adam, with or without AMSGrad. With `decoupled` it is AdamW, whose weight decay bypasses the gradient."""
+
     elementwise = True
     proportional_to_rate = True
     speed_limited = True
@@ -29,7 +31,7 @@ class AdamRule(OptimizerRule):
         self.decoupled = decoupled
 
     def _decays(self, settings: Settings) -> tuple[float, float]:
-        """The decay added to the gradient, and the fraction of the weight removed directly."""
+        """Return the decay that is added to the gradient, and the fraction of the weight that is removed directly."""
         if self.decoupled or settings.get("decoupled_weight_decay"):
             return 0.0, settings["lr"] * settings["weight_decay"]
         return settings["weight_decay"], 0.0
@@ -57,7 +59,7 @@ class AdamRule(OptimizerRule):
         return 1 / (safe_sqrt(square / (1 - settings["betas"][1] ** float(state["step"]))) + settings["eps"])
 
     def pull_back(self, step: GroupStep) -> list[Tensor]:
-        """What autograd would make of `update`, in a fraction of the operations."""
+        """Pull back through `update` in closed form, which takes far fewer operations than autograd."""
         settings = step.settings
         if settings["amsgrad"]:
             return super().pull_back(step)

@@ -1,4 +1,4 @@
-"""Any optimizer that has no rule of its own: autograd differentiates its real `step`."""
+"""The fallback rule, for any optimizer that has no rule of its own."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from lightning_drmad.reverse.rules.rule import Flow, GroupStep, OptimizerRule, S
 
 
 def entries_of(state: State) -> dict[str, Tensor]:
-    """The tensors of a state that may depend on the weights, however they are nested."""
+    """Return, by path, the floating-point tensors of one weight's optimizer state, except the step count.
+
+    These are the entries that may depend on the weights. They are found however deeply they are nested.
+    """
     return {
         keystr(path): entry
         for path, entry in tree_flatten_with_path({name: x for name, x in state.items() if name != "step"})[0]
@@ -25,6 +28,11 @@ def entries_of(state: State) -> dict[str, Tensor]:
 
 
 class GeneralRule(OptimizerRule):
+    """A rule that runs a copy of the optimizer's real `step`, and lets autograd differentiate it.
+
+    It is slower than a written rule, but it can differentiate by settings other than the learning rate.
+    """
+
     def __init__(self, optimizer: Optimizer) -> None:
         self.optimizer = optimizer
 
@@ -33,14 +41,17 @@ class GeneralRule(OptimizerRule):
         return weights[0], states[0]
 
     def flow(self, settings: Settings) -> Flow:
-        """How the step answers to a gradient is measured, and stands in the preconditioner."""
+        """Guess the flow from the usual names of settings. The measured preconditioner corrects its scale."""
         rate, momentum = settings["lr"], (settings.get("betas") or [settings.get("momentum")])[0]
         known = isinstance(momentum, float) and 0 < momentum < 1
         return steady_flow(rate, momentum if known else 0.0, 0.0, settings, rate * (settings.get("weight_decay") or 0))
 
     @torch.enable_grad()
     def forward(self, steps: Sequence[GroupStep], factors: Mapping[str, float]) -> tuple[list[Tensor], list[State]]:
-        """All the groups' new weights and states, with the named settings multiplied. The inputs stay as they are."""
+        """Return all the groups' weights and states after one differentiable step, leaving the inputs unchanged.
+
+        Each setting that `factors` names is multiplied by its factor first.
+        """
         groups = [[weight.clone() for weight in step.weights] for step in steps]
         weights = [weight for group in groups for weight in group]
         for weight, gradient in zip(weights, (gradient for step in steps for gradient in step.gradients)):
@@ -91,6 +102,7 @@ class GeneralRule(OptimizerRule):
 
 
 def _as_leaves(step: GroupStep) -> GroupStep:
+    """Return the step with its weights, gradients and state detached, as new leaves that require a gradient."""
     weights, gradients, states = tree_map_only(Tensor, Tensor.detach, (step.weights, step.gradients, step.before))
     for tensor in (*weights, *gradients, *(entry for state in states for entry in entries_of(state).values())):
         tensor.requires_grad_()

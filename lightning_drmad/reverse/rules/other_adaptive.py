@@ -1,4 +1,4 @@
-"""`torch.optim.RMSprop`."""
+"""The rules for torch's `RMSprop`, `Adagrad` and `SparseAdam`. Autograd differentiates their `update`."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ from lightning_drmad.reverse.rules.rule import (
 
 
 class RMSpropRule(OptimizerRule):
+    """RMSprop, centred or not, with or without momentum."""
+
     elementwise = True
     proportional_to_rate = True
 
@@ -43,6 +45,8 @@ class RMSpropRule(OptimizerRule):
 
 
 class AdagradRule(OptimizerRule):
+    """Adagrad. Its learning-rate decay counts as part of the preconditioner."""
+
     elementwise = True
     proportional_to_rate = True
 
@@ -63,6 +67,8 @@ class AdagradRule(OptimizerRule):
 
 
 class SparseAdamRule(OptimizerRule):
+    """SparseAdam, on dense tensors. Only the rows that have a non-zero gradient are updated."""
+
     proportional_to_rate = True
     speed_limited = True
 

@@ -1,4 +1,4 @@
-"""One rule for each optimizer: what a step does, written so that it can be differentiated."""
+"""The table of optimizer rules: finds the rule for an optimizer, and lets users add their own."""
 
 from __future__ import annotations
 
@@ -25,16 +25,44 @@ _RULES: dict[type[optim.Optimizer], OptimizerRule] = {
 
 
 def register_rule(optimizer_class: type[optim.Optimizer], rule: OptimizerRule) -> None:
-    """A rule in place of the general one, which is slower. The self-check compares it with the real step."""
+    """Make the reverse methods use `rule` for every optimizer of a class, for the rest of this process.
+
+    Without a rule, autograd differentiates the optimizer's own `step`. Register one if that is refused or is too slow.
+    The rule also serves subclasses that do not override `step`, and replaces any earlier rule for the class. The
+    self-check of `DrMAD` compares the rule's `update` with the real step.
+
+    Args:
+        optimizer_class: The subclass of `torch.optim.Optimizer` that the rule describes.
+        rule: An instance of a subclass of `OptimizerRule`.
+
+    Example:
+        >>> import torch
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD, Exact, OptimizerRule, register_rule
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> class TanhDescent(torch.optim.Optimizer):
+        ...     def step(self, closure):
+        ...         closure()
+        ...         for group in self.param_groups:
+        ...             for weight in group["params"]:
+        ...                 weight.data -= group["lr"] * weight.grad.tanh()
+        >>> class TanhRule(OptimizerRule):
+        ...     def update(self, weight, gradient, state, settings):
+        ...         return weight - settings["lr"] * gradient.tanh(), state
+        >>> register_rule(TanhDescent, TanhRule())
+        >>> model, drmad = ToyModel(), DrMAD({"l2": L2()}, reverse=Exact())
+        >>> model.configure_optimizers = lambda: TanhDescent(model.parameters(), {"lr": 0.05})
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(model, ToyData())
+    """
     if not isinstance(rule, OptimizerRule):
         raise DrMADError(f"register_rule takes an instance of an OptimizerRule subclass; got {rule!r}.")
     _RULES[optimizer_class] = rule
 
 
 def rule_for(optimizer: optim.Optimizer, tuned_settings: Sequence[str] = ()) -> OptimizerRule:
-    """The rule of the optimizer's class, or of a base class whose `step` it inherits; otherwise the general one.
+    """Return the rule of the optimizer's class, or of a base class whose `step` it inherits, or else a `GeneralRule`.
 
-    Only the general rule has a derivative by other settings than the learning rate.
+    Tuning any setting but the learning rate always gives a `GeneralRule`, since no other rule has that derivative.
     """
     if set(tuned_settings) - {"lr"}:
         return GeneralRule(optimizer)

@@ -1,4 +1,4 @@
-"""`torch.optim.SGD`, with all its options."""
+"""The rule for `torch.optim.SGD`."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from lightning_drmad.reverse.rules.rule import (
 
 
 class SGDRule(OptimizerRule):
+    """SGD with all its options: momentum, dampening, Nesterov momentum, weight decay and `maximize`."""
+
     elementwise = True
     linear = True
     proportional_to_rate = True
@@ -38,7 +40,7 @@ class SGDRule(OptimizerRule):
     def flow(self, settings: Settings) -> Flow:
         momentum = settings["momentum"]
         if momentum >= 1:
-            raise DrMADError("Shortcut needs a momentum below 1. Lower it, or pass reverse=Exact().")
+            raise DrMADError(f"Only Exact can reverse SGD with a momentum of {momentum}. Use a momentum below 1.")
         undamped = 1 - settings["dampening"] if momentum else 1.0
         flow = steady_flow(settings["lr"] * undamped / (1 - momentum), momentum, settings["weight_decay"], settings)
         return replace(flow, nesterov=settings["nesterov"], first_gain=1 / (undamped or 1))
