@@ -1,4 +1,4 @@
-"""The `drmad` command."""
+"""The entry point of the `drmad` command, whose parts are in `command/`."""
 
 from __future__ import annotations
 
@@ -16,13 +16,14 @@ from lightning_drmad.command.failures import explained
 
 
 def _job(config: DictConfig) -> float:
+    """Run one job from the config that Hydra composed, and return the number that a sweeper optimises."""
     limits.check_resolved(config)
     settings, hydra_config = schema.as_settings(config), HydraConfig.get()
     sweeps.refuse_impossible(settings, hydra_config)
     folder = Path(hydra_config.runtime.output_dir)
     if arguments.is_first_rank():
         arguments.save_command(folder, hydra_config)
-    from lightning_drmad.command.run_job import run_job
+    from lightning_drmad.command.run_job import run_job  # late, so that --help need not import Lightning
 
     return run_job(settings, folder, group=sweeps.group_name(hydra_config))
 

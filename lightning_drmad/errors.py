@@ -1,13 +1,35 @@
-"""What the library raises and warns with."""
+"""The library's exceptions and its warning category."""
 
 
 class DrMADError(RuntimeError):
-    """A set-up that cannot give a right hypergradient. The message names the cause and the remedy."""
+    """The error for a set-up, argument or file with which the library cannot give a right result.
+
+    It is a `RuntimeError`, and its message names the cause and a remedy. Catch it to tell the library's refusals from
+    errors in your own code.
+
+    Example:
+        >>> from lightning_drmad import L2, DrMADError
+        >>> try:
+        ...     L2(towards="one")
+        ... except DrMADError as error:
+        ...     print(error)
+        towards must be 'zero' or 'first'; got 'one'.
+    """
 
 
 class DivergenceError(DrMADError):
-    """Training, or its derivative, reached a number that is not finite."""
+    """The error for training, or its derivative, reaching a number that is not finite."""
 
 
 class DrMADWarning(UserWarning):
-    """A result that exists but should be read with care."""
+    """The category of the library's warnings, such as that a hypergradient may be unreliable.
+
+    The work goes on, but its result should be read with care. Filter on this category to silence such warnings, or to
+    turn them into errors.
+
+    Example:
+        >>> import warnings
+        >>> from lightning_drmad import DrMADWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", DrMADWarning)  # a fit in this block stops at its first such warning
+    """

@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all, and carry a version."""
+"""Writes files atomically, and marks stored data with the name and version of its format."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from lightning_drmad.errors import DrMADError
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> Path:
-    """Replace `path` in one step, so that a crash or a full disk leaves the earlier file whole."""
+    """Write `content` to `path` in one step, so that a crash or a full disk leaves any earlier file whole."""
     path = Path(path)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -51,7 +51,7 @@ def _put_in_place(draft: Path, path: Path) -> None:
 
 @dataclass(frozen=True)
 class Versioned:
-    """A stored format: its name, and the newest version this release writes and reads."""
+    """A format of stored data: its name, and the version that this release writes, which is the newest it reads."""
 
     name: str
     version: int
@@ -59,9 +59,14 @@ class Versioned:
     migrations: Mapping[int, Callable[[dict[str, Any]], dict[str, Any]]] = field(default_factory=dict)
 
     def wrap(self, content: Mapping[str, Any]) -> dict[str, Any]:
+        """Return `content` with the format's name and version added, ready to store."""
         return {"format": self.name, "version": self.version, **content}
 
     def unwrap(self, stored: Any, source: object) -> dict[str, Any]:
+        """Return the content of stored data, migrated to the present version.
+
+        It raises for another format or a newer version. `source` names the file in the message.
+        """
         if not isinstance(stored, dict) or stored.get("format") != self.name or type(stored.get("version")) is not int:
             raise DrMADError(f"{source} is not in the {self.name} format. Check that it is the file you meant.")
         if stored["version"] > self.version:

@@ -1,4 +1,4 @@
-"""The few collective operations the library needs, all of them free in a single process."""
+"""Communication between the processes, or ranks, of a distributed job. In a single process it costs nothing."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from lightning_drmad.storage import from_bytes, to_bytes
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process's place among those that work together. Every rank must make the same calls in the same order."""
+    """This process's place in its group, and the collective operations on that group.
+
+    Every rank must make the same calls in the same order. The default is a process that works alone.
+    """
 
     rank: int = 0
     size: int = 1
@@ -33,7 +36,10 @@ class Ranks:
             tensor.copy_(mean.view_as(tensor))
 
     def gather(self, content: Any) -> list[Any]:
-        """Every rank's tensors and plain data, in rank order. Unlike `all_gather_object`, it runs no pickled code."""
+        """Return every rank's `content`, in rank order.
+
+        The content must be tensors and plain data: unlike `all_gather_object`, this runs no pickled code.
+        """
         if self.size == 1:
             return [content]
         mine = torch.frombuffer(bytearray(to_bytes(content)), dtype=torch.uint8).to(self.device)
@@ -47,7 +53,7 @@ class Ranks:
         return gathered
 
     def from_first(self, content: Any) -> Any:
-        """Rank 0's `content`, on every rank."""
+        """Return rank 0's `content` on every rank."""
         return self.gather(content if self.rank == 0 else None)[0]
 
     @contextmanager
@@ -66,7 +72,10 @@ class Ranks:
 
 @contextmanager
 def alone() -> Iterator[None]:
-    """Hide the process group, or torchmetrics and `prepare_data` would wait for ranks that are doing other work."""
+    """Hide the process group within the block, so that this rank can work without the others.
+
+    Otherwise torchmetrics and `prepare_data` would wait for ranks that are doing other work.
+    """
     if not (dist.is_available() and dist.is_initialized()):
         yield
         return

@@ -1,4 +1,7 @@
-"""Tensors on disk, in files that load without running code."""
+"""Stores tuned values and other tensors in versioned files that load without running any code.
+
+It also attaches to a dict of values the facts that must travel with it, such as the weights it was tuned from.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +30,12 @@ def to_bytes(content: Any) -> bytes:
 
 
 def from_bytes(data: bytes) -> Any:
+    """Load what `to_bytes` wrote, onto the CPU, without running any code from it."""
     return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
 class Format(Versioned):
-    """A versioned file of tensors and plain data."""
+    """A versioned format for files of tensors and plain data, which it can save and load."""
 
     def save(self, path: str | os.PathLike[str], content: Mapping[str, Any]) -> Path:
         return write_atomically(path, to_bytes(self.wrap(content)))
@@ -41,6 +45,7 @@ class Format(Versioned):
 
 
 def _read(path: str | os.PathLike[str]) -> Any:
+    """Load a file that `torch.save` wrote, after checking that it is intact and unpacks to a plausible size."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -66,21 +71,22 @@ def _read(path: str | os.PathLike[str]) -> Any:
     return stored
 
 
-def _callback_state_2(old: dict[str, Any]) -> dict[str, Any]:
+def _upgrade_callback_state_1(old: dict[str, Any]) -> dict[str, Any]:
     return old | {"old_axes": True, "ranks": [rank | {"reached": None} for rank in old["ranks"]]}
 
 
 VALUES = Format("lightning-drmad values", 2, {1: lambda old: old | {"old_axes": True}})
-CALLBACK_STATE = Format("lightning-drmad callback state", 2, {1: _callback_state_2})
+CALLBACK_STATE = Format("lightning-drmad callback state", 2, {1: _upgrade_callback_state_1})
 CALLBACK_KEY = "DrMAD"
 
 
 def carrying(
     values: Mapping[str, Tensor], *, first_weights: Mapping[str, Tensor] | None = None, old_axes: bool = False
 ) -> dict[str, Tensor]:
-    """Values that carry, as a `state_dict` carries its metadata, the weights that they were tuned from.
+    """Return a dict of the values with metadata attached as attributes, in the way that a `state_dict` has its own.
 
-    `old_axes` marks those that go back to version 1: see `Grouped.with_old_axes`.
+    `first_weights` are the initial weights that the values were tuned from. `old_axes` marks values that come from
+    format 1: see `Grouped.with_old_axes`.
     """
     if not first_weights and not old_axes:
         return dict(values)
@@ -90,21 +96,60 @@ def carrying(
 
 
 def first_weights_of(values: Mapping[str, Tensor] | None) -> dict[str, Tensor] | None:
+    """Return the first weights that `carrying` attached to the values, or None."""
     return getattr(values, "first_weights", None)
 
 
 def has_old_axes(*values: Mapping[str, Tensor] | None) -> bool:
+    """Return whether `carrying` marked any of these dicts of values as coming from format 1."""
     return any(getattr(each, "old_axes", False) for each in values)
 
 
 def save_values(values: Mapping[str, Tensor], path: str | os.PathLike[str]) -> None:
-    """Write values, such as `result.hyperparameters`, and any first weights they carry, for `load_values`."""
+    """Write tuned values to a versioned file that `load_values` reads.
+
+    Use it to keep a result for later training with `Frozen`. A `MetaTrainer`'s values carry the first weights that they
+    were tuned from, and these are saved too, which makes the file about as large as the model. The declarations are not
+    saved, so the code that loads the values must repeat them.
+
+    Args:
+        values: Tensors by key, such as `result.hyperparameters`.
+        path: The file to write. Missing folders are created, and an existing file is replaced.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, Online, save_values
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> online = Online({"l2": L2()})
+        >>> trainer = Trainer(max_steps=40, callbacks=[online], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_values(online.result.hyperparameters, pathlib.Path(folder, "values.pt"))
+    """
     plain = {key: value.detach().cpu().clone() for key, value in values.items()}
     VALUES.save(path, {"values": plain, "first_weights": first_weights_of(values), "old_axes": has_old_axes(values)})
 
 
 def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:
-    """Read values onto the CPU, from a file that `save_values` wrote or from a Lightning checkpoint."""
+    """Read tuned values onto the CPU, as a dict to pass as `values=` to `Frozen`, `Online` or `DrMAD`.
+
+    It runs no code from the file, so it refuses a checkpoint that holds anything but tensors and plain data. The whole
+    file is read into memory.
+
+    Args:
+        path: A file that `save_values` wrote, or a Lightning checkpoint of a fit with one of this library's callbacks.
+
+    Example:
+        >>> import pathlib, tempfile, torch
+        >>> from lightning_drmad import load_values, save_values
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "values.pt")
+        ...     save_values({"noise": torch.tensor(0.25)}, path)
+        ...     values = load_values(path)
+        >>> values["noise"]
+        tensor(0.2500)
+    """
     stored = _read(path)
     if isinstance(stored, dict) and CALLBACK_KEY in stored.get("callbacks", ()):
         content = CALLBACK_STATE.unwrap(stored["callbacks"][CALLBACK_KEY], path)

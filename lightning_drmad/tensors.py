@@ -1,4 +1,4 @@
-"""Small functions on tensors. Most treat a list of tensors as one vector."""
+"""Small functions on tensors and batches. Most treat a list of tensors as one long vector."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
-#: The bytes of weights up to which a copy costs little.
+#: A model whose weights take at most this many bytes (16 MB) is cheap to copy.
 SMALL = 2**24
 
 
@@ -32,6 +32,7 @@ def copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
 
 
 def host_copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
+    """Return detached copies on the CPU."""
     return [tensor.detach().clone() if tensor.is_cpu else tensor.detach().cpu() for tensor in vector]
 
 
@@ -40,29 +41,36 @@ def bytes_of(vector: Sequence[Tensor]) -> int:
 
 
 def zeros_for_none(vector: Sequence[Tensor | None], like: Sequence[Tensor]) -> list[Tensor]:
+    """Return `vector` as dense tensors, with each None replaced by zeros shaped as its counterpart in `like`."""
     return [torch.zeros_like(other) if tensor is None else tensor.to_dense() for tensor, other in zip(vector, like)]
 
 
 def accumulate(total: list[Tensor | None] | None, more: Sequence[Tensor | None]) -> list[Tensor | None]:
-    """`total + more`, where None is zero. Out of place, because autograd's results may share memory."""
+    """Return `total + more`, where None stands for zero. It is out of place, as autograd's results may share memory."""
     if total is None:
         return list(more)
     return [b if a is None else a if b is None else a + b for a, b in zip(total, more)]
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Dense memory of its own. Sparse and quantised tensors, and those that wrap others, are taken as constants."""
+    """Return whether the tensor is an ordinary dense one: not sparse, nested, quantised or a wrapper of others.
+
+    The library treats tensors that are not plain as constants.
+    """
     wraps = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
     return tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_quantized or wraps)
 
 
 def is_weight(tensor: object) -> bool:
-    """A parameter, or a view of one."""
+    """Return whether this is a parameter, or a view of one."""
     return isinstance(tensor, Tensor) and isinstance(tensor if tensor._base is None else tensor._base, nn.Parameter)
 
 
 def copy_of_batch(batch: Any, *, to: torch.device | None = None) -> Any:
-    """Steps may change a batch in place, and generators may reuse its memory."""
+    """Return a deep copy of a batch, with its tensors detached and, if `to` is given, on that device.
+
+    A batch must be copied to be kept, because a step may change it in place and a generator may reuse its memory.
+    """
 
     def copied(leaf: Any) -> Any:
         if not isinstance(leaf, Tensor):
@@ -73,22 +81,25 @@ def copy_of_batch(batch: Any, *, to: torch.device | None = None) -> Any:
 
 
 class _LeafType(type):
+    """The metaclass that makes `isinstance(item, _Leaf)` true for anything but a container."""
+
     def __instancecheck__(cls, item: Any) -> bool:
         return not (isinstance(item, Mapping | list | tuple) or is_dataclass(item))
 
 
 class _Leaf(metaclass=_LeafType):
-    """Whatever `apply_to_collection` does not look into."""
+    """The type of every item that `apply_to_collection` does not look inside."""
 
 
 @torch.no_grad()
 def checksums(tensors: list[Tensor]) -> list[float]:
+    """Return one number for each tensor, as a cheap way to notice later that it has changed."""
     sums = [tensor.sum().float() + tensor.abs().sum().float() for tensor in tensors]
     return torch.stack(sums).nan_to_num().tolist() if sums else []
 
 
 def random_direction(tensors: Sequence[Tensor], seed: int) -> list[Tensor]:
-    """Noise at each tensor's own scale, from a private generator."""
+    """Return Gaussian noise with each tensor's shape and typical size, without touching the global random state."""
     generator = torch.Generator().manual_seed(seed)
     scales = [float(tensor.detach().square().mean().sqrt().nan_to_num()) or 0.1 for tensor in tensors]
     noise = (torch.randn(tensor.shape, generator=generator, dtype=torch.float32) for tensor in tensors)
@@ -96,4 +107,5 @@ def random_direction(tensors: Sequence[Tensor], seed: int) -> list[Tensor]:
 
 
 def by_channel(vector: Tensor, like: Tensor) -> Tensor:
+    """Reshape a vector with one entry for each channel to broadcast against `like`, which has the shape (N, C, ...)."""
     return vector.view(-1, *(1,) * (like.ndim - 2))

@@ -1,4 +1,7 @@
-"""Completes the command line before Hydra reads it."""
+"""Prepares the command line before Hydra reads it, and saves it so that `resume=` can repeat it.
+
+A *flag* is an option such as `--config-dir`, and an *override* is a setting such as `seed=1`.
+"""
 
 from __future__ import annotations
 
@@ -20,15 +23,15 @@ from lightning_drmad.files import Versioned, write_atomically
 from lightning_drmad.patches import shadowed
 
 
-def _as_in_version_1(command: dict[str, Any]) -> dict[str, Any]:
-    """Spells out what `experiment=omniglot` and the default job's patience meant then."""
+def _upgrade_command_1(command: dict[str, Any]) -> dict[str, Any]:
+    """Convert a command of format 1, by spelling out what `experiment=omniglot` and the default patience meant."""
     overrides = [re.sub(r"^(\+*experiment=omniglot)$", r"\1_quarter_turn", each) for each in command["overrides"]]
     chosen = {key_of(override) for override in overrides if override != "experiment=noisy_pixels"}
     is_default_job = not command["flags"] and not chosen & {"experiment", "meta.patience"}
     return command | {"overrides": overrides + ["meta.patience=10"] * is_default_job}
 
 
-COMMAND = Versioned("lightning-drmad command", 2, {1: _as_in_version_1})
+COMMAND = Versioned("lightning-drmad command", 2, {1: _upgrade_command_1})
 _COMMAND_FILE = "command.json"
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")
@@ -37,24 +40,30 @@ _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 
 
 def is_first_rank() -> bool:
+    """Return whether this process is rank 0. It reads the environment, so it works before any process group exists."""
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
 def key_of(override: str) -> str:
+    """Return the setting that an override names: "trainer.devices" for "+trainer.devices=2"."""
     return override.partition("=")[0].lstrip("+~")
 
 
 @contextmanager
 def prepared(given: list[str]) -> Iterator[list[str]]:
-    flags, overrides = _parted(given)
+    """Yield the arguments to give to Hydra, after checking and quoting the overrides and expanding `resume=`.
+
+    It also makes the user's folders importable, and for `resume=` changes to the job's original working folder.
+    """
+    flags, overrides = _flags_and_overrides(given)
     for override in overrides:
         limits.check_override(override)
         if re.fullmatch(r"[^=]+=-?\d+,0\d+", override):
             raise DrMADError(f"{override} has a decimal comma, which Hydra reads as a list. Write a point instead.")
     resumed = next((override.partition("=")[2] for override in overrides if key_of(override) == "resume"), None)
     if resumed is not None:
-        flags, overrides = _resuming(Path(resumed.strip("'\"")).expanduser().resolve(), flags, overrides)
-    _make_importable([Path.cwd(), *(folder for path in _folders(flags) for folder in (path.parent, path))])
+        flags, overrides = _resumed_command(Path(resumed.strip("'\"")).expanduser().resolve(), flags, overrides)
+    _make_importable([Path.cwd(), *(folder for path in _config_folders(flags) for folder in (path.parent, path))])
     overrides = [_quoted(override) for override in overrides]
     if is_first_rank():
         yield flags + overrides
@@ -65,15 +74,18 @@ def prepared(given: list[str]) -> Iterator[list[str]]:
         yield flags + _overridden(overrides, [*elsewhere, "hydra/hydra_logging=disabled"])
 
 
-def _parted(given: list[str]) -> tuple[list[str], list[str]]:
-    """Flags and overrides. Hydra's parser wants the overrides together, but users and Lightning mix them."""
+def _flags_and_overrides(given: list[str]) -> tuple[list[str], list[str]]:
+    """Separate the flags from the overrides, and make the flags' folders absolute.
+
+    Hydra's parser wants the overrides together, but users and Lightning mix them with the flags.
+    """
     flags: list[str] = []
     overrides: list[str] = []
     for argument in given:
-        takes_it = bool(flags) and flags[-1] in (*_FOLDER_FLAGS, *_NAME_FLAGS)
+        is_flag_value = bool(flags) and flags[-1] in (*_FOLDER_FLAGS, *_NAME_FLAGS)
         if argument.startswith("--") and "=" in argument:
             flags += argument.split("=", 1)
-        elif takes_it or ("=" not in argument and not argument.startswith("~")):
+        elif is_flag_value or ("=" not in argument and not argument.startswith("~")):
             flags.append(argument)
         else:
             overrides.append(argument)
@@ -84,12 +96,12 @@ def _parted(given: list[str]) -> tuple[list[str], list[str]]:
     return absolute, overrides
 
 
-def _folders(flags: list[str]) -> list[Path]:
+def _config_folders(flags: list[str]) -> list[Path]:
     return [Path(value) for flag, value in itertools.pairwise(flags) if flag in _FOLDER_FLAGS]
 
 
 def _quoted(override: str) -> str:
-    """Hydra's grammar refuses accents and brackets in a value, but folders have them."""
+    """Quote an override's value if Hydra's grammar would refuse it, as it does accents and brackets in a path."""
     key, _, value = override.partition("=")
     plain = value.isascii() and not (key_of(override) in _PATH_KEYS and re.search(r"[^\w /.:,${}-]", value))
     if plain or value[0] in "'\"[{":
@@ -103,13 +115,14 @@ def _overridden(earlier: list[str], later: list[str]) -> list[str]:
 
 
 def _make_importable(folders: list[Path]) -> None:
-    """So that `_target_` finds the user's modules, here and in any process started from here."""
+    """Add folders to the import path of this process and its children, so that `_target_` finds the user's code."""
     missing = [str(folder) for folder in dict.fromkeys(folders) if str(folder) not in sys.path]
     sys.path += missing
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *missing]))
 
 
-def _resuming(folder: Path, flags: list[str], overrides: list[str]) -> tuple[list[str], list[str]]:
+def _resumed_command(folder: Path, flags: list[str], overrides: list[str]) -> tuple[list[str], list[str]]:
+    """Return the flags and overrides saved in `folder`, with the new ones on top, and enter its working folder."""
     path = folder / _COMMAND_FILE
     if not is_first_rank() and not path.exists():
         raise DrMADError(f"This node cannot see {folder}. Repeat the original command with hydra.run.dir=FOLDER.")
@@ -124,8 +137,11 @@ def _resuming(folder: Path, flags: list[str], overrides: list[str]) -> tuple[lis
 
 
 def save_command(folder: Path, hydra_config: Any) -> None:
-    """What `resume=` repeats. The first command stands, so a refused resume cannot spoil it."""
-    flags, _ = _parted(sys.argv[1:])
+    """Save the command line in the job's folder, for `resume=` to repeat.
+
+    Once the job has a saved state, its command is not replaced, so a resume that is refused cannot spoil it.
+    """
+    flags, _ = _flags_and_overrides(sys.argv[1:])
     kept = [part for pair in itertools.pairwise(flags) if pair[0] in (*_FOLDER_FLAGS, *_NAME_FLAGS) for part in pair]
     command = {
         "working_folder": hydra_config.runtime.cwd,
@@ -137,7 +153,7 @@ def save_command(folder: Path, hydra_config: Any) -> None:
 
 
 def text_as_help() -> AbstractContextManager[None]:
-    """A context in which argparse is given each help string as text.
+    """Return a context in which argparse is given each help text as a string.
 
     Hydra 1.3 passes an object that makes the text later, which Python 3.14 refuses.
     """

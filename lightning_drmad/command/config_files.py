@@ -1,4 +1,4 @@
-"""Reads users' YAML files however their editor saved them."""
+"""Lets Hydra read users' YAML files in any common Unicode encoding and with any line ends, within size limits."""
 
 from __future__ import annotations
 
@@ -15,15 +15,16 @@ from omegaconf import OmegaConf
 from lightning_drmad.command import limits
 from lightning_drmad.errors import DrMADError
 
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 def decoded(path: Path) -> str:
+    """Return a config file's text with Unix line ends, in the encoding that its byte-order mark names, or UTF-8."""
     with path.open("rb") as file:
         content = file.read(limits.MOST_BYTES + 1)
     if len(content) > limits.MOST_BYTES:
         raise DrMADError(f"{path} is over the limit of {limits.MOST_BYTES:,} bytes. Keep data in files of its own.")
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8-sig")
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -35,9 +36,10 @@ def decoded(path: Path) -> str:
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
-    """Hydra's own takes a byte-order mark for text, and then silently misses the `# @package` line.
+    """A replacement for Hydra's reader of config files, which decodes them properly and checks their size.
 
-    It keeps the name because Hydra accepts a second source for a scheme only under the first one's name.
+    Hydra's own reads a byte-order mark as text, and then silently misses the `# @package` line. This class has the same
+    name because Hydra accepts a second source for a scheme only under the first one's name.
     """
 
     def load_config(self, config_path: str) -> ConfigResult:
@@ -59,5 +61,6 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
 
 def register() -> None:
+    """Make Hydra read config files through `FileConfigSource`."""
     Plugins.instance()
     SourcesRegistry.instance().types["file"] = FileConfigSource

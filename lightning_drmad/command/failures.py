@@ -1,4 +1,4 @@
-"""Turns whatever ends a job into a few lines and an exit status."""
+"""Turns the command's errors into short messages and an exit status, and shortens its warnings."""
 
 from __future__ import annotations
 
@@ -21,14 +21,18 @@ from yaml import YAMLError
 from lightning_drmad.errors import DrMADError, DrMADWarning
 
 _MOST_LINES = 14
-_NOT_THE_USERS = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), str(Path(__file__).parents[1]), "<")
+_LIBRARY_PATHS = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), str(Path(__file__).parents[1]), "<")
 # Advice that does not fit a job which trains the same small model many times.
 _SILENCED = (".*does not have many workers.*", ".*LeafSpec.*", ".*smaller than the logging interval.*")
 
 
 @contextmanager
 def explained() -> Iterator[None]:
-    # Its own name, since the command sets Hydra's for itself and its ranks inherit that.
+    """Catch any error in the block, print a short message, and exit with status 1, or with 130 after Ctrl-C.
+
+    If the user has set `HYDRA_FULL_ERROR=1`, an error is raised with its traceback instead.
+    """
+    # Keep the user's choice under another name: the command sets HYDRA_FULL_ERROR itself, and its ranks inherit that.
     os.environ.setdefault("DRMAD_FULL_ERROR", os.environ.get("HYDRA_FULL_ERROR", "0"))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal that cannot show a name is no reason to fail
@@ -52,6 +56,7 @@ def _causes(error: BaseException) -> Iterator[BaseException]:
 
 
 def _message(error: BaseException) -> str:
+    """Return the text to print for an error. An unexpected error also names the line of the user's code, if any."""
     while isinstance(error, InstantiationException) and error.__cause__ is not None:
         error = error.__cause__
     if isinstance(error, HydraException | OmegaConfBaseException):  # they wrap our refusals, at every level
@@ -63,7 +68,7 @@ def _message(error: BaseException) -> str:
         lines = [line for cause in causes for line in str(cause).splitlines() if line.strip()]
         text = "\n".join(lines[:_MOST_LINES]).partition("\nConfig search path")[0]
         return text + ("\nIf that is a decimal comma, write a point instead." if "Ambiguous value" in text else "")
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(_NOT_THE_USERS)]
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(_LIBRARY_PATHS)]
     place = [f"  at {f.filename}, line {f.lineno}: {f.line}" for f in frames[-1:] if f.name != "<module>"]
     lost = ["Another rank has ended; its own message gives the cause."] if "gloo" in str(error).lower() else []
     lines = f"{type(error).__name__}: {error}".splitlines()[:_MOST_LINES]
@@ -71,6 +76,8 @@ def _message(error: BaseException) -> str:
 
 
 def tidy_warnings() -> None:
+    """Print warnings without their source lines, and hide those that do not apply to a tuning job."""
+
     def one_line(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> str:
         return f"{'warning' if issubclass(category, DrMADWarning) else category.__name__}: {message}\n"
 

@@ -1,4 +1,4 @@
-"""The job's logger, from its first row to its exit status."""
+"""Builds the job's logger, continues its earlier log when the job resumes, and records how the job ended."""
 
 from __future__ import annotations
 
@@ -21,11 +21,15 @@ from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.files import Versioned, write_atomically
 
 WANDB_RUN = Versioned("lightning-drmad W&B run", 1)
-_RESUMES_OFFLINE = (0, 31)
+_FIRST_WANDB_TO_RESUME_OFFLINE = (0, 31)
 
 
 @contextmanager
 def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Iterator[Logger | None]:
+    """Yield the logger that the settings describe, or None, after logging the settings to it.
+
+    If the block raises, the run is marked as failed. `group` is the W&B group that a sweep's jobs share.
+    """
     node = settings["logger"]
     if not node:
         yield None
@@ -36,7 +40,7 @@ def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Ite
         if node.get("offline"):
             os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # offline should mean offline
         if node.get("offline") or os.environ.get("WANDB_MODE") == "offline":
-            run_id = _unless_it_overwrites(run_id, Path(node.get("save_dir") or folder))
+            run_id = _offline_run_id(run_id, Path(node.get("save_dir") or folder))
         arguments |= {"id": run_id, "group": node.get("group") or group}
     logger = build(node, **arguments)
     if "save_dir" in arguments and (folder / "state.pt").exists() and (path := latest_csv(logger)):
@@ -58,7 +62,10 @@ def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Ite
 
 
 def _trim_to_the_last_step(path: Path) -> list[str]:
-    """Later rows are those of the fit that was cut off, which will be logged again. Return the columns."""
+    """Drop a CSV log's rows after the last finished meta-step, and return its columns.
+
+    Those rows belong to the fit that was interrupted, which will be logged again.
+    """
     whole_lines = path.read_text().rpartition("\n")[0]
     reader = csv.DictReader(io.StringIO(whole_lines))
     rows, columns, text = list(reader), list(reader.fieldnames or ["step"]), io.StringIO()
@@ -71,10 +78,13 @@ def _trim_to_the_last_step(path: Path) -> list[str]:
     return columns
 
 
-def _unless_it_overwrites(run_id: str, folder: Path) -> str:
-    """An older wandb ignores an offline resume, and syncing then replaces the earlier history."""
+def _offline_run_id(run_id: str, folder: Path) -> str:
+    """Return `run_id`, or a new id if this wandb is too old to resume that run offline.
+
+    An older wandb ignores an offline resume, and syncing then replaces the earlier history.
+    """
     attempts = len(list(folder.glob(f"wandb/offline-run-*-{run_id}*")))
-    if not attempts or tuple(map(int, version("wandb").split(".")[:2])) >= _RESUMES_OFFLINE:
+    if not attempts or tuple(map(int, version("wandb").split(".")[:2])) >= _FIRST_WANDB_TO_RESUME_OFFLINE:
         return run_id
     warnings.warn(
         f"This wandb cannot resume a run offline, so the job goes on as run {run_id}-{attempts + 1}. Upgrade wandb to "
@@ -86,7 +96,7 @@ def _unless_it_overwrites(run_id: str, folder: Path) -> str:
 
 
 def _run_id(folder: Path) -> str:
-    """The same for every attempt in this folder, so that a resumed job continues its run."""
+    """Return the W&B run id stored in `folder`, making one if need be, so that a resumed job continues its run."""
     path = folder / "wandb_run.json"
     if not path.exists():
         write_atomically(path, json.dumps(WANDB_RUN.wrap({"id": uuid.uuid4().hex[:12]})))

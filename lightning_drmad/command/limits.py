@@ -1,4 +1,8 @@
-"""Bounds on what a config may unfold into. Each is far above real use, and is checked before the work it bounds."""
+"""Limits on the size of a config, so that a small file cannot expand until it exhausts time or memory.
+
+YAML aliases, interpolations and defaults lists can each multiply a config. Every limit is far above real use, and is
+checked before the work that it bounds.
+"""
 
 from __future__ import annotations
 
@@ -24,11 +28,14 @@ MOST_REFERENCES = 1000
 
 @dataclass
 class _Size:
+    """The size of a config or of a part of one. `levels` is its depth of nesting."""
+
     values: int = 0
     characters: int = 0
     levels: int = 0
 
     def check(self, source: object, expanded: str) -> None:
+        """Raise if a limit is exceeded. In the message, `expanded` is what made `source` grow, such as "aliases"."""
         if self.levels > MOST_LEVELS:
             raise DrMADError(f"{source} is nested deeper than the limit of {MOST_LEVELS} levels. Flatten it.")
         for count, most, unit in ((self.values, MOST_VALUES, "values"), (self.characters, MOST_BYTES, "characters")):
@@ -44,6 +51,7 @@ def _bracket_levels(text: str) -> int:
 
 
 def check_override(override: str) -> None:
+    """Raise if an override on the command line is too long or too deeply nested."""
     key = override.partition("=")[0]
     size = _Size(override.count(","), len(override), key.count(".") + _bracket_levels(override))
     size.check(f"{override[:30]}...", "lists")
@@ -59,7 +67,10 @@ def _events(stream: io.StringIO, source: object) -> Iterator[yaml.Event]:
 
 
 def check_yaml(stream: io.StringIO, source: object) -> None:
-    """It reads events, and adds up the aliases without expanding them."""
+    """Raise if the YAML would exceed a limit once its aliases are expanded; otherwise rewind the stream.
+
+    It adds up sizes from the parser's events, so nothing is actually expanded.
+    """
     total, anchored = _Size(), {}
     opened: list[tuple[str | None, _Size]] = []  # for each open collection, the totals before it and its depth so far
     for event in _events(stream, source):
@@ -86,13 +97,14 @@ def check_yaml(stream: io.StringIO, source: object) -> None:
 
 
 class _Expansion:
-    """Counts the calls of a function that leads to itself, within the outermost one."""
+    """Limits the depth, number of calls and output of a recursive function. Each outermost call starts a new count."""
 
     def __init__(self, what: str) -> None:
         self._what, self._calls, self.size = what, 0, _Size()
 
     @contextmanager
     def one_more(self) -> Iterator[None]:
+        """Count the block as one more nested call, and raise if that exceeds a limit."""
         if not self.size.levels:
             self._calls, self.size = 0, _Size()
         self._calls += 1
@@ -106,6 +118,8 @@ class _Expansion:
             self.size.levels -= 1
 
     def counted(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap `function` so that its calls, and the text that they produce, count towards the limits."""
+
         @wraps(function)
         def bounded(*args: Any, **kwargs: Any) -> Any:
             with self.one_more():
@@ -120,6 +134,8 @@ _INTERPOLATIONS = _Expansion("interpolations")
 
 
 def check_resolved(config: DictConfig) -> None:
+    """Raise if the composed config exceeds a limit once its interpolations are resolved."""
+
     def visit(node: Any, level: int) -> None:
         _INTERPOLATIONS.size.values += 1
         _Size(_INTERPOLATIONS.size.values, levels=level).check("The config", "interpolations")
@@ -133,7 +149,10 @@ def check_resolved(config: DictConfig) -> None:
 
 
 def register() -> None:
-    """Interpolations and defaults lists can multiply as aliases do, and neither library has a hook for that."""
+    """Apply the limits to OmegaConf's interpolations and Hydra's defaults lists.
+
+    Neither library has a hook for that, so this wraps one private function of each.
+    """
     for owner, name, expansion in (
         (Container, "_resolve_interpolation_from_parse_tree", _INTERPOLATIONS),
         (defaults_list, "_create_defaults_tree_impl", _Expansion("defaults lists")),

@@ -1,4 +1,4 @@
-"""One job of the command: its tuning runs, and the files they leave."""
+"""Runs one job of the command, which is a main tuning run and any comparison runs, and writes its files."""
 
 from __future__ import annotations
 
@@ -27,44 +27,47 @@ RESULT = Versioned("lightning-drmad result", 1)
 
 
 def run_job(settings: dict[str, Any], folder: Path, group: str | None = None) -> float:
-    """Tune, run the comparisons, draw the figures, and return the best step's held-out loss."""
+    """Tune, run the comparisons, draw the figures, and return the `score` of the main run's chosen step.
+
+    Only rank 0 logs and writes the results. `group` names the sweep that the job belongs to, if any.
+    """
     tidy_warnings()
-    others = {name: patched(settings, patch) for name, patch in settings["comparisons"].items() if patch is not None}
-    for arm in (settings, *others.values()):
-        check({key: node for key, node in arm.items() if key not in ("comparisons", "label")})
+    variants = {name: patched(settings, patch) for name, patch in settings["comparisons"].items() if patch is not None}
+    for variant in (settings, *variants.values()):
+        check({key: node for key, node in variant.items() if key not in ("comparisons", "label")})
     if settings["threads"] is not None:
         if settings["threads"] < 1:
             raise DrMADError(f"threads must be at least 1; got {settings['threads']}.")
         torch.set_num_threads(settings["threads"])
-    leading = is_first_rank()
+    is_first = is_first_rank()
     try:
-        with job_logger(settings | {"logger": _logger_node(settings) if leading else None}, folder, group) as logger:
+        with job_logger(settings | {"logger": _logger_node(settings) if is_first else None}, folder, group) as logger:
             main = tune(settings, folder, logger)
             runs = {settings["label"]: main}
-            if leading:
+            if is_first:
                 _write_run(main, settings, folder)
-            for name, arm in others.items():
-                label = arm["label"] if arm["label"] != settings["label"] else name
-                runs[label] = tune(arm, folder / name)
-                if leading:
-                    _write_run(runs[label], arm, folder / name)
-            if leading:
-                _conclude(runs, settings, folder)
+            for name, variant in variants.items():
+                label = variant["label"] if variant["label"] != settings["label"] else name
+                runs[label] = tune(variant, folder / name)
+                if is_first:
+                    _write_run(runs[label], variant, folder / name)
+            if is_first:
+                _draw_and_summarise(runs, settings, folder)
     except (KeyboardInterrupt, SystemExit):
-        if leading:
+        if is_first:
             print(f"\nStopped. To carry on: drmad {shlex.quote(f'resume={folder}')}", file=sys.stderr)
         raise
     return score(main.result.history[main.result.best_step], main.result.mode)
 
 
 def _logger_node(settings: dict[str, Any]) -> Any:
-    """From the model's own Lightning package, where its `_target_` shows which that is."""
+    """Return the logger's config, pointed at the model's Lightning package if the model's `_target_` reveals it."""
     target = isinstance(settings["model"], dict) and settings["model"].get("_target_")
     return retargeted(settings["logger"], package_of(located(target, "model")) if target else None)
 
 
 def patched(node: Any, patch: Any) -> Any:
-    """Dicts merge, unless the patch names a `_target_` of its own."""
+    """Return the config `node` with `patch` applied. Dicts are merged, unless the patch has its own `_target_`."""
     if not (isinstance(node, dict) and isinstance(patch, dict)) or "_target_" in patch:
         return patch
     return node | {key: patched(node.get(key), value) for key, value in patch.items()}
@@ -84,7 +87,8 @@ def _write_result(result: Result, folder: Path, measures: dict[str, Any]) -> Non
     write_atomically(folder / "result.json", json.dumps(RESULT.wrap(content | {"history": result.history}), indent=2))
 
 
-def _conclude(runs: dict[str, Tuned], settings: dict[str, Any], folder: Path) -> None:
+def _draw_and_summarise(runs: dict[str, Tuned], settings: dict[str, Any], folder: Path) -> None:
+    """Draw the configured figures, add their measures to `result.json`, and print a summary of every run."""
     measures: dict[str, Any] = {}
     for name, node in settings["figures"].items():
         if node:

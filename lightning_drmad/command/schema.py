@@ -1,4 +1,7 @@
-"""The command's settings. Hydra refuses any other key, and a value of the wrong type."""
+"""The schema of the command's settings. Hydra refuses any other key, and a value of the wrong type.
+
+docs/command.md explains each setting.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,8 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 @dataclass
 class Meta:
+    """The settings under `meta`, which configure the outer loop of `tuner=meta`."""
+
     steps: int | None = None
     held_out: float = 0.2
     patience: int | None = 10
@@ -21,11 +26,15 @@ class Meta:
 
 @dataclass
 class Online:
+    """The settings under `online`, which apply with `tuner=online`."""
+
     fits: int = 1
 
 
 @dataclass
 class Server:
+    """The settings under `server`. With `clients` above 0, the job uses `HyperparameterServer`."""
+
     clients: int = 0
     client_size: int | None = None
     processes: int = 1
@@ -34,6 +43,8 @@ class Server:
 
 @dataclass
 class Config:
+    """All of the command's settings. A field of type `Any` describes one or more objects by `_target_`."""
+
     seed: int = 0
     threads: int | None = None
     label: str = "tuned"
@@ -56,10 +67,14 @@ class Config:
 
 
 def register() -> None:
+    """Store the schema in Hydra, under the name by which config files include it."""
     ConfigStore.instance().store(name="drmad_schema", node=Config)
 
 
 def as_settings(config: DictConfig) -> dict[str, Any]:
-    """Plain data, with a `--config-name` of the user's own held to the schema too."""
+    """Return the config as plain, resolved data.
+
+    It is checked against the schema here, since a user's own `--config-name` may not include that.
+    """
     checked = OmegaConf.merge(OmegaConf.structured(Config), config)
     return cast(dict[str, Any], OmegaConf.to_container(checked, resolve=True, throw_on_missing=True))

@@ -1,4 +1,4 @@
-"""What `--multirun` adds to a job, and the combinations that would hang or disagree."""
+"""Support for `--multirun`: names a sweep's group of runs, and refuses sweeps that cannot work with several ranks."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ _PROCESS_KEYS = ("trainer", "trainer.devices", "trainer.strategy", "trainer.num_
 
 
 def group_name(hydra_config: Any) -> str | None:
+    """Return the name that a sweep's jobs share in W&B, taken from the sweep's folder, or None outside a sweep."""
     if hydra_config.mode != RunMode.MULTIRUN:
         return None
     return "-".join(Path(hydra_config.sweep.dir).resolve().parts[-2:])
@@ -33,13 +34,17 @@ def _device_count(devices: Any, accelerator: Any) -> int:
 
 
 def uses_ranks(settings: dict[str, Any]) -> bool:
+    """Return whether the job uses a process group: several devices, DDP, or several server processes."""
     trainer, server = settings["trainer"], settings["server"]
     several = _device_count(trainer.get("devices", "auto"), trainer.get("accelerator", "auto")) != 1
     return several or "ddp" in str(trainer.get("strategy")).lower() or server["processes"] * server["nodes"] > 1
 
 
 def refuse_impossible(settings: dict[str, Any], hydra_config: Any) -> None:
-    """Each rank runs the whole sweep for itself, so all must meet the same jobs in the same order."""
+    """Raise for a sweep that would hang or give the ranks different configs.
+
+    Each rank runs the whole sweep for itself, so all of them must meet the same jobs in the same order.
+    """
     if hydra_config.mode != RunMode.MULTIRUN or not uses_ranks(settings):
         return
     launcher, sweeper = hydra_config.launcher, hydra_config.sweeper

@@ -14,7 +14,7 @@ from hydra.utils import instantiate
 
 from lightning_drmad.errors import DrMADError
 
-_SIMPLE: dict[Any, tuple[type, ...]] = {
+_SIMPLE_TYPES: dict[Any, tuple[type, ...]] = {
     bool: (bool,),
     int: (int,),
     float: (int, float),
@@ -24,11 +24,16 @@ _SIMPLE: dict[Any, tuple[type, ...]] = {
 
 
 def build(node: Any, **arguments: Any) -> Any:
+    """Instantiate a config node, with `arguments` on top of its own. Return None for an empty node."""
     return instantiate(node, _convert_="all", **arguments) if node else None
 
 
 def check(node: Any, path: str = "") -> None:
-    """Raise for a target that cannot be imported, a key it does not take, or a value of the wrong simple type."""
+    """Check a config node and everything inside it, without building anything.
+
+    It raises for a target that cannot be imported, a key that the target does not take, a value of the wrong simple
+    type, or a decimal comma. `path` is the node's dotted name, for the message.
+    """
     if isinstance(node, str) and re.fullmatch(r"-?\d+,\d+([eE]-?\d+)?", node) and not path.endswith("devices"):
         raise DrMADError(f"{path} is {node!r}, a number with a decimal comma. Write {node.replace(',', '.')}.")
     children = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
@@ -39,7 +44,7 @@ def check(node: Any, path: str = "") -> None:
 
 
 def located(name: Any, path: str) -> Any:
-    """The class or function that the `_target_` at `path` names."""
+    """Import and return the class or function that a `_target_` names. `path` is its node's name, for the message."""
     parts = str(name).split(".")
     try:
         found = import_module(parts[0])
@@ -68,17 +73,17 @@ def _check_arguments(target: Any, node: dict[str, Any], path: str) -> None:
             close = difflib.get_close_matches(str(key), parameters, 1)
             advice = f"Did you mean {close[0]}?" if close else f"It takes: {', '.join(parameters)}."
             raise DrMADError(f"{path}.{key} is not a setting of {node['_target_']}. {advice}")
-        if key in hints and not _fits(value, hints[key]):
-            expected = getattr(hints[key], "__name__", None) if hints[key] in _SIMPLE else hints[key]
+        if key in hints and not _may_match(value, hints[key]):
+            expected = getattr(hints[key], "__name__", None) if hints[key] in _SIMPLE_TYPES else hints[key]
             raise DrMADError(f"{path}.{key} must be {str(expected).replace('typing.', '')}; got {value!r}.")
 
 
-def _fits(value: Any, hint: Any) -> bool:
-    """False only where it is certain: a scalar that matches none of the types, all of which are understood."""
+def _may_match(value: Any, hint: Any) -> bool:
+    """Return whether `value` may have the type `hint`. Only a scalar that certainly does not is rejected."""
     if not isinstance(value, bool | int | float | str):
         return True
     if typing.get_origin(hint) in (typing.Union, types.UnionType):
-        return any(_fits(value, option) for option in typing.get_args(hint))
-    if hint in _SIMPLE:
-        return isinstance(value, _SIMPLE[hint])
+        return any(_may_match(value, option) for option in typing.get_args(hint))
+    if hint in _SIMPLE_TYPES:
+        return isinstance(value, _SIMPLE_TYPES[hint])
     return getattr(hint, "__name__", None) not in ("Tensor", "list", "tuple")

@@ -33,25 +33,28 @@ from lightning_drmad.tuning.outer.quiet import quiet
 from lightning_drmad.tuning.plan import FitPlan
 
 _STEPS_IF_UNSET = 1000
-# These may change when a job resumes; everything else is part of what the saved state belongs to.
+# Prefixes of the settings that `_identity` leaves out. Any other must be the same when a job resumes.
 _CHANGEABLE = ("logger", "figures", "comparisons", "label", "threads", "meta.steps", "meta.patience", "reverse.")
 _CHECKED_ELSEWHERE = ("tuner", "online.", "meta.refit")
 _PLACEMENT = ("server.processes", "server.nodes", "trainer.devices", "trainer.num_nodes", "data.root", "data.mirror")
 
 
 class Tuned(NamedTuple):
+    """A finished tuning run: its result, the trained model, and the DataModule."""
+
     result: Result
     model: LightningModule
     data: LightningDataModule
 
 
 def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *, progress: bool = True) -> Tuned:
+    """Build the model, the data and the tuner that the settings describe, and tune. `folder` is the run's own."""
     seed_everything(settings["seed"])
     model, data = lightning_module(build(settings["model"])), build(settings["data"])
     if not is_a(data, "LightningDataModule"):
         raise DrMADError(f"data._target_ must build a LightningDataModule, not a {type(data).__name__}.")
     refuse_mixture(model=model, DataModule=data)
-    factory = partial(_trainer, retargeted(settings["trainer"], package_of(model)), folder)
+    factory = partial(_build_trainer, retargeted(settings["trainer"], package_of(model)), folder)
     declared = {name: build(node) for name, node in (settings["hyperparameters"] or {}).items() if node}
     if _is_online(settings):
         online = Online(declared or None, monitor=settings["monitor"], mode=settings["mode"])
@@ -80,6 +83,7 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
 
 
 def _is_online(settings: dict[str, Any]) -> bool:
+    """Return whether the settings choose `tuner=online`, and raise if they do not suit that choice."""
     if settings["tuner"] not in ("meta", "online"):
         raise DrMADError(f"tuner must be meta or online; got {settings['tuner']!r}.")
     if settings["tuner"] == "meta":
@@ -91,7 +95,7 @@ def _is_online(settings: dict[str, Any]) -> bool:
     return True
 
 
-def _trainer(node: dict[str, Any], folder: Path) -> Trainer:
+def _build_trainer(node: dict[str, Any], folder: Path) -> Trainer:
     node = {"default_root_dir": str(folder)} | {key: value for key, value in node.items() if value is not None}
     if not {"max_steps", "max_epochs", "max_time"} & set(node):
         node["max_steps"] = _STEPS_IF_UNSET
@@ -99,6 +103,8 @@ def _trainer(node: dict[str, Any], folder: Path) -> Trainer:
 
 
 def _identity(settings: dict[str, Any], folder: Path) -> dict[str, str]:
+    """Return, by dotted name, the settings that must be unchanged for a saved state to be resumed."""
+
     def flattened(node: Any, path: str) -> dict[str, Any]:
         if not isinstance(node, dict):
             return {path: node}
@@ -114,6 +120,7 @@ def _identity(settings: dict[str, Any], folder: Path) -> dict[str, str]:
 def _serve(
     server: HyperparameterServer, model: LightningModule, data: LightningDataModule, settings: dict[str, Any], seed: int
 ) -> Result:
+    """Share the training set out among the clients, and tune on the server."""
     data.prepare_data()
     data.setup("fit")
     pooled, test = data.train_dataloader(), None
@@ -146,7 +153,10 @@ def tune_online(
     count: int,
     logger: Logger | None,
 ) -> Result:
-    """Each of the `count` fits has the same first weights. The last one's history is the result's, and is logged."""
+    """Run `count` fits with `Online`, each from the same first weights, and then measure on any test data.
+
+    The values carry over from fit to fit. Only the last fit is logged, and its history is the result's.
+    """
     data = Data(datamodule=datamodule)
     with quiet():
         fits = Fits(factory, online, model, data)

@@ -1,4 +1,4 @@
-"""A set of declared hyperparameters: where each acts, and the values that it starts from."""
+"""The hyperparameters that a user has declared: checking them, sorting them by where they act, and their values."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Kind = TypeVar("Kind", bound=Hyperparameter)
 
 
 class Declarations(dict[str, Hyperparameter]):
-    """Kinds by name. The properties sort them by the place where they act."""
+    """The declared hyperparameters by name. Each property selects those that act in one place."""
 
     def _of(self, base: type[Kind]) -> dict[str, Kind]:
         return {name: kind for name, kind in self.items() if isinstance(kind, base)}
@@ -45,38 +45,41 @@ class Declarations(dict[str, Hyperparameter]):
 
     @property
     def in_loss(self) -> dict[str, InLoss]:
-        """Those on the step and those on the examples."""
+        """The declarations that autograd differentiates: those on the step and those on the examples."""
         return self._of(InLoss)
 
     @property
     def in_hyper(self) -> dict[str, OnStep]:
-        """Those whose values stay in the model's `self.hyper`."""
+        """The declarations whose values stay in the model's `self.hyper` between steps."""
         return {name: kind for name, kind in self.on_step.items() if kind.read_by_model}
 
     @property
     def tuned_settings(self) -> list[str]:
-        """The names of the optimizer's settings that are multiplied."""
+        """The names of the optimizer's settings that a declaration multiplies, such as "lr"."""
         return sorted({kind.setting for kind in self.on_optimizer.values()})
 
     def expose(self, module: nn.Module, values: dict[str, Tensor]) -> None:
-        """Give the model its `self.hyper`, if it needs one. `values` gains the entries that it lacks."""
+        """Give the model its `self.hyper`, if a declaration is read from there.
+
+        `values` is updated in place to hold the same tensors, which start at their initial values if it lacked them.
+        """
         if not any(kind.read_by_model for kind in self.in_loss.values()):
             return
         if not isinstance(getattr(module, "hyper", Hyper()), Hyper):
-            raise DrMADError("The model has its own attribute `hyper`, which is where values are put. Rename it.")
-        lasting = starting_values(self.in_hyper, Layout(module), values)
-        values.update(lasting)
-        vars(module)["hyper"] = Hyper(lasting)
+            raise DrMADError("The model has its own attribute `hyper`, a name that tuned values need. Rename it.")
+        exposed = starting_values(self.in_hyper, Layout(module), values)
+        values.update(exposed)
+        vars(module)["hyper"] = Hyper(exposed)
 
     def example_weights(self, values: Mapping[str, Tensor], indices: Sequence[int]) -> dict[str, Tensor]:
-        """By name, the weights of the examples with these indices."""
+        """Return the weights of the examples with these indices, for each declaration that weighs examples."""
         return {name: kind.of_batch(values[name], indices) for name, kind in self.on_examples.items()}
 
     @contextmanager
     def around_step(
         self, module: nn.Module, values: Mapping[str, Tensor], example_weights: Mapping[str, Tensor]
     ) -> Iterator[None]:
-        """The context of one training step, in a fit and in a replay alike."""
+        """Apply the values while one training step runs, whether in a fit or in a replay of it."""
         with ExitStack() as applied:
             for name, kind in self.items():
                 if isinstance(kind, OnStep):
@@ -87,6 +90,7 @@ class Declarations(dict[str, Hyperparameter]):
 
 
 def checked_declarations(declared: object) -> Declarations:
+    """Return the user's dict as `Declarations`, or raise unless it maps valid names to kinds of hyperparameter."""
     example = "such as {'l2': L2()}"
     if not isinstance(declared, Mapping) or not declared:
         raise DrMADError(f"Hyperparameters must be a dict from names to kinds, {example}; got {declared!r}.")
@@ -99,7 +103,7 @@ def checked_declarations(declared: object) -> Declarations:
 
 
 def owner_of(key: str) -> str:
-    """The declared name that a value's key belongs to."""
+    """Return the declared name that a key belongs to: "l2" for "l2/net.0.weight"."""
     return key.partition("/")[0]
 
 
@@ -110,23 +114,25 @@ def within_bounds(value: Tensor, bounds: Bounds) -> Tensor:
 def starting_values(
     declared: Mapping[str, Hyperparameter], layout: Layout, given: Mapping[str, Tensor], *, extend: bool = False
 ) -> dict[str, Tensor]:
-    """Each declaration's values: the `given` ones if it has any there, otherwise its initial ones.
+    """Return the values that a fit starts from, by key, as copies on the model's device.
 
-    Values for a frozen parameter wait for it to thaw. With `extend`, a parameter that has none gets initial ones.
+    A declaration takes the `given` values if there are any for it, and otherwise its initial ones. Given values must
+    match the initial ones in keys and shapes, except that those of a frozen parameter are kept in case it is unfrozen.
+    With `extend`, a parameter that has no given values gets initial ones instead of causing an error.
     """
     frozen = {name for name, parameter in layout.module.named_parameters() if not parameter.requires_grad}
     values: dict[str, Tensor] = {}
     for name, kind in declared.items():
         initial = kind.initial_values(name, layout)
         stored = {key: value for key, value in given.items() if owner_of(key) == name}
-        waiting = {key: stored.pop(key) for key in list(stored) if key.partition("/")[2] in frozen}
+        of_frozen = {key: stored.pop(key) for key in list(stored) if key.partition("/")[2] in frozen}
         stored = initial | stored if extend or not stored else stored
         if _shapes(stored) != _shapes(initial):
             raise DrMADError(
                 f"The values given for {name!r} belong to another model or declaration: they are {_shapes(stored)}, "
                 f"and this one needs {_shapes(initial)}. Use the model and declaration they were tuned with."
             )
-        values |= {key: layout.like_model(value) for key, value in (initial | stored | waiting).items()}
+        values |= {key: layout.like_model(value) for key, value in (initial | stored | of_frozen).items()}
     return values
 
 

@@ -1,6 +1,8 @@
-"""How hyperparameter values act on a list of trained tensors, and the derivatives of those actions.
+"""How hyperparameter values act on the tensors that an optimizer trains, and the derivatives of those actions.
 
-Training and the reverse pass both go through this one class, so they cannot disagree.
+The optimizer trains tensors z, and the model holds the weights `w = A z`. A is the identity except under a `WeightMap`.
+To *pull back* a derivative is to apply the chain rule backwards through one operation, which is a vector-Jacobian
+product.
 """
 
 from __future__ import annotations
@@ -23,7 +25,11 @@ Kind = TypeVar("Kind", bound=PerParameter)
 
 @dataclass
 class Site(Generic[Kind]):
-    """One declaration at one trained tensor."""
+    """One declaration applied to one trained tensor.
+
+    `index` is the tensor's position in the list of trained tensors, `parameter` its name in the model, and `key` the
+    key of its values. `coefficient` is what those values amount to: a penalty's strengths, or a map's A.
+    """
 
     kind: Kind
     index: int
@@ -33,12 +39,16 @@ class Site(Generic[Kind]):
     origin: Tensor | None = None  # what a penalty pulls towards, if not zero
 
     def offset(self, trained: Sequence[Tensor]) -> Tensor:
+        """Return what a penalty measures: this site's tensor minus its origin."""
         return trained[self.index] if self.origin is None else trained[self.index] - self.origin
 
 
 @dataclass
 class Accumulators:
-    """Running derivatives of the objective: by each penalty site, each map site, and each other value."""
+    """Running sums of the objective's derivatives, which `Effects.hypergradients` turns into derivatives by θ.
+
+    `penalties` and `maps` have a tensor for each site, in the order of `Effects`. `values` has the other kinds, by key.
+    """
 
     penalties: list[list[Tensor]]
     maps: list[Tensor]
@@ -49,6 +59,12 @@ class Accumulators:
 
 
 class Effects:
+    """The actions of one set of values on one list of trained tensors, with their derivatives.
+
+    Training and the reverse pass both go through this class, so they cannot disagree. `penalties` holds a list of sites
+    for each declared penalty, and `maps` the sites of all weight maps.
+    """
+
     def __init__(
         self,
         declared: Declarations,
@@ -57,7 +73,11 @@ class Effects:
         weights: Sequence[Tensor],
         origins: dict[str, Tensor],
     ) -> None:
-        """`origins` holds the first weights by name. It gains those that a penalty needs and that it lacks."""
+        """`weights` are the parameters that the optimizer trains.
+
+        `origins` holds the fit's first weights by name, for penalties that pull towards them. Any that are needed and
+        missing are added to it.
+        """
         self.declared, self.values = declared, dict(values)
         self._module = layout.module
         self._positions = {id(weight): index for index, weight in enumerate(weights)}
@@ -73,7 +93,7 @@ class Effects:
         self._on_optimizer = [(name, kind, values[name].cpu().double()) for name, kind in declared.on_optimizer.items()]
         self._planned_steps = layout.steps() if self._on_optimizer else math.inf
         if len({site.index for site in self.maps}) < len(self.maps):
-            raise DrMADError("Two reparametrisations (Scale, Sharing) cover one parameter. Part them with params=.")
+            raise DrMADError("Two Scale or Sharing declarations cover one parameter. Give each its own params=.")
 
     def _sites(self, name: str, kind: Kind) -> list[Site[Kind]]:
         sites = []
@@ -87,27 +107,27 @@ class Effects:
         return sites
 
     def to_weights(self, trained: Sequence[Tensor]) -> list[Tensor]:
-        """`w = A z`. Tensors that no map covers are passed through, not copied."""
+        """Return the model's weights `w = A z`. Tensors that no map covers are passed through, not copied."""
         weights = list(trained)
         for site in self.maps:
             weights[site.index] = site.kind.apply(site.coefficient, trained[site.index])
         return weights
 
     def to_trained(self, by_weights: Sequence[Tensor]) -> list[Tensor]:
-        """`Aᵀ y`, likewise."""
+        """Convert a derivative y by w into the derivative `Aᵀ y` by z. Tensors that no map covers are not copied."""
         by_trained = list(by_weights)
         for site in self.maps:
             by_trained[site.index] = site.kind.transpose(site.coefficient, by_weights[site.index])
         return by_trained
 
     def refresh(self) -> None:
-        """Take up penalties' values that were changed in place."""
+        """Recompute the sites' coefficients after the values have been changed in place."""
         for site in self._all_sites():
             value = self.values[site.key]
             site.coefficient = site.kind.coefficient(value, self._module, site.parameter).to(site.coefficient)
 
     def penalty(self, trained: Sequence[Tensor]) -> Tensor | float:
-        """What the penalties add to the loss."""
+        """Return the amount that the penalties add to the loss, without a derivative by the weights."""
         sites = (site for sites in self.penalties for site in sites)
         return sum((site.coefficient * site.kind.cost(site.offset(trained).detach())).sum() for site in sites)
 
@@ -116,14 +136,14 @@ class Effects:
     ) -> None:
         """Turn the loss's gradient by w into the penalised gradient by z, in place.
 
-        `share` is the fraction of an accumulation window that ran: a penalty in the loss would count that often. The
-        `spared` tensors get no penalty.
+        `share` is the fraction of a gradient accumulation window that ran. It scales the penalty, as if that had been
+        part of each batch's loss. The tensors whose indices are in `spared` get no penalty.
         """
         for mapped in self.maps:
             if (gradient := gradients[mapped.index]) is not None:
                 gradients[mapped.index] = mapped.kind.transpose(mapped.coefficient, gradient.to_dense())
-        for every_site in self.penalties if share else ():
-            sites, dense = [site for site in every_site if site.index not in spared], []
+        for all_sites in self.penalties if share else ():
+            sites, dense = [site for site in all_sites if site.index not in spared], []
             if not sites:
                 continue
             for site in sites:
@@ -136,7 +156,7 @@ class Effects:
             torch._foreach_addcmul_(dense, list(penalty_gradients), [site.coefficient for site in sites], value=share)
 
     def penalty_curvature(self, trained: Sequence[Tensor]) -> list[Tensor]:
-        """The penalties' second derivative for each entry, shaped to broadcast against its tensor."""
+        """Return the penalties' second derivative for each entry, shaped to broadcast against its tensor."""
         totals = [tensor.new_zeros(()) for tensor in trained]
         for site in (site for sites in self.penalties for site in sites):
             if (curvature := site.kind.hessian_product([trained[site.index]], [site.coefficient])) is not None:
@@ -147,7 +167,7 @@ class Effects:
         return [*(site for sites in self.penalties for site in sites), *self.maps]
 
     def settings_at(self, step: int, group: Mapping[str, Any]) -> dict[str, Any]:
-        """The tuned entries of a parameter group, as they are for the update at `step`."""
+        """Return the tuned settings of an optimizer's parameter group, multiplied for the update at `step`."""
         logs = dict.fromkeys(self.tuned_settings, 0.0)
         for _, kind, value in self._on_optimizer:
             logs[kind.setting] += float(kind.log_factor(value, step, self._planned_steps))
@@ -157,6 +177,7 @@ class Effects:
         return self.declared.in_loss[owner_of(key)].advice_if_unused(key)
 
     def new_sums(self, trained: Sequence[Tensor]) -> Accumulators:
+        """Return zeroed accumulators for the `pull_back_*` methods to add to."""
         # Penalty sums are as large as the weights: reducing them once at the end is faster than at every step.
         return Accumulators(
             [[torch.zeros_like(trained[site.index]) for site in sites] for sites in self.penalties],
@@ -167,7 +188,7 @@ class Effects:
     def pull_back_weights(
         self, by_weights: Sequence[Tensor], trained: Sequence[Tensor], sums: Accumulators
     ) -> list[Tensor]:
-        """Carry a derivative by w back through `w = A z`: to z, which is returned, and to A."""
+        """Pull a derivative by w back through `w = A z`. Return the part by z, and add the part by A to `sums`."""
         for site, total in zip(self.maps, sums.maps):
             total += site.kind.outer(site.coefficient, by_weights[site.index], trained[site.index])
         return self.to_trained(by_weights)
@@ -175,7 +196,7 @@ class Effects:
     def pull_back_transpose(
         self, gradients: Sequence[Tensor | None], direction: Sequence[Tensor], sums: Accumulators
     ) -> None:
-        """Carry `direction` back through `Aᵀ · gradient` to A."""
+        """Pull `direction` back through `Aᵀ · gradient`, and add the part by A to `sums`."""
         for site, total in zip(self.maps, sums.maps):
             if (gradient := gradients[site.index]) is not None:
                 total += site.kind.outer(site.coefficient, gradient.detach().to_dense(), direction[site.index])
@@ -188,7 +209,10 @@ class Effects:
         into: Sequence[Tensor],
         sums: Accumulators,
     ) -> None:
-        """Carry `direction` back through the penalties' gradient: to z, added to `into`, and to the strengths."""
+        """Pull `direction` back through the penalties' gradient.
+
+        The part by z is added to `into`, and the part by the strengths to `sums`.
+        """
         for sites, totals in zip(self.penalties, sums.penalties):
             weights, directions = [site.offset(trained) for site in sites], [direction[site.index] for site in sites]
             torch._foreach_addcmul_(totals, directions, list(sites[0].kind.gradient(weights)), value=share)
@@ -197,7 +221,7 @@ class Effects:
                 torch._foreach_addcmul_([into[site.index] for site in sites], list(products), strengths, value=share)
 
     def pull_back_settings(self, by_log_settings: Mapping[str, Tensor], step: int, sums: Accumulators) -> None:
-        """Carry derivatives by the logarithms of the optimizer's settings at `step` back to the values."""
+        """Pull derivatives by the logarithms of the optimizer's settings at `step` back to the values, in `sums`."""
         for name, kind, value in self._on_optimizer:
             if kind.setting in by_log_settings:
                 with torch.enable_grad():
@@ -207,7 +231,7 @@ class Effects:
                 total += by_value.to(total.dtype).to(total.device) * by_log_settings[kind.setting]
 
     def hypergradients(self, sums: Accumulators) -> dict[str, Tensor]:
-        """Finish the chain rule, from the coefficients to the values."""
+        """Return the objective's derivative by each value, by pulling `sums` back from the coefficients to θ."""
         totals = {key: torch.zeros_like(value) for key, value in self.values.items()} | sums.values
         for site, total in zip(self._all_sites(), sums.tensors()):
             totals[site.key] += site.kind.pull_back_coefficient(
@@ -216,7 +240,10 @@ class Effects:
         return totals
 
     def masses(self, sums: Accumulators) -> dict[str, Tensor]:
-        """As `hypergradients`, but with every weight's term taken as positive. It uses up `sums`."""
+        """Return what `hypergradients` would if every weight's term were positive. This overwrites `sums`.
+
+        A hypergradient that is much smaller than its mass is a sum of terms that mostly cancel.
+        """
         sums.values = {name: total.abs() for name, total in sums.values.items()}
         for total in sums.tensors():
             total.abs_()

@@ -1,4 +1,4 @@
-"""A weight for each training example."""
+"""The kind of hyperparameter that gives each training example its own weight in the loss."""
 
 from __future__ import annotations
 
@@ -14,10 +14,30 @@ from lightning_drmad.hyperparameters.kind import Layout, OnExamples, Pace, Ranki
 
 
 class ExampleWeights(OnExamples):
-    """A weight `sigmoid(θ_i)` for each training example, starting at `init`.
+    """A weight between 0 and 1, `sigmoid(θ)`, for each training example.
 
-    In `training_step`, `self.hyper[name]` holds the weights of the batch's examples; multiply the unreduced loss by
-    it. It needs one map-style training DataLoader.
+    Choose it to find and play down mislabelled or harmful examples, given validation data that you trust. Inside
+    `training_step`, `self.hyper[name]` holds the weights of the batch's examples, and the step must multiply its
+    unreduced loss by them. A step that reorders its batch must reorder the weights too.
+
+    It costs more than a penalty, because `Shortcut` then reverses every training step by default. It needs a single
+    training DataLoader over a map-style dataset.
+
+    Args:
+        init: The weight that every example starts with, strictly between 0 and 1.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import DrMAD, ExampleWeights
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> class Weighted(ToyModel):
+        ...     def training_step(self, batch, batch_idx):
+        ...         losses = (self.net(batch[0]) - batch[1]).square()
+        ...         return (self.hyper["rows"] * losses).mean()
+        >>> drmad = DrMAD({"rows": ExampleWeights()})
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(Weighted(), ToyData())
+        >>> drmad.hypergradients["rows"].shape
+        torch.Size([64])
     """
 
     pace = Pace(1.0, shared_scale=True)

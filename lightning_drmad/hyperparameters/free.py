@@ -1,4 +1,4 @@
-"""A tensor that the model reads itself, as `self.hyper[name]`."""
+"""The kind of hyperparameter that the model uses in its own code, and `self.hyper`, from which it reads it."""
 
 from __future__ import annotations
 
@@ -14,9 +14,30 @@ from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnStep, Pace, c
 
 
 class Free(OnStep):
-    """Any tensor that the model's own steps use. Its key is its name, and it is tuned as it stands.
+    """A tensor of any shape that the model's own code reads as `self.hyper[name]`.
 
-    Read `self.hyper[name]` inside the step each time: a number derived from it earlier carries no derivative.
+    Choose it for anything differentiable that no other kind covers, such as a noise level or the weight of a loss term.
+    The tensor is tuned directly, not by its logarithm, and its key is its name.
+
+    It needs an edit to the model. Read `self.hyper[name]` inside the step each time, and keep it a tensor: anything
+    derived from it earlier, or converted to a float, carries no derivative.
+
+    Args:
+        init: The starting value, which also sets the shape and the default size of a tuning step.
+        bounds: The lowest and highest value that tuning may reach, with None for no limit.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import DrMAD, Free
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> class Damped(ToyModel):
+        ...     def training_step(self, batch, batch_idx):
+        ...         output_size = self.net(batch[0]).square().mean()
+        ...         return super().training_step(batch, batch_idx) + self.hyper["damping"] * output_size
+        >>> drmad = DrMAD({"damping": Free(0.1, bounds=(0, None))})
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(Damped(), ToyData())
+        >>> list(drmad.hypergradients)
+        ['damping']
     """
 
     read_by_model = True
@@ -26,7 +47,7 @@ class Free(OnStep):
         if not self.init.isfinite().all():
             raise DrMADError(f"A Free value must start finite; got {init!r}.")
         self.bounds = checked_bounds(bounds)
-        # Its scale is known only from its start: a tenth of a large one, and at most half of a small one.
+        # Only `init` hints at the scale, so a step is a tenth of a large `init`, and at most half of a small one.
         size = float(self.init.square().mean().sqrt()) or 1.0
         self.pace = Pace(min(0.1 * max(size, 1.0), size / 2))
 
@@ -38,7 +59,7 @@ class Free(OnStep):
 
 
 class Hyper(dict[str, Tensor]):
-    """The type of `self.hyper`."""
+    """The dict behind `self.hyper`, which explains a missing name instead of raising `KeyError`."""
 
     def __missing__(self, name: str) -> NoReturn:
         raise DrMADError(

@@ -1,4 +1,4 @@
-"""Which parameters a hyperparameter covers, and which of their entries share one value."""
+"""Selects the parameters that a hyperparameter covers, and groups their entries so that a group shares one value."""
 
 from __future__ import annotations
 
@@ -14,10 +14,15 @@ from lightning_drmad.errors import DrMADError
 
 GROUPINGS = ("neuron", "output", "weight", "layer", "global")
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d, nn.Embedding, nn.EmbeddingBag)
+_INPUTS_FIRST_CACHE: weakref.WeakKeyDictionary[nn.Module, dict[str, bool]] = weakref.WeakKeyDictionary()
 
 
 def select_parameters(module: nn.Module, patterns: Sequence[str] | None) -> dict[str, nn.Parameter]:
-    """Trainable parameters by name, a tied one once. Without patterns, those of two or more dimensions."""
+    """Return the trainable parameters that match `patterns`, by name.
+
+    Without patterns, they are those of two or more dimensions. A tied parameter matches under any of its names, and is
+    returned once.
+    """
     trainable = {name: p for name, p in module.named_parameters() if _trainable(p)}
     if patterns is None:
         selected = {name: p for name, p in trainable.items() if p.ndim >= 2}
@@ -45,6 +50,7 @@ def _trainable(parameter: nn.Parameter) -> bool:
 
 
 def as_patterns(params: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """Return the user's `params` argument as a tuple of patterns, or None for the default selection."""
     if params is None:
         return None
     patterns = (params,) if isinstance(params, str) else tuple(params)
@@ -59,19 +65,27 @@ def _listed(names: list[str], most: int = 12) -> str:
 
 @dataclass(frozen=True)
 class Grouping:
-    """How a vector of values spreads over one parameter."""
+    """The way in which a tensor of values is spread over the entries of one parameter.
+
+    The values have `shape`, and are reshaped to `broadcast_shape`. In a grouped convolution, each row of the result is
+    then repeated `rows_per_block` times.
+    """
 
     shape: tuple[int, ...]
     broadcast_shape: tuple[int, ...]
     rows_per_block: int = 1
 
     def spread(self, values: Tensor) -> Tensor:
-        """`values`, laid out to broadcast against the parameter."""
+        """Return `values` laid out to broadcast against the parameter."""
         laid_out = values.reshape(self.broadcast_shape)
         return laid_out if self.rows_per_block == 1 else laid_out.repeat_interleave(self.rows_per_block, dim=0)
 
 
 def grouping_of(module: nn.Module, name: str, per: str, *, old_axes: bool) -> Grouping:
+    """Return the grouping of the parameter `name` for the user's choice of `per`.
+
+    With `old_axes`, custom layers are not examined, but assumed to store their outputs first, as `nn.Linear` does.
+    """
     shape = tuple(module.get_parameter(name).shape)
     if per in ("layer", "global"):
         return Grouping((), ())
@@ -87,23 +101,23 @@ def grouping_of(module: nn.Module, name: str, per: str, *, old_axes: bool) -> Gr
     return Grouping((blocks * shape[1],), (blocks, shape[1], *trailing), shape[0] // blocks if blocks > 1 else 1)
 
 
-_KNOWN: weakref.WeakKeyDictionary[nn.Module, dict[str, bool]] = weakref.WeakKeyDictionary()
-
-
 def stores_inputs_first(layer: nn.Module, name: str) -> bool:
-    """As GPT-2's layers do, where `nn.Linear` stores its outputs first."""
+    """Return whether a custom layer's matrix has the shape (inputs, outputs), as in GPT-2 but unlike `nn.Linear`."""
     weight = getattr(layer, name)
     if weight.ndim != 2 or type(layer).__module__.startswith("torch.") or any(True for _ in layer.children()):
         return False
-    known = _KNOWN.setdefault(layer, {})
+    known = _INPUTS_FIRST_CACHE.setdefault(layer, {})
     if name not in known:
-        by_trial = _by_trial(layer, name)
-        known[name] = _by_attributes(layer, weight) if by_trial is None else by_trial
+        by_trial = _inputs_first_by_trial(layer, name)
+        known[name] = _inputs_first_by_attributes(layer, weight) if by_trial is None else by_trial
     return known[name]
 
 
-def _by_trial(layer: nn.Module, name: str) -> bool | None:
-    """An input that is zero but for its first feature reaches one row of the matrix, or one column."""
+def _inputs_first_by_trial(layer: nn.Module, name: str) -> bool | None:
+    """Run a copy of the layer to find its input dimension. Return None if the trial does not settle it.
+
+    An input that is zero except for its first feature gives a gradient to only one row, or one column, of the matrix.
+    """
     for width in dict.fromkeys(getattr(layer, name).shape):
         duplicate = object.__new__(type(layer))
         vars(duplicate).update(vars(layer), training=False)
@@ -128,7 +142,8 @@ def _copies(tensors: dict) -> dict[str, Tensor | None]:
     return {name: tensor if tensor is None else tensor.detach().clone() for name, tensor in tensors.items()}
 
 
-def _by_attributes(layer: nn.Module, weight: Tensor) -> bool:
+def _inputs_first_by_attributes(layer: nn.Module, weight: Tensor) -> bool:
+    """Guess from the layer's `in_features` and `out_features`, or from the length of its bias."""
     (rows, columns), bias = weight.shape, getattr(layer, "bias", None)
     sizes = getattr(layer, "in_features", None), getattr(layer, "out_features", None)
     return rows != columns and (sizes == (rows, columns) or (isinstance(bias, Tensor) and bias.shape == (columns,)))

@@ -1,7 +1,11 @@
 """The base classes of the kinds of hyperparameter.
 
-A kind acts in one of four places, and has one of four base classes. The rest of the package knows these, and no kind
-by name.
+A *kind* is a class such as `L2`, and a *declaration* is an instance that the user has given a name, as in
+`{"l2": L2()}`. A declaration has one or more tensors of *values*, written θ, which tuning changes. Each tensor is found
+under a *key*, such as "l2/net.0.weight".
+
+A kind acts in one of four places, and its base class says which. The rest of the package works with these base classes,
+and never refers to a particular kind.
 
     on the weights or their gradient    `Penalty` or `WeightMap`
     around the training step            `OnStep`
@@ -27,7 +31,7 @@ Bounds = tuple[float | None, float | None]
 
 
 class Pace(NamedTuple):
-    """The default meta-optimizer's settings for one kind."""
+    """How fast a kind's values move by default. The fields are the arguments of `MetaAdam`."""
 
     lr: float
     shrinkage: float = 0.0
@@ -36,14 +40,18 @@ class Pace(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """What a kind may size its values by. The counts are functions because few kinds need them."""
+    """The facts about a fit from which a kind works out the shapes of its values.
+
+    `examples` returns the number of training examples, or None if that is unknown, and `steps` the planned number of
+    optimizer steps. They are functions so that only the few kinds that need a count cause it to be computed.
+    """
 
     module: nn.Module
     examples: Callable[[], int | None] = lambda: None
     steps: Callable[[], float] = lambda: math.inf
 
     def like_model(self, value: Tensor) -> Tensor:
-        """A copy on the model's device, in its floating type but never below float32."""
+        """Return a copy of `value` on the model's device: in float64 if the model uses that, otherwise in float32."""
         floats = [p for p in self.module.parameters() if p.is_floating_point()]
         dtype = torch.float64 if any(p.dtype == torch.float64 for p in floats) else torch.float32
         return value.detach().to(floats[0].device if floats else value.device, dtype, copy=True)
@@ -62,10 +70,10 @@ class Ranking(NamedTuple):
 
 
 class Hyperparameter(ABC):
-    """A declaration of what to tune. It holds settings only; the callback holds the values θ.
+    """The base class of every kind. An instance declares what to tune; the callback holds the values θ.
 
-    A saved tuning recognises a declaration by its `repr`, which lists its instance attributes. So a released kind must
-    not gain, lose or rename one.
+    A saved tuning job recognises a declaration by its `repr`, which lists its instance attributes. So a released kind
+    must not gain, lose or rename one.
     """
 
     #: The range that tuning keeps θ in.
@@ -73,12 +81,12 @@ class Hyperparameter(ABC):
     pace = Pace(0.1)
     #: Whether `Online` can tune it. It cannot tune a kind that acts through the whole course of training.
     tunes_online = True
-    #: Whether the two-level update suits it: each tensor holds log-strengths, which mostly move together.
+    #: Whether each tensor is updated as a shared level plus a deviation for each value, which suits log-strengths.
     two_level = False
 
     @abstractmethod
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
-        """The starting values by key. A key is `name`, or `name` followed by a slash and anything else."""
+        """Return the starting values by key. A key is `name`, or `name` followed by a slash and anything else."""
 
     def group_norms(
         self,
@@ -88,24 +96,25 @@ class Hyperparameter(ABC):
         first: Mapping[str, Tensor],
         last: Mapping[str, Tensor],
     ) -> dict[str, Tensor]:
-        """By key, the norm of the weights under each value, if the outer loop should scale the values by that.
+        """Return, by key, the norm of the group of weights that each value covers.
 
-        `first` and `last` are a fit's first and last weights by name.
+        The outer loop adjusts the values to these norms; a kind that does not want that returns nothing. `first` and
+        `last` are a fit's first and last weights by parameter name.
         """
         return {}
 
     def with_old_axes(self) -> Hyperparameter:
-        """This declaration as it applies to values that were stored in format 1."""
+        """Return this declaration as it applies to values that were stored in format 1. See `Grouped.with_old_axes`."""
         return self
 
     @classmethod
     def rankings(cls, value: Tensor) -> list[Ranking]:
-        """The report's tables for this kind's first tensor of values."""
+        """Return the tables that the report shows for a declaration of this kind, given its first tensor of values."""
         return []
 
     @classmethod
     def named(cls, class_name: str) -> type[Hyperparameter] | None:
-        """The kind with this class name, which is how a `Result` records it."""
+        """Return the subclass with this name, or None. A `Result` records kinds by their class names."""
         found = (subclass.named(class_name) for subclass in cls.__subclasses__())
         return cls if cls.__name__ == class_name else next(filter(None, found), None)
 
@@ -123,7 +132,7 @@ class InLoss(Hyperparameter):
     read_by_model = False
 
     def advice_if_unused(self, name: str) -> str:
-        """What the user should do if the training loss does not depend on the values."""
+        """Return the remedy to show the user if the training loss does not depend on the values."""
         if self.read_by_model:
             return f"Read self.hyper[{name!r}] inside training_step, and keep it a tensor."
         return "Remove its declaration."
@@ -137,7 +146,7 @@ class OnStep(InLoss):
 
     @abstractmethod
     def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> AbstractContextManager[None]:
-        """A context in which `module`'s training step computes with `values`. It must leave no trace afterwards."""
+        """Return a context in which `module`'s training step uses `values`, and which leaves no trace afterwards."""
 
 
 class OnExamples(InLoss):
@@ -145,11 +154,11 @@ class OnExamples(InLoss):
 
     @abstractmethod
     def of_batch(self, value: Tensor, indices: Sequence[int]) -> Tensor:
-        """The weights of the examples with these indices, as a differentiable function of `value`."""
+        """Return the weights of the examples with these indices, as a differentiable function of `value`."""
 
     @abstractmethod
     def applied(self, name: str, weights: Tensor, module: nn.Module) -> AbstractContextManager[None]:
-        """A context in which `module`'s training step multiplies each row's loss by its entry of `weights`."""
+        """Return a context in which `module`'s training step multiplies each example's loss by its weight."""
 
 
 class OnOptimizer(Hyperparameter):
@@ -161,21 +170,24 @@ class OnOptimizer(Hyperparameter):
 
     @abstractmethod
     def log_factor(self, value: Tensor, step: int, planned_steps: float) -> Tensor:
-        """The logarithm of the multiplier at `step`, as a differentiable function of `value`."""
+        """Return the logarithm of the multiplier at `step`, as a differentiable function of `value`."""
 
 
 def checked_bounds(bounds: Bounds) -> Bounds:
+    """Return the user's bounds as a tuple, or raise unless they are a lower and an upper bound, in that order."""
     if len(bounds) != 2 or (bounds[0] is not None and bounds[1] is not None and not bounds[0] < bounds[1]):
         raise DrMADError(f"bounds must be (lower, upper) with lower < upper, or None for no limit; got {bounds!r}.")
     return bounds[0], bounds[1]
 
 
 def log_of(number: float, setting: str) -> float:
+    """Return the logarithm of a user's number, or raise unless it is positive and finite. `setting` is its name."""
     if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number < math.inf:
         raise DrMADError(f"{setting} is tuned by its logarithm, so it must be a positive number; got {number!r}.")
     return math.log(number)
 
 
 def log_bounds(bounds: Bounds) -> Bounds:
+    """Convert bounds on `exp(θ)` to bounds on θ. A lower bound of 0 means that there is none."""
     lower, upper = checked_bounds(bounds)
     return (log_of(lower, "A bound") if lower else None, None if upper is None else log_of(upper, "A bound"))

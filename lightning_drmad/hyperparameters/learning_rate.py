@@ -1,4 +1,4 @@
-"""A tuned learning-rate schedule."""
+"""The kind of hyperparameter that tunes the learning-rate schedule."""
 
 from __future__ import annotations
 
@@ -12,10 +12,26 @@ from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnOptimizer, Pa
 
 
 class LearningRate(OnOptimizer):
-    """Multiplies each step's learning rate by `exp(θ(t))`, on top of any scheduler. Needs `Exact`.
+    """A learning-rate schedule that multiplies each step's rate by `exp(θ(t))`, on top of any scheduler.
 
-    θ starts at zero and is linear between `knots` values spread evenly over the planned steps. `bounds` limits the
-    multiplier.
+    Choose it to learn at which points of training the rate should be higher or lower. θ starts at zero, and is
+    interpolated linearly between knots that are spread evenly over the planned steps.
+
+    It needs `reverse=Exact()`, which replays the whole fit, and a Trainer that knows its number of steps in advance.
+    `Online` cannot tune it.
+
+    Args:
+        knots: The number of values. With 1, the multiplier is the same throughout the fit.
+        bounds: The lowest and highest multiplier that tuning may reach, with None for no limit.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import DrMAD, Exact, LearningRate
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"lr": LearningRate(knots=3)}, reverse=Exact())
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["lr"].shape
+        torch.Size([3])
     """
 
     setting = "lr"

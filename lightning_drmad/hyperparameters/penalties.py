@@ -1,4 +1,4 @@
-"""Penalties `Σ exp(θ_g) · f(w)`, applied through their derivatives in closed form."""
+"""The kinds of hyperparameter that penalise the weights: `L2`, `L1` and their base class."""
 
 from __future__ import annotations
 
@@ -14,15 +14,10 @@ from lightning_drmad.hyperparameters.per_parameter import Grouped
 
 
 class Penalty(Grouped):
-    """A penalty on each weight, with one strength for each group of weights.
+    """The base class of penalties `Σ exp(θ) · f(w)`, with one strength `exp(θ)` for each group of weights.
 
-    Args:
-        per: What shares a strength: "neuron" (input unit or channel), "output", "weight", "layer" or "global".
-        init: The starting strength, `exp(θ)`.
-        params: Shell-style name patterns. By default, every parameter of two or more dimensions, from the first step
-            at which the loss gives it a gradient.
-        bounds: The lowest and highest strength that tuning may reach.
-        towards: "zero", or "first" to pull each weight towards its value at the start of the fit, for fine-tuning.
+    A subclass gives f and its first two derivatives in closed form. The penalty is added straight to the gradient, so
+    it never enters the loss's graph.
     """
 
     pace = Pace(1.0, shrinkage=0.1)
@@ -41,20 +36,20 @@ class Penalty(Grouped):
         super().__init__(per=per, init=init, params=params, bounds=bounds)
         if towards not in ("zero", "first"):
             raise DrMADError(f"towards must be 'zero' or 'first'; got {towards!r}.")
-        if towards != self.towards:  # a saved state knows a kind by its own attributes
+        if towards != self.towards:  # the default stays out of the repr, which saved jobs compare
             self.towards = towards
 
     @abstractmethod
     def cost(self, weight: Tensor) -> Tensor:
-        """`f(w)`."""
+        """Return `f(w)` for each entry."""
 
     @abstractmethod
     def gradient(self, weights: list[Tensor]) -> Sequence[Tensor]:
-        """`f'(w)` for each tensor."""
+        """Return `f'(w)` for each tensor."""
 
     @abstractmethod
     def hessian_product(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor] | None:
-        """`f''(w) · direction` for each tensor, or None where that is zero."""
+        """Return `f''(w) · direction` for each tensor, or None if `f''` is zero everywhere."""
 
     @classmethod
     def rankings(cls, value: Tensor) -> list[Ranking]:
@@ -67,7 +62,29 @@ class Penalty(Grouped):
 
 
 class L2(Penalty):
-    """Adds `½ Σ exp(θ_g) · w²` to the training loss. The usual choice; see `Penalty` for the arguments."""
+    """An L2 penalty, `½ Σ exp(θ) · w²`, with a tuned strength `exp(θ)` for each group of weights.
+
+    This is the usual choice against overfitting. It needs no edit to the model, and costs one extra pass over the
+    weights in each step. It acts as a term of the loss would, so it is not AdamW's decoupled weight decay.
+
+    Args:
+        per: Which weights share a strength: "neuron" (those of one input unit or channel, or one row of an embedding),
+            "output" (those of one output unit), "weight", "layer" or "global".
+        init: The starting strength, which must be positive.
+        params: Shell-style patterns for the names of the parameters to penalise. By default, every trainable parameter
+            of two or more dimensions, from the first step at which the loss gives it a gradient.
+        bounds: The lowest and highest strength that tuning may reach, with None for no limit.
+        towards: "zero", or "first" to pull each weight towards its value at the start of the fit, for fine-tuning.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"l2": L2(per="neuron", init=0.01)})
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["l2/net.0.weight"].shape  # one for each input
+        torch.Size([8])
+    """
 
     def cost(self, weight: Tensor) -> Tensor:
         return weight.square() / 2
@@ -98,7 +115,30 @@ class L2(Penalty):
 
 
 class L1(Penalty):
-    """Adds `Σ exp(θ_g) · |w|` to the training loss. The derivative ignores the kink at zero, as autograd does."""
+    """An L1 penalty, `Σ exp(θ) · |w|`, with a tuned strength `exp(θ)` for each group of weights.
+
+    Choose it over `L2` to push single weights towards zero. It needs no edit to the model, and costs little. It acts
+    through the gradient, so weights come close to zero without staying exactly there. The hypergradient ignores the
+    kink at zero, as autograd does.
+
+    Args:
+        per: Which weights share a strength: "neuron" (those of one input unit or channel, or one row of an embedding),
+            "output" (those of one output unit), "weight", "layer" or "global".
+        init: The starting strength, which must be positive.
+        params: Shell-style patterns for the names of the parameters to penalise. By default, every trainable parameter
+            of two or more dimensions, from the first step at which the loss gives it a gradient.
+        bounds: The lowest and highest strength that tuning may reach, with None for no limit.
+        towards: "zero", or "first" to pull each weight towards its value at the start of the fit, for fine-tuning.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L1, DrMAD
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"l1": L1(params="net.0.*", per="layer")})
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(ToyModel(), ToyData())
+        >>> sorted(drmad.hypergradients)
+        ['l1/net.0.bias', 'l1/net.0.weight']
+    """
 
     def cost(self, weight: Tensor) -> Tensor:
         return weight.abs()

@@ -1,4 +1,4 @@
-"""The base of the kinds that attach values to a model's parameters."""
+"""The base classes of the kinds that attach values to a model's parameters: penalties and weight maps."""
 
 from __future__ import annotations
 
@@ -14,29 +14,32 @@ from lightning_drmad.hyperparameters.kind import Bounds, Hyperparameter, Layout,
 
 
 class PerParameter(Hyperparameter):
-    """Values that act on the parameters chosen by `params`."""
+    """A kind whose values act on the parameters that `params` selects."""
 
     def __init__(self, params: str | Sequence[str] | None) -> None:
         self.params = as_patterns(params)
 
     def keys(self, name: str, module: nn.Module) -> dict[str, str]:
-        """For each covered parameter's name, the key of its value."""
+        """Return a dict from each covered parameter's name to the key of its values."""
         return {parameter: f"{name}/{parameter}" for parameter in select_parameters(module, self.params)}
 
     def coefficient(self, value: Tensor, module: nn.Module, parameter: str) -> Tensor:
-        """The tensor that acts on the parameter, as a differentiable function of its value."""
+        """Return the tensor that acts on the parameter, as a differentiable function of `value`."""
         return value
 
     @torch.enable_grad()
     def pull_back_coefficient(self, value: Tensor, module: nn.Module, parameter: str, by_entry: Tensor) -> Tensor:
-        """Carry a derivative by the coefficient, or by each entry that it spreads over, back to the value."""
+        """Convert a derivative by the coefficient into the derivative by `value`.
+
+        `by_entry` has the shape of the coefficient, or of the parameter that the coefficient broadcasts against.
+        """
         leaf = value.detach().requires_grad_()
         coefficient = self.coefficient(leaf, module, parameter)
         return torch.autograd.grad((coefficient * by_entry.sum_to_size(coefficient.shape).to(leaf)).sum(), leaf)[0]
 
 
 class Grouped(PerParameter):
-    """A positive coefficient `exp(θ)` for each group of a parameter's entries."""
+    """A kind with a positive coefficient `exp(θ)` for each group of a parameter's entries. `per` sets the groups."""
 
     _old_axes = False
 
@@ -65,7 +68,10 @@ class Grouped(PerParameter):
         return grouping_of(module, parameter, self.per, old_axes=self._old_axes)
 
     def with_old_axes(self) -> Grouped:
-        """For values of version 1, which took every custom layer's matrix to be stored as `nn.Linear`'s is."""
+        """Return a copy that assumes every custom layer to store its matrix as `nn.Linear` does.
+
+        Values in format 1 were tuned under that assumption, so they must be spread over the same dimension.
+        """
         duplicate = copy.copy(self)
         vars(duplicate)["_old_axes"] = True
         return duplicate

@@ -1,6 +1,6 @@
-"""Linear reparametrisations `w = A(θ) z`.
+"""The kinds of hyperparameter that reparametrise the weights linearly, as `w = A(θ) z`: `Scale` and `Sharing`.
 
-The optimizer and the penalties act on z, which starts at the model's first weights. The model itself always holds w,
+The optimizer and the penalties act on z, which starts at the model's first weights. Between updates the model holds w,
 so it needs no edit and its checkpoints load without this library.
 """
 
@@ -18,28 +18,48 @@ from lightning_drmad.hyperparameters.per_parameter import Grouped, PerParameter
 
 
 class WeightMap(PerParameter):
-    """A map from trained tensors to the model's weights that is linear in the tensor and in its coefficient A."""
+    """The base class of maps `w = A z` from a trained tensor to a weight, which are linear in both z and A."""
 
     tunes_online = False
 
     @abstractmethod
     def apply(self, coefficient: Tensor, x: Tensor) -> Tensor:
-        """`A x`."""
+        """Return `A x`, where A is the coefficient."""
 
     @abstractmethod
     def transpose(self, coefficient: Tensor, y: Tensor) -> Tensor:
-        """`Aᵀ y`."""
+        """Return `Aᵀ y`."""
 
     @abstractmethod
     def outer(self, coefficient: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        """The derivative of `y · A x` with respect to the coefficient."""
+        """Return the derivative of `y · A x` by the coefficient."""
 
 
 class Scale(Grouped, WeightMap):
-    """Weights are `z · exp(θ_g)`: the form the DrMAD authors tuned as "per-neuron L2".
+    """A tuned scale for each group of weights: the optimizer trains z, and the model's weights are `z · exp(θ)`.
 
-    A scale sets its group's initial size and learning rate as well as its effective penalty. `init` and `bounds`
-    are scales, `exp(θ)`; `per` and `params` are as for `L2`.
+    The DrMAD authors tuned this form as "per-neuron L2". Choose it to follow them, and otherwise prefer `L2`: a scale
+    changes its group's initial size and learning rate as well as its effective penalty.
+
+    It needs no edit to the model, and keeps a second copy of the covered weights. `Online` cannot tune it, and a
+    parameter can have only one `Scale` or `Sharing`.
+
+    Args:
+        per: Which weights share a scale: "neuron" (those of one input unit or channel, or one row of an embedding),
+            "output" (those of one output unit), "weight", "layer" or "global".
+        init: The starting scale, which must be positive.
+        params: Shell-style patterns for the names of the parameters to scale. By default, every trainable parameter of
+            two or more dimensions.
+        bounds: The lowest and highest scale that tuning may reach, with None for no limit.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import DrMAD, Scale
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"scale": Scale()})
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["scale/net.0.weight"].shape
+        torch.Size([8])
     """
 
     def __init__(
@@ -63,10 +83,30 @@ class Scale(Grouped, WeightMap):
 
 
 class Sharing(WeightMap):
-    """Weights are `T z` for a learned square matrix T: soft sharing between tasks stacked along dimension 0.
+    """Soft weight sharing between tasks: the optimizer trains z, and the model's weights are `θ z` for a matrix θ.
 
-    T starts at `(1 − init) · I + init / tasks`, so `init=0` is no sharing and `init=1` ties every task together.
-    Each covered parameter has its own matrix.
+    Choose it for a multi-task model that stacks its tasks' weights along dimension 0, to learn which tasks should
+    share. Each covered parameter has its own square matrix, which starts at `(1 − init) · I + init / tasks`.
+
+    It keeps a second copy of the covered weights, and multiplies by the matrix in each step. `Online` cannot tune it,
+    and a parameter can have only one `Scale` or `Sharing`.
+
+    Args:
+        init: How much is shared at the start, from 0 (nothing) to 1 (all tasks have the same weights).
+        params: Shell-style patterns for the names of the parameters to share. By default, every trainable parameter of
+            two or more dimensions.
+        bounds: The lowest and highest entry of the matrix that tuning may reach, with None for no limit.
+
+    Example:
+        Here the 16 rows of the first layer stand in for tasks.
+
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import DrMAD, Sharing
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"sharing": Sharing(init=0.2, params="net.0.weight")})
+        >>> Trainer(max_steps=8, callbacks=[drmad], logger=False, enable_checkpointing=False).fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["sharing/net.0.weight"].shape
+        torch.Size([16, 16])
     """
 
     def __init__(

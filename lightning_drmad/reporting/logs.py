@@ -1,4 +1,4 @@
-"""Sends a whole tuning job to one Lightning logger."""
+"""Sends a whole tuning job to one Lightning logger, with histograms and images under TensorBoard and W&B."""
 
 from __future__ import annotations
 
@@ -21,15 +21,21 @@ _MAP_ZOOM = 8
 
 
 class Logs:
-    """`meta/*` has the meta-step as its axis. The fits' own curves lie end to end on the usual one."""
+    """Writes the progress of a tuning job to one logger, or does nothing if the logger is None.
+
+    Metrics named `meta/*` describe the tuning, and have one row for each update of the values. The metrics that the
+    fits log themselves are laid end to end on the usual step axis. `history` is the job's own list, which the caller
+    goes on appending to.
+    """
 
     def __init__(self, logger: Logger | None, history: Sequence[dict[str, Any]]) -> None:
         self._logger, self._history = logger, history
         self._next_inner_step = 0
-        self._defined: set[str] = set()
+        self._defined_in_wandb: set[str] = set()
 
     @contextmanager
     def inner_fit(self, meta_step: int) -> Iterator[None]:
+        """Keep the logger open through one fit, and shift that fit's steps so that they follow the earlier fits'."""
         logger = self._logger
         if logger is None:
             yield
@@ -53,7 +59,10 @@ class Logs:
         hypergradients: Mapping[str, Tensor],
         at: int | None = None,
     ) -> None:
-        """`at` is the training step of an update within a fit."""
+        """Log one history entry, with statistics of its values and hypergradients.
+
+        The row is logged at the entry's own step, unless `at` gives the training step of an update within a fit.
+        """
         logger, at = self._logger, entry["step"] if at is None else at
         if logger is None:
             return
@@ -66,9 +75,9 @@ class Logs:
         arrays = {name: array for name, array in arrays.items() if np.isfinite(array).all()}
         if (run := wandb_run(logger)) is not None:
             row = scalars | _wandb_media(arrays, _map_image(values))
-            for name in sorted(row.keys() - self._defined):  # a pattern would compete with Lightning's "*"
+            for name in sorted(row.keys() - self._defined_in_wandb):  # a pattern would compete with Lightning's "*"
                 run.define_metric(name, step_metric=None if name == "meta/step" else "meta/step")
-            self._defined |= row.keys()
+            self._defined_in_wandb |= row.keys()
             run.log(row)
             return
         logger.log_metrics(scalars, at)
@@ -80,11 +89,15 @@ class Logs:
         logger.save()
 
     def kept_open(self) -> AbstractContextManager[None]:
-        """For a fit whose rows need no shifting."""
+        """Return a context that keeps the logger open through a fit, without shifting that fit's steps."""
         return nullcontext() if self._logger is None else kept_open(self._logger, self._logger.log_metrics)
 
     def online_job_done(self, result: Result, *, whole_history: bool) -> None:
-        """What the fit could not log itself: the test metrics, or everything if it ran in other processes."""
+        """Log the test metrics of an `Online` job, and finalise the logger.
+
+        With `whole_history`, every entry and the values are logged, for a fit that ran in other processes and so could
+        not log them itself.
+        """
         last = result.history[-1]
         tested = {name: x for name, x in last.items() if name.startswith("test_") or name == "step"}
         for entry in result.history if whole_history else [tested]:
@@ -95,11 +108,13 @@ class Logs:
             self._logger.finalize("success")
 
     def job_done(self, result: Result) -> None:
+        """Store the tuned values, and finalise the logger."""
         self.keep_values(result)
         if self._logger is not None:
             self._logger.finalize("success")
 
     def keep_values(self, result: Result) -> None:
+        """Under W&B, store the tuned values as an artifact and fill in the run's summary. Other loggers get nothing."""
         if (run := wandb_run(self._logger)) is not None:
             import wandb
 
@@ -112,6 +127,7 @@ class Logs:
 
 
 def _map_image(values: Mapping[str, Tensor]) -> np.ndarray | None:
+    """Return the first layer's values as an enlarged RGB image, or None if they do not form a square."""
     found = input_map(values)
     if found is None:
         return None

@@ -1,4 +1,4 @@
-"""The report's pictures. They use no pyplot state, so they work without a display."""
+"""Draws the report's figures. Nothing here uses pyplot's global state, so no display is needed."""
 
 from __future__ import annotations
 
@@ -22,11 +22,12 @@ _MOST_LAYERS, _MOST_LEVELS = 40, 10
 
 
 def plain_text() -> Any:
-    """The style to draw in. Users' names are text: a dollar sign in one must not start a formula."""
+    """Return the context to draw in, in which a dollar sign in a user's label does not start a formula."""
     return matplotlib.rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
 
 
 def panels(count: int, width: float = 4.2, height: float = 3.3) -> tuple[Figure, list[Axes]]:
+    """Return a new figure and its `count` axes, side by side. `width` and `height` are each panel's, in inches."""
     figure = Figure(figsize=(width * count, height), layout="constrained")
     return figure, list(figure.subplots(1, count, squeeze=False)[0])
 
@@ -38,19 +39,23 @@ def as_png(figure: Figure) -> bytes:
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write the figure to `path` as a PNG."""
     write_atomically(path, as_png(figure))
 
 
 def series(result: Result, name: str) -> np.ndarray:
+    """Return one measure for each history entry, with NaN where it is missing or the step diverged."""
     return np.array([None if entry["diverged"] else entry.get(name) for entry in result.history], dtype=float)
 
 
-def places(result: Result) -> list[int]:
+def x_positions(result: Result) -> list[int]:
+    """Return each history entry's position on the x axis: its training step under `Online`, else its meta-step."""
     return [entry["training_steps" if result.online else "step"] for entry in result.history]
 
 
 def draw_series(axes: Axes, result: Result, name: str, label: str | None = None, **style: Any) -> Any:
-    (line,) = axes.plot(places(result), series(result, name), marker=".", label=label or label_of(name), **style)
+    """Plot one measure of the history, and return the line."""
+    (line,) = axes.plot(x_positions(result), series(result, name), marker=".", label=label or label_of(name), **style)
     axes.set_xlabel("training step" if result.online else "meta-step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name == "test_error":
@@ -59,6 +64,7 @@ def draw_series(axes: Axes, result: Result, name: str, label: str | None = None,
 
 
 def draw_image(axes: Axes, image: Tensor, title: str, scale: str | None = None, **style: Any) -> None:
+    """Show a matrix as an image. If `scale` is given, add a colour bar with that label."""
     shown = axes.imshow(image.numpy(), **style)
     axes.set_title(title, fontsize="medium")
     axes.set_axis_off()
@@ -67,6 +73,7 @@ def draw_image(axes: Axes, image: Tensor, title: str, scale: str | None = None, 
 
 
 def curves(result: Result) -> Figure:
+    """Plot the losses and up to two test metrics over the meta-steps, and mark the chosen step."""
     names = measures(result)
     losses = [name for name in names if name.endswith("loss")]
     groups = [losses, *([name] for name in names if name not in losses)][:3]
@@ -79,14 +86,14 @@ def curves(result: Result) -> Figure:
     return figure
 
 
-def course(result: Result) -> Figure:
-    """How the loss and each tensor's level moved within one fit."""
+def online_curves(result: Result) -> Figure:
+    """Plot the validation loss and each tensor's level, which is its mean value, over the steps of one fit."""
     figure, (left, right) = panels(2, width=5)
     draw_series(left, result, "val_loss")
     left.set_ylabel("tuning loss")
     for key in list(result.hyperparameters)[:_MOST_LEVELS]:
         levels = [entry["levels"].get(key, np.nan) for entry in result.history]
-        right.plot(places(result), levels, drawstyle="steps-post", label=_shortened(key))
+        right.plot(x_positions(result), levels, drawstyle="steps-post", label=_shortened(key))
     right.set(xlabel="training step", ylabel="level: the mean of θ")
     right.legend(frameon=False, fontsize="small")
     return figure
@@ -97,6 +104,7 @@ def _shortened(key: str) -> str:
 
 
 def spread(values: Mapping[str, Tensor]) -> Figure:
+    """Plot the range, quartiles and median of each tensor of values."""
     keys = list(values)[:_MOST_LAYERS]
     figure, (axes,) = panels(1, width=8, height=1 + 0.35 * len(keys))
     for row, key in enumerate(keys):
@@ -111,6 +119,7 @@ def spread(values: Mapping[str, Tensor]) -> Figure:
 
 
 def image_of(key: str, image: Tensor) -> Figure:
+    """Plot a square of values, such as `input_map` returns, with a colour bar."""
     figure, (axes,) = panels(1)
     draw_image(axes, image, key, "θ")
     return figure

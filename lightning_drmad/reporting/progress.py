@@ -11,10 +11,15 @@ from tqdm import tqdm
 from lightning_drmad.adapter.packages import Callback, Trainer
 from lightning_drmad.adapter.trainers import callbacks_of, spawns
 
-_SHOWN = {"val_loss": "val", "held_out_loss": "held out", "test_error": "test error"}
+_LABELS = {"val_loss": "val", "held_out_loss": "held out", "test_error": "test error"}
 
 
 class Progress:
+    """A progress bar over a job's meta-steps, which shows the latest losses. Use it as a context manager.
+
+    A resumed job's bar starts after the entries that `history` already has.
+    """
+
     def __init__(self, steps: int, history: Sequence[dict[str, Any]], *, visible: bool) -> None:
         self._bar = tqdm(
             total=max(steps + 1, len(history)),
@@ -35,13 +40,16 @@ class Progress:
         self._bar.close()
 
     def step_done(self, entry: dict[str, Any], best_step: int, steps: int) -> None:
+        """Advance the bar by one history entry. `steps` is the number of meta-steps that are planned at this point."""
         self._bar.total = steps + 1
-        shown = [f"{label} {entry[name]:.4g}" for name, label in _SHOWN.items() if entry.get(name) is not None]
+        shown = [f"{label} {entry[name]:.4g}" for name, label in _LABELS.items() if entry.get(name) is not None]
         self._bar.set_postfix_str(", ".join([*(shown or ["diverged"]), f"best step {best_step}"]), refresh=False)
         self._bar.update()
 
 
-class _Counter(Callback):
+class _StepCounter(Callback):
+    """A callback that keeps a progress bar at the Trainer's `global_step`."""
+
     def __init__(self, bar: tqdm) -> None:
         self._bar = bar
 
@@ -55,9 +63,9 @@ class _Counter(Callback):
 
 @contextmanager
 def training_bar(trainer: Trainer, title: str) -> Iterator[None]:
-    """One bar for the whole fit, where Lightning's would start again at each epoch."""
+    """Show one progress bar over the whole of a fit, unlike Lightning's, which starts again at each epoch."""
     visible = trainer.is_global_zero and not spawns(trainer)
     with tqdm(desc=title, unit="step", dynamic_ncols=True, disable=not visible) as bar:
         if visible:
-            callbacks_of(trainer).append(_Counter(bar))
+            callbacks_of(trainer).append(_StepCounter(bar))
         yield

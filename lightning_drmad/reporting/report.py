@@ -1,4 +1,4 @@
-"""A self-contained HTML page about one tuning result."""
+"""Writes a self-contained HTML page about one tuning result, from the template `report.html`."""
 
 from __future__ import annotations
 
@@ -15,16 +15,15 @@ from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.reporting import summary
 from lightning_drmad.reporting.result import Result, input_map
 
-_RANKED = 10
-_COSTS = {
+_MOST_RANKED = 10
+_COST_COLUMNS = {
     "reverse_steps": "reverse steps",
     "adjoint_growth": "adjoint growth",
     "seconds": "seconds",
     "reverse_seconds": "of which reverse",
     "peak_memory_mb": "peak memory (MB)",
 }
-
-_ON_DEVICE = {"peak_device_memory_mb": "peak on the device (MB)"}
+_DEVICE_COLUMNS = {"peak_device_memory_mb": "peak on the device (MB)"}
 _ONLINE_COLUMNS = {
     "training_steps": "training step",
     "val_loss": "tuning loss",
@@ -42,22 +41,41 @@ def write_report(
     title: str = "Tuning report",
     input_names: Sequence[str] | None = None,
 ) -> None:
-    """Write curves, tuned values, warnings, time and memory to one HTML file that needs no network.
+    """Write a tuning result to one HTML file, with its curves, tuned values, warnings, time and memory.
 
-    `input_names` labels the first layer's inputs, such as a table's columns.
+    Use it to inspect or share a result: the figures are embedded, so the page opens without a network. It shows
+    statistics and extremes of the values, from which they cannot be restored; `save_values` keeps them all.
+
+    Args:
+        result: What `MetaTrainer.fit` returned, or the `result` of an `Online` callback.
+        path: The file to write. Missing folders are created, and an existing file is replaced.
+        title: The page's heading.
+        input_names: A name for each input of the first penalised layer, such as a table's columns. They label the lists
+            of the most and least penalised inputs.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, Online, write_report
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> online = Online({"l2": L2()})
+        >>> trainer = Trainer(max_steps=40, callbacks=[online], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_report(online.result, pathlib.Path(folder, "report.html"), input_names=list("abcdefgh"))
     """
     import jinja2
 
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__ or "", "."), autoescape=True)
     columns = {name: summary.label_of(name) for name in summary.measures(result)}
-    on_device = {name: label for name, label in _ON_DEVICE.items() if name in result.history[0]}
+    on_device = {name: label for name, label in _DEVICE_COLUMNS.items() if name in result.history[0]}
     page = environment.get_template("report.html").render(
         title=title,
         result=result,
         headline=summary.headline(result),
         measures=columns,
         compared=summary.compared(result),
-        columns=(_ONLINE_COLUMNS if result.online else columns | _COSTS) | on_device,
+        columns=(_ONLINE_COLUMNS if result.online else columns | _COST_COLUMNS) | on_device,
         shown=summary.shown,
         warnings=summary.warnings_by_step(result),
         pictures=_pictures(result, with_map=input_names is None),
@@ -69,11 +87,12 @@ def write_report(
 
 
 def _pictures(result: Result, *, with_map: bool) -> dict[str, str]:
+    """Return the report's figures by name, as PNGs in base64."""
     from lightning_drmad.reporting import plots
 
     with plots.plain_text():
         drawn = {
-            "curves": plots.course(result) if result.online else plots.curves(result),
+            "curves": plots.online_curves(result) if result.online else plots.curves(result),
             "spread": plots.spread(result.hyperparameters),
         }
         if with_map and (found := input_map(result.hyperparameters)) is not None:
@@ -82,6 +101,7 @@ def _pictures(result: Result, *, with_map: bool) -> dict[str, str]:
 
 
 def _rankings(result: Result, input_names: Sequence[str] | None) -> list[dict[str, Any]]:
+    """Return the tables of highest and lowest values that each declaration's kind asks for."""
     tables = []
     for name, class_name in result.kinds.items():
         key, value = next((key, x) for key, x in result.hyperparameters.items() if owner_of(key) == name)
@@ -91,7 +111,7 @@ def _rankings(result: Result, input_names: Sequence[str] | None) -> list[dict[st
             labels = input_names if item == "input" and input_names is not None else range(len(scores))
             if len(labels) != len(scores):
                 raise DrMADError(f"There are {len(labels)} input_names, but {key} has {len(scores)} values.")
-            order = scores.argsort(descending=descending, stable=True)[: min(_RANKED, max(1, len(scores) // 2))]
+            order = scores.argsort(descending=descending, stable=True)[: min(_MOST_RANKED, max(1, len(scores) // 2))]
             rows = [(labels[index], f"{float(scores[index]):.3g}") for index in order.tolist()]
             tables.append({"title": title, "key": key, "item": item, "measure": unit, "rows": rows})
     return tables

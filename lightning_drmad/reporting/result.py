@@ -1,4 +1,4 @@
-"""What tuning returns."""
+"""The `Result` of tuning, and the functions that build and read its history."""
 
 from __future__ import annotations
 
@@ -11,19 +11,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_SMALLEST_IMAGE = 8  # pixels a side
+
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of `MetaTrainer.fit`, or of a fit with `Online`.
+    """The outcome of tuning: the chosen values, and the history that led to them.
+
+    `MetaTrainer.fit` returns one, and an `Online` callback has one as `result` after its fit. It does not hold the
+    model. Pass it to `write_report`, or pass its `hyperparameters` to `Frozen` or `save_values`.
 
     Attributes:
-        hyperparameters: The best step's values by key, on the CPU.
-        history: One dict for each meta-step, from step 0 (untuned).
-        best_step: The chosen step. 0 means that tuning did not help.
+        hyperparameters: The chosen step's values θ by key, on the CPU. A penalty's values are the logarithms of its
+            strengths.
+        history: A dict of losses, diagnostics and costs for each meta-step, which is one fit and one update of the
+            values. Step 0 is untuned.
+        best_step: The index of the chosen step in `history`. 0 means that tuning did not help.
         kinds: For each declared name, the class name of its kind, such as "L2".
-        online: The history is that of one fit: its start, each update and its end, which is `best_step`.
-        mode: "max" if the monitored value was raised.
-        refit: After `refit=True`, the test metrics of the model that was left; otherwise None.
+        online: Whether it comes from `Online`. The history is then that of one fit: its start, each update, and its
+            end, which is `best_step`.
+        mode: "min" if tuning lowered the monitored value, and "max" if it raised it.
+        refit: After `refit=True`, the test metrics of the model that was trained last; otherwise None.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, Online, Result
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> online = Online({"l2": L2()})
+        >>> trainer = Trainer(max_steps=40, callbacks=[online], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> result: Result = online.result
+        >>> result.kinds, result.n_hyperparameters
+        ({'l2': 'L2'}, 24)
+        >>> strengths = result.hyperparameters["l2/net.0.weight"].exp()
     """
 
     hyperparameters: dict[str, Tensor]
@@ -36,24 +56,32 @@ class Result:
 
     @property
     def n_hyperparameters(self) -> int:
+        """The number of tuned values, counting every entry of every tensor."""
         return sum(value.numel() for value in self.hyperparameters.values())
 
 
 def score(entry: dict[str, Any], mode: str = "min") -> float:
-    """The held-out loss, or the validation loss where nothing is held out."""
+    """Return a history entry's held-out loss, or its validation loss if nothing was held out.
+
+    A step that diverged gets the worst possible score for `mode`.
+    """
     if entry["diverged"] or entry["val_loss"] is None:
         return math.inf if mode == "min" else -math.inf
     return entry["val_loss"] if entry.get("held_out_loss") is None else entry["held_out_loss"]
 
 
 def kinds_of(declared: Mapping[str, object]) -> dict[str, str]:
+    """Return each declaration's class name, as `Result.kinds` records it."""
     return {name: type(kind).__name__ for name, kind in declared.items()}
 
 
 def history_entry(
     step: int, values: Mapping[str, Tensor], measures: Mapping[str, Any], seconds: float
 ) -> dict[str, Any]:
-    """Plain data that JSON can hold: a number that is not finite becomes None."""
+    """Return one entry of `Result.history`: `measures`, with statistics of the values and the step's cost.
+
+    It is plain data that JSON can hold, so a number that is not finite becomes None.
+    """
     everything = torch.cat([value.reshape(-1).double() for value in values.values()])
     entry = {"step": step, "val_loss": None, "held_out_loss": None, "diverged": False, "warnings": [], **measures}
     entry |= {"value_mean": float(everything.mean()), "value_std": float(everything.std(correction=0))}
@@ -62,11 +90,15 @@ def history_entry(
 
 
 def on_cpu(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return detached copies on the CPU, even of tensors that are already there."""
     return {key: tensor.detach().to("cpu", copy=True) for key, tensor in tensors.items()}
 
 
 def device_measures(device: torch.device) -> dict[str, float]:
-    """An accelerator's peak memory so far, for the history. Apple's keeps no peak, but its driver gives little back."""
+    """Return an accelerator's peak memory so far, as part of a history entry, or nothing on the CPU.
+
+    Apple's MPS records no peak. Its driver's present allocation stands in, since the driver releases little.
+    """
     module = torch.get_device_module(device)
     peak = getattr(module, "max_memory_allocated", None) or getattr(module, "driver_allocated_memory", None)
     return {} if device.type == "cpu" or peak is None else {"peak_device_memory_mb": peak() / 2**20}
@@ -80,11 +112,11 @@ def _peak_memory_mb() -> float | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-_SMALLEST_IMAGE = 8
-
-
 def input_map(values: Mapping[str, Tensor]) -> tuple[str, Tensor] | None:
-    """The first layer's values as a square image, with their key, if their count makes one."""
+    """Return the key of the first layer's values and those values as a square image, or None if they form none.
+
+    For a model whose inputs are the pixels of a square picture, this shows each pixel's value in its place.
+    """
     for key, value in values.items():
         if "/" in key:
             side = math.isqrt(value.numel())

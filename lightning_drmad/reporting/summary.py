@@ -1,4 +1,4 @@
-"""A tuning result in a few lines."""
+"""Describes a tuning result in words and numbers, for the terminal and for the report."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ from lightning_drmad.reporting.result import Result
 
 
 def measures(result: Result) -> list[str]:
-    """The names of the losses and test metrics in the history."""
+    """Return the names of the losses and test metrics that the history has."""
     first = result.history[-1 if result.online else 0]
     names = ["val_loss", "held_out_loss", *(name for name in first if name.startswith("test_"))]
     return [name for name in names if first.get(name) is not None]
 
 
 def label_of(name: str) -> str:
+    """Return the label that a reader sees for a key of the history."""
     return {"val_loss": "tuning loss", "held_out_loss": "held-out loss"}.get(name, name.replace("_", " "))
 
 
 def shown(name: str, value: Any) -> str:
+    """Format a value of the measure `name` for display."""
     if value is None:
         return "–"
     if isinstance(value, int):
@@ -27,7 +29,10 @@ def shown(name: str, value: Any) -> str:
 
 
 def compared(result: Result) -> dict[str, dict[str, Any]]:
-    """The history entries to set side by side. Within one fit, the first is merely untrained."""
+    """Return the sets of measures to show side by side, by column title.
+
+    A result of `Online` has only the final one, since its first entry is an untrained model, not an untuned one.
+    """
     best = result.history[result.best_step]
     if result.online:
         return {"final": best}
@@ -35,6 +40,7 @@ def compared(result: Result) -> dict[str, dict[str, Any]]:
 
 
 def headline(result: Result) -> str:
+    """Return one sentence that says how much was tuned, and for how long."""
     if result.online:
         updates = sum(not entry["diverged"] for entry in result.history[1:-1])
         steps = result.history[-1]["training_steps"]
@@ -46,6 +52,7 @@ def headline(result: Result) -> str:
 
 
 def warnings_by_step(result: Result) -> dict[str, list[int]]:
+    """Return, for each distinct warning, the steps that gave it."""
     steps: dict[str, list[int]] = {}
     for entry in result.history:
         for warning in entry["warnings"]:
@@ -54,6 +61,7 @@ def warnings_by_step(result: Result) -> dict[str, list[int]]:
 
 
 def summary(result: Result) -> str:
+    """Return the text that the command prints: the headline, a table of measures, and a count of warnings."""
     entries = compared(result)
     lines = [headline(result), " " * 18 + "".join(f"{title:>10}" for title in entries)]
     for name in measures(result):
