@@ -1,4 +1,4 @@
-"""The DrMAD callback."""
+"""The `DrMAD` callback, which records a fit and differentiates its validation loss by the hyperparameters."""
 
 from __future__ import annotations
 
@@ -42,9 +42,14 @@ class Differentiate(ReverseOptions, Task):
 
 
 class DrMAD(TuningCallback):
-    """Applies the hyperparameters during a fit, then differentiates the validation loss by them.
+    """A callback that trains with the hyperparameters, then differentiates the validation loss by them.
 
-    It changes no value itself: `MetaTrainer` does that, or your own loop through `values`.
+    That derivative, the hypergradient, is taken through the whole fit. The callback never changes a value itself:
+    give it to `MetaTrainer`, or update `values` in a loop of your own. To tune within a single fit, choose `Online`.
+
+    It costs a record of the steps during training and a reverse pass when training ends; `reverse` decides how much
+    memory and time those take. It needs validation data, one optimizer, and a training step that can be replayed and
+    differentiated twice. Afterwards, read `hypergradients`, `val_loss` and `diagnostics`.
 
     Args:
         hyperparameters: What to tune, by name. A `DrMADMixin` model's own declarations are added.
@@ -52,8 +57,18 @@ class DrMAD(TuningCallback):
         monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Values to start from, by key, in place of the declarations' `init`.
-        self_check: Check after two steps, and along the way back, that the steps replay and differentiate rightly.
+        self_check: Check, after two steps and during the reverse pass, that steps replay and differentiate correctly.
         store_batches: Keep every batch in memory, for data that would come out differently if read again.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> drmad = DrMAD({"l2": L2(per="neuron")})
+        >>> trainer = Trainer(max_steps=20, callbacks=[drmad], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> drmad.hypergradients["l2/net.0.weight"].shape  # one for each input
+        torch.Size([8])
     """
 
     def __init__(
@@ -92,16 +107,16 @@ class DrMAD(TuningCallback):
         return self.outcome().diagnostics
 
     def outcome(self) -> Outcome:
-        """For this library's outer loops: all that the last fit found."""
+        """Everything that the last fit found. It is meant for this library's outer loops."""
         if self._from_copy is not None:
             (values, self._findings), self._from_copy = self._from_copy, None
             self._values.update({key: value for key, value in values.items() if key not in self._values})
-        if (findings := self._receive()) is None:
+        if (findings := self._receive_findings()) is None:
             raise DrMADError("There is no hypergradient yet. Give this callback to a Trainer and let its fit finish.")
         return replace(Outcome(**findings), diagnostics=Diagnostics(**findings["diagnostics"]))
 
-    def hear_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
-        """A copy may be an experiment of its own, so a callback that has had a fit itself keeps what it found."""
+    def receive_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
+        """Keep a deep copy's results, unless this callback has run a fit itself and so has its own."""
         if not self._has_had_a_fit:
             self._from_copy = {key: value.clone() for key, value in values.items()}, findings
 

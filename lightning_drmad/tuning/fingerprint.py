@@ -1,4 +1,8 @@
-"""What a fit is, apart from the values: its settings and its data. Two fits of one tuning must agree on it."""
+"""Fingerprints, which show whether two fits differ in anything but the hyperparameter values.
+
+A fingerprint holds a fit's settings, checksums of its first batches and its first loss. The outer loop compares them
+between steps 0 and 1, and when it resumes from a saved state.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.tuning.plan import Task
 
 _MOST_BATCHES = 200
-_ROUNDING, _LOSS_ROUNDING = 1e-5, 5e-3  # another machine may resume the run
+_ROUNDING, _LOSS_ROUNDING = 1e-5, 5e-3  # relative tolerances, since another machine may resume the run
 
 #: "settings", "ranks", checksums of the "training" and "validation" batches, the first "loss", and the count of
 #: validation "examples".
@@ -40,6 +44,8 @@ class FirstEpoch(Task):
 
 
 class _StopAfterFingerprint(Observer):
+    """Stops the fit after its first epoch, or sooner if the fingerprint has all the batches that it takes."""
+
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
@@ -48,7 +54,7 @@ class _StopAfterFingerprint(Observer):
 
 
 def take_fingerprint(fit: Fit) -> Fingerprint:
-    """It fills up during the first epoch."""
+    """Start taking the fingerprint of `fit`. The returned dict is filled in as the first epoch runs."""
     found: Fingerprint = {"settings": {}, "ranks": fit.ranks.size, "training": [], "validation": [], "loss": None}
 
     def watch(step: Callable[..., Any], batch: Any, *rest: Any) -> Any:
@@ -69,6 +75,7 @@ def take_fingerprint(fit: Fit) -> Fingerprint:
 
 
 def _settings(fit: Fit) -> dict[str, str]:
+    """The settings of the optimizer, the schedulers, the model's `hparams` and the Trainer, as text by name."""
     trainer, optimizer = fit.trainer, fit.optimizer
     found: dict[str, Any] = {"optimizer": type(optimizer).__name__}
     for number, group in enumerate(optimizer.param_groups):
@@ -86,7 +93,7 @@ def _settings(fit: Fit) -> dict[str, str]:
 
 
 def _numbers(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Text is left out, because it may name a run's own folder."""
+    """The public settings that are numbers or tuples of them. Text is left out, as it may name a run's own folder."""
     return {
         name: x
         for name, x in settings.items()
@@ -104,13 +111,14 @@ def _validation_checksums(fit: Fit) -> list[list[float]]:
 
 
 def _validation_examples(fit: Fit) -> int | None:
+    """The number of validation examples, or None if a loader does not read its dataset by index."""
     with preserved_randomness(fit.device):
         loaders = validation_loaders(fit)
     return sum(len(loader.dataset) for loader in loaders) if all(map(is_indexed, loaders)) else None
 
 
 def _checksum(batch: Any) -> list[float]:
-    """For each tensor, its size and a sum that depends on the order of its entries."""
+    """Two numbers for each tensor: the sum of its absolute entries, and a sum that depends on their order."""
     sums: list[Tensor] = []
 
     def add(tensor: Tensor) -> None:
@@ -124,18 +132,24 @@ def _checksum(batch: Any) -> list[float]:
 
 
 def _same_batch(first: list[float], second: list[float]) -> bool:
+    """Whether two checksums agree up to rounding, which is measured against each tensor's absolute sum."""
     sizes = (size for size in first[::2] for _ in range(2))
     return len(first) == len(second) and all(abs(a - b) <= _ROUNDING * s for a, b, s in zip(first, second, sizes))
 
 
 def differences(first: Mapping[str, str], second: Mapping[str, str], most: int = 3) -> str:
+    """Describe, for a message, up to `most` settings that differ. The text is empty if none does."""
     names = [name for name in {**first, **second} if first.get(name) != second.get(name)]
     listed = [f"{name}: {first.get(name, 'absent')} against {second.get(name, 'absent')}" for name in names[:most]]
     return "; ".join(listed) + (f"; and {len(names) - most} more" if len(names) > most else "")
 
 
 def mismatch(first: Fingerprint, second: Fingerprint, *, data: bool, loss: bool) -> str:
-    """What differs, in words; nothing if they agree. `data` and `loss` say whether those should."""
+    """Describe the first difference between two fingerprints. The text is empty if they agree.
+
+    The settings are always compared. The batches are compared if `data` is set and the numbers of ranks are equal, and
+    then the first training loss too if `loss` is set.
+    """
     # Settings that only one has may come from another version of torch.
     shared = [name for name in first["settings"] if name in second["settings"]]
     ours, theirs = ({name: each["settings"][name] for name in shared} for each in (first, second))

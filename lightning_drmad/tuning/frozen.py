@@ -1,4 +1,4 @@
-"""The callback that applies hyperparameter values and does nothing more."""
+"""The `Frozen` callback, which applies fixed hyperparameter values to a fit. The other callbacks build on it."""
 
 from __future__ import annotations
 
@@ -23,18 +23,35 @@ from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Injection, Observer
 from lightning_drmad.training.refusals import refuse_all_but_one_optimizer, refuse_to_train, refuse_unsuitable_optimizer
 
-_SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window")  # weights, unlike batches
+# The parts of a saved fit that hold weights. Unlike batches, those are the same on every rank.
+_SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window")
 
 
 class Frozen(Callback):
-    """Trains with fixed hyperparameter values: no recording, no reverse pass, and no need for validation data.
+    """A callback that trains with fixed hyperparameter values.
+
+    Choose it to train again with values that were tuned earlier. It tunes nothing and records nothing, so it costs
+    only what applying the values costs, needs no validation data, and works with any optimizer.
+
+    Values for hidden units suit the initial weights ("first weights") that they were tuned from, and can do harm with
+    others. The values from a `MetaTrainer` carry those weights with them.
 
     Args:
-        hyperparameters: The declarations the values were tuned with. A `DrMADMixin` model's own are added.
+        hyperparameters: The declarations that the values were tuned with. A `DrMADMixin` model's own are added.
         values: Values by key, such as `result.hyperparameters` or `load_values(path)`. A declaration that has none
-            there starts from its `init`.
-        first_weights: True starts each fit from the weights that the values were tuned from, which they carry. False
-            keeps the model's own. By default it keeps them too, and warns if they are others.
+            there uses its `init`.
+        first_weights: True starts each fit from the first weights that the values carry. False keeps the model's own
+            weights. The default keeps them too, but warns if they differ from the carried ones.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD, Frozen, MetaTrainer
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> def new_trainer(*callbacks):
+        ...     return Trainer(max_steps=10, callbacks=list(callbacks), logger=False, enable_checkpointing=False)
+        >>> result = MetaTrainer(new_trainer, DrMAD({"l2": L2()}), steps=1).fit(ToyModel(), ToyData())
+        >>> frozen = Frozen({"l2": L2()}, values=result.hyperparameters, first_weights=True)
+        >>> new_trainer(frozen).fit(ToyModel(), ToyData())
     """
 
     def __init__(
@@ -66,9 +83,9 @@ class Frozen(Callback):
 
     @values.setter
     def values(self, values: Mapping[str, Tensor]) -> None:
-        self._take(values)
+        self._replace_values(values)
 
-    def _take(self, values: Mapping[str, Tensor]) -> None:
+    def _replace_values(self, values: Mapping[str, Tensor]) -> None:
         self._values = carrying(values, old_axes=has_old_axes(values, self._values))
 
     @property
@@ -76,7 +93,7 @@ class Frozen(Callback):
         return CALLBACK_KEY
 
     def declarations(self, module: LightningModule) -> Declarations:
-        """The model's own declarations and this callback's, which win where the names are the same."""
+        """The model's declarations merged with this callback's. Where both use a name, the callback's wins."""
         own: Any = getattr(module, "configure_hyperparameters", dict)()
         declared = Declarations({**(checked_declarations(own) if own else {}), **(self.hyperparameters or {})})
         if not declared:
@@ -93,11 +110,11 @@ class Frozen(Callback):
         return declared
 
     def _new_feed(self, fit: Fit, declared: Declarations) -> Feed:
-        """The first thing that a fit asks for."""
+        """Build the fit's `Feed`. It is called from `setup`, before anything else is built for the fit."""
         return Feed(fit, declared)
 
     def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
-        """Asked for at the first batch."""
+        """Build the fit's `Observer`. It is called at the first batch."""
         return Observer()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -130,32 +147,32 @@ class Frozen(Callback):
         if not by_rank:
             return {}
         if len(by_rank) != fit.ranks.size:
-            raise DrMADError(f"This checkpoint was written by {len(by_rank)} ranks. Resume with as many.")
+            raise DrMADError(f"This checkpoint was written by {len(by_rank)} ranks. Resume with that many devices.")
         return by_rank[0] | by_rank[fit.ranks.rank]
 
-    def _follow_the_model(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Lightning moves the model to its device after `setup`, and back to the CPU at the end."""
+    def _move_values_to_model(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Put the values on the model's device. Lightning moves the model after `setup`, and again at the end."""
         for key, value in self._values.items():
             self._values[key] = value if value.device == pl_module.device else Layout(pl_module).like_model(value)
         self.declarations(pl_module).expose(pl_module, self._values)
 
-    on_test_start = on_predict_start = _follow_the_model
+    on_test_start = on_predict_start = _move_values_to_model
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit":
-            self._follow_the_model(trainer, pl_module)
+            self._move_values_to_model(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._remove_patches()  # before the module's own hook, which may copy or pickle it
-        self._follow_the_model(trainer, pl_module)
-        # All that a checkpoint written after the fit needs. The rest of the record is let go.
+        self._move_values_to_model(trainer, pl_module)
+        # Keep only what a checkpoint written after the fit needs, and free the rest of the record.
         self._last_saved = _on_host(self._saved())
         self._injection = None
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._remove_patches()  # the Tuner ends a fit with no other hook
         if stage != "fit":
-            self._follow_the_model(trainer, pl_module)
+            self._move_values_to_model(trainer, pl_module)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._remove_patches()
@@ -171,9 +188,11 @@ class Frozen(Callback):
         )
 
     def _saved(self) -> dict[str, Any] | None:
+        """What this rank needs in a checkpoint to resume the fit, or None if there is nothing to resume."""
         return self._last_saved if self._injection is None else self._injection.saved()
 
     def _saved_by_rank(self) -> list[dict[str, Any]]:
+        """Every rank's `_saved`, gathered for a checkpoint. It is empty if the fit cannot be resumed."""
         if self._feed is None or (saved := self._saved()) is None:
             return []
         trainer = self._feed.fit.trainer
@@ -195,6 +214,7 @@ class Frozen(Callback):
 
 
 def _on_host(saved: dict[str, Any] | None) -> dict[str, Any] | None:
+    """`saved`, with its copies of the weights moved to the CPU."""
     weights = {name: part for name, part in (saved or {}).items() if name in _SAME_ON_EVERY_RANK}
     return saved and saved | apply_to_collection(weights, Tensor, Tensor.cpu)
 
@@ -202,6 +222,10 @@ def _on_host(saved: dict[str, Any] | None) -> dict[str, Any] | None:
 def check_first_weights(
     module: nn.Module, tuned_from: Mapping[str, Tensor], values: Mapping[str, Tensor], *, load: bool
 ) -> None:
+    """Load the weights that `values` were tuned from if `load` is set, and otherwise warn if the model has others.
+
+    Only parameters with more than one value are compared, since a single value does not depend on the order of units.
+    """
     if load:
         try:
             module.load_state_dict(tuned_from, strict=False)
@@ -216,8 +240,8 @@ def check_first_weights(
         comparable = name in by_unit and first is not None and not nn.parameter.is_lazy(parameter)
         if comparable and first is not None and not torch.equal(parameter.detach().to(first), first):
             warnings.warn(
-                f"The values were tuned from other first weights than this model's {name}, and values for hidden units "
-                "can then do harm. Pass Frozen(first_weights=True) to start from those, or False to accept these.",
+                f"The values were tuned from other first weights than this model's {name}, so they may do harm. Pass "
+                "first_weights=True to Frozen to start from the weights they were tuned from (False hides this).",
                 DrMADWarning,
                 stacklevel=1,
             )

@@ -1,4 +1,4 @@
-"""Lets a model declare its own hyperparameters."""
+"""`DrMADMixin`, which lets a model declare its own hyperparameters and read their values."""
 
 from __future__ import annotations
 
@@ -18,9 +18,33 @@ _CHECKPOINT_KEY = "drmad_hyper"
 
 
 class DrMADMixin:
-    """Put it before `LightningModule` in the bases and define `configure_hyperparameters`.
+    """A mixin that lets a LightningModule declare its own hyperparameters and read them from `self.hyper`.
 
-    `DrMAD()` then needs no arguments. Nothing is added to the model's `state_dict`.
+    Choose it when the model's own code uses a value, as with `Free`, or to keep the declarations beside the model.
+    Put it before `LightningModule` in the bases and define `configure_hyperparameters`. The callbacks then need no
+    declarations, and without a callback the model runs with its `Free` values untuned.
+
+    Read `self.hyper[name]` inside the step, because a tensor derived from it earlier carries no derivative. The values
+    are saved in Lightning checkpoints but not in the `state_dict`, so call `super()` if you override
+    `on_save_checkpoint` or `on_load_checkpoint`.
+
+    Example:
+        >>> import torch
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import DrMAD, DrMADMixin, Free
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> class NoisyModel(DrMADMixin, ToyModel):
+        ...     def configure_hyperparameters(self):
+        ...         return {"noise": Free(torch.tensor(0.1), bounds=(0, None))}
+        ...
+        ...     def training_step(self, batch, batch_idx):
+        ...         x, y = batch
+        ...         return super().training_step([x + self.hyper["noise"] * torch.randn_like(x), y], batch_idx)
+        >>> drmad = DrMAD()
+        >>> trainer = Trainer(max_steps=10, callbacks=[drmad], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(NoisyModel(), ToyData())
+        >>> list(drmad.hypergradients)
+        ['noise']
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -29,7 +53,7 @@ class DrMADMixin:
             raise DrMADError(f"DrMADMixin must come first: class {cls.__name__}(DrMADMixin, LightningModule).")
 
     def configure_hyperparameters(self) -> Mapping[str, Hyperparameter]:
-        """What to tune, by name."""
+        """Return the hyperparameters to tune, by name, such as `{"l2": L2()}`."""
         return {}
 
     @cached_property
@@ -50,7 +74,7 @@ class DrMADMixin:
         super().on_load_checkpoint(checkpoint)  # type: ignore[misc]
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        """Follow `.to()`, as buffers would."""
+        """Move `hyper` with the model in `.to()` and its relatives, as if the values were buffers."""
         applied: Callable[..., nn.Module] = super()._apply  # type: ignore[misc]
         layout = Layout(applied(*args, **kwargs))
         for name, value in vars(self).get("hyper", {}).items():

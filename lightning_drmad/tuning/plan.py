@@ -1,4 +1,7 @@
-"""What a callback is to do in one fit. The user's fit gets the callback's own task; an outer loop chooses others."""
+"""The instructions that a callback follows in one fit.
+
+In a fit that the user runs, a callback does its own task. An outer loop hands it a `FitPlan` to have it do another.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,10 @@ from lightning_drmad.training.randomness import RandomState
 
 
 class Task:
-    """What a callback does during one fit, besides applying the values. This base class only trains."""
+    """What a callback does during one fit, besides applying the values. This base class only trains.
+
+    A task's findings are its results, as tensors and plain data: a hypergradient, or the history of an online tuning.
+    """
 
     #: Whether the fit ends with findings, which replace those that the callback holds.
     has_findings = False
@@ -29,7 +35,7 @@ class Task:
 
 
 class Watcher(Protocol):
-    """An outer loop's view of the start of each fit."""
+    """The hooks through which an outer loop sees the start of each fit."""
 
     def at_setup(self, fit: Fit) -> None:
         """Called from the callback's `setup`."""
@@ -45,7 +51,8 @@ class FitPlan:
     task: Task
     held_out: HeldOut = NONE_HELD_OUT
     takes_fingerprint: bool = False
-    #: Set for every fit of an outer loop. It is restored after `setup`, which may draw the first time only.
+    #: The random state to train from, set for every fit of an outer loop. It is restored after `setup`, because a
+    #: `setup` hook may draw random numbers in the first fit only.
     random_at_start: RandomState | None = None
     watcher: Watcher | None = None
 

@@ -1,4 +1,4 @@
-"""What the callbacks that take hypergradients share."""
+"""The base class of `DrMAD` and `Online`, and the file through which their results leave a spawned process."""
 
 from __future__ import annotations
 
@@ -31,7 +31,11 @@ from lightning_drmad.tuning.plan import FitPlan, Task
 
 
 class TuningCallback(Frozen, ABC):
-    """It has an objective, and findings that reach the caller even when the fit ran in spawned processes."""
+    """The base class of the callbacks that take hypergradients. It adds an objective and a task to `Frozen`.
+
+    The task's results, called findings, reach the user's own callback object even if the fit ran in spawned processes
+    or with a deep copy of the callback.
+    """
 
     def __init__(
         self,
@@ -47,18 +51,18 @@ class TuningCallback(Frozen, ABC):
         self._fingerprint: Fingerprint | None = None
         self._findings: dict[str, Any] | None = None  # tensors and plain data
         self._spawned = SpawnedResult()
-        self._originals: tuple[weakref.ref[TuningCallback], ...] = ()  # that this one is a deep copy of
+        self._originals: tuple[weakref.ref[TuningCallback], ...] = ()  # the callbacks that this is a deep copy of
 
     @property
     def values(self) -> dict[str, Tensor]:
         """The values by key, complete once a fit has begun. The next fit uses whatever this dict then holds."""
-        self._receive()
+        self._receive_findings()
         return self._values
 
     @values.setter
     def values(self, values: Mapping[str, Tensor]) -> None:
-        self._receive()
-        self._take(values)
+        self._receive_findings()
+        self._replace_values(values)
 
     @abstractmethod
     def own_task(self) -> Task:
@@ -85,24 +89,25 @@ class TuningCallback(Frozen, ABC):
         # An outer loop never resumes a fit, so only its closing fit writes whole checkpoints.
         return None if self._plan.repeats and self._plan.task.has_findings else super()._saved()
 
-    def _receive(self) -> dict[str, Any] | None:
+    def _receive_findings(self) -> dict[str, Any] | None:
+        """Take up anything that a spawned process has sent, and return the last fit's findings, if there are any."""
         if (sent := self._spawned.receive()) is not None:
             values, self._findings, self._fingerprint = sent
-            self._take(values)
+            self._replace_values(values)
         return self._findings
 
-    def hear_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
-        """A package may fit with a deep copy of the callback that it was given."""
-        self._take({key: value.clone() for key, value in values.items()})
+    def receive_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
+        """Adopt the results of a deep copy of this callback, since some packages fit with a copy."""
+        self._replace_values({key: value.clone() for key, value in values.items()})
         self._findings = findings
 
     def fingerprint(self) -> Fingerprint | None:
-        """For this library's outer loops: the last fit's, if its plan asked for one."""
-        self._receive()
+        """The last fit's fingerprint, if its plan asked for one. It is meant for this library's outer loops."""
+        self._receive_findings()
         return self._fingerprint
 
     def _observer(self, trainer: Trainer) -> Observer | None:
-        """None outside a fit, and before its first batch."""
+        """The observer of the running fit. It is None outside a fit, and before the first batch."""
         return self._injection.observer if self._injection and trainer.state.fn == "fit" else None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -139,7 +144,7 @@ class TuningCallback(Frozen, ABC):
             self._spawned.send((self._values, self._findings, self._fingerprint))
         if stage == "fit" and self._findings is not None:
             for original in filter(None, (reference() for reference in self._originals)):
-                original.hear_from_copy(self._values, self._findings)
+                original.receive_from_copy(self._values, self._findings)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> TuningCallback:
         if self._plan.repeats:  # a package may copy its callbacks, but the outer loop waits for this one
@@ -151,26 +156,30 @@ class TuningCallback(Frozen, ABC):
         return duplicate
 
     def __getstate__(self) -> dict[str, Any]:
-        self._receive()
+        self._receive_findings()
         return super().__getstate__() | {"_originals": ()}
 
 
 class SpawnedResult:
-    """A private temporary file, made only if something is sent. Copies in other processes share its name."""
+    """Carries a result from a spawned process back to its parent, through a private temporary file.
+
+    Copies of this object in other processes share the file's name. The file is made only if something is sent.
+    """
 
     def __init__(self) -> None:
         self._path = Path(tempfile.gettempdir()) / f"lightning-drmad-{uuid.uuid4().hex}"
         weakref.finalize(self, self._path.unlink, missing_ok=True)
-        self.in_a_worker = False  # where a slower rank must not take what is meant for the caller
+        self.in_a_worker = False  # a worker never receives, or a slow rank could take the parent's result
 
     def send(self, content: Any) -> None:
+        """Write tensors and plain data, atomically, for the parent to receive."""
         handle, draft = tempfile.mkstemp(dir=self._path.parent)
         with os.fdopen(handle, "wb") as file:
             file.write(to_bytes(content))
         os.replace(draft, self._path)
 
     def receive(self) -> Any:
-        """What was sent since the last call, or None."""
+        """Return what was sent since the last call, or None."""
         if self.in_a_worker or not self._path.exists():
             return None
         content = from_bytes(self._path.read_bytes())

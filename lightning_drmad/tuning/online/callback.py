@@ -1,4 +1,4 @@
-"""The callback that tunes within one fit."""
+"""The `Online` callback, which tunes within one fit, and the tasks that do that tuning."""
 
 from __future__ import annotations
 
@@ -33,23 +33,38 @@ class TuneOnline(Task):
 
 
 class WarmStart(TuneOnline):
-    """The same with no logs, warnings or result. An outer loop starts from the values that it leaves."""
+    """The task of tuning online with no logs, warnings or result, to find starting values for an outer loop."""
 
     has_findings = False
 
 
 class Online(TuningCallback):
-    """Tunes the values during an ordinary fit, from about two dozen hypergradients taken along the way.
+    """A callback that tunes the hyperparameters during an ordinary fit.
 
-    Choose it when you can pay for one fit, or two. It keeps no record of training, so it works with any optimizer.
-    `MetaTrainer` with `DrMAD` takes about twenty fits and gains more.
+    It pauses training about two dozen times to estimate a hypergradient, the derivative of the validation loss by the
+    values, and moves the values each time. A pause costs a sample of the validation data and a few Hessian-vector
+    products. Afterwards the model is trained, and the callback has `values` and a `result`.
+
+    Choose it when you can afford one fit, or two. `MetaTrainer` with `DrMAD` takes about twenty fits and gains more.
+    `Online` keeps no record of training, so it works with any optimizer, but it cannot tune `LearningRate`, `Scale` or
+    `Sharing`. The values are fitted to the whole validation set, so judge the model on test data.
 
     Args:
         hyperparameters: What to tune, by name: `L2`, `L1`, `Free` or `ExampleWeights`. A `DrMADMixin` model's own
             declarations are added.
         monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
-        values: Earlier values to carry on from, by key. They move at half the pace, as in a second fit.
+        values: Values from an earlier fit to carry on from, by key. They move at half the usual speed.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, Online
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> online = Online({"l2": L2()})
+        >>> trainer = Trainer(max_steps=40, callbacks=[online], logger=False, enable_checkpointing=False)
+        >>> trainer.fit(ToyModel(), ToyData())
+        >>> online.values["l2/net.0.weight"].exp().shape  # the tuned strength for each input
+        torch.Size([8])
     """
 
     def __init__(
@@ -66,7 +81,7 @@ class Online(TuningCallback):
     @property
     def result(self) -> Result:
         """The last fit's values and the history of its updates, for `write_report`."""
-        if (findings := self._receive()) is None:
+        if (findings := self._receive_findings()) is None:
             raise DrMADError("There is no result yet. Give this callback to a Trainer and let its fit finish.")
         values = carrying(findings["hyperparameters"], old_axes=has_old_axes(self._values))
         return replace(Result(**findings), hyperparameters=values)
@@ -85,9 +100,10 @@ class Online(TuningCallback):
 
 
 def refuse_to_tune_online(declared: Mapping[str, Hyperparameter]) -> None:
+    """Raise `DrMADError` if a declared kind cannot be tuned within one fit."""
     for name, kind in declared.items():
         if not kind.tunes_online:
             raise DrMADError(
-                f"Online cannot tune {name!r}, a {type(kind).__name__}: it acts through the whole course of training. "
-                "Use MetaTrainer with DrMAD for this one."
+                f"Online cannot tune {name!r}, a {type(kind).__name__}: its effect can only be measured over a whole "
+                "fit. Tune it with MetaTrainer and DrMAD."
             )

@@ -1,4 +1,4 @@
-"""One hypergradient in the middle of a fit, through the user's own steps."""
+"""Estimates one hypergradient in the middle of a fit, through the user's own training and validation steps."""
 
 from __future__ import annotations
 
@@ -19,14 +19,24 @@ from lightning_drmad.training.loaders import Draw, Draws, example_indices
 from lightning_drmad.training.sandbox import Sandbox
 
 _ITERATIONS = 6
-_STILL = 1e-12  # the time of a tensor that has not moved
+_SHORTEST_TIME = 1e-12  # stands in for the sum of rates of a tensor that has not moved
 
 
 class NoLoss(Exception):
-    """The training step skipped this batch."""
+    """Raised when the training step gives no differentiable loss for a batch, as when it skips the batch."""
 
 
 class Estimate(NamedTuple):
+    """A hypergradient, and what was measured on the way to it.
+
+    Attributes:
+        val_loss: The objective on the validation sample.
+        hypergradients: The objective's derivative by each tensor of values, by key.
+        masses: The same sums as the hypergradients, with every term taken as positive.
+        used: The keys of the values that the training loss was seen to depend on.
+        products: How many Hessian-vector products the solve took.
+    """
+
     val_loss: float
     hypergradients: dict[str, Tensor]
     masses: dict[str, Tensor]
@@ -35,11 +45,11 @@ class Estimate(NamedTuple):
 
 
 class TrainingPoint(NamedTuple):
-    """The fit just before a training step."""
+    """The state of the fit just before a training step, which is where a hypergradient is estimated."""
 
     batch: Any
     draws: Draws | None
-    #: For each trained tensor, the sum of its rates so far.
+    #: For each trained tensor, the sum of its learning rates so far. Its inverse damps the solve.
     times: list[float]
     #: The weights some steps ago. The present ones share their noise with the validation gradient, which would make
     #: every penalty look useful.
@@ -49,6 +59,11 @@ class TrainingPoint(NamedTuple):
 
 
 def estimate(sandbox: Sandbox, objective: Objective, sample: Sample, point: TrainingPoint) -> Estimate:
+    """Estimate the hypergradient at `point` by one damped linear solve, with the Hessian of its batch.
+
+    The objective is evaluated on `sample` of the validation data. It raises `NoLoss` if a batch has no loss, and
+    `DivergenceError` if the result is not finite.
+    """
     fit, weights, effects = sandbox.fit, sandbox.weights, sandbox.weights.effects
 
     def loss(batch: Any, draws: Draws | None) -> Tensor:
@@ -68,7 +83,7 @@ def estimate(sandbox: Sandbox, objective: Objective, sample: Sample, point: Trai
         return loss(sandbox.steps.transfer(fit.training_loaders()[0].read(draw)), (draw,))
 
     evaluation = objective.evaluate(sample)
-    damping = [p.new_full((), 1 / max(time, _STILL)) for p, time in zip(weights.parameters, point.times)]
+    damping = [p.new_full((), 1 / max(time, _SHORTEST_TIME)) for p, time in zip(weights.parameters, point.times)]
     solver = Solver(weights.parameters, effects, fit.ranks, damping, max(fit.trainer.global_step, 1), _ITERATIONS)
     with torch.no_grad():
         more = [partial(again, draw) for draw in point.recent]

@@ -1,7 +1,8 @@
-"""Watches one fit, and stops it now and then to move the values."""
+"""The observer that does `Online`'s work: it pauses a fit now and then to update the hyperparameter values."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -33,12 +34,19 @@ from lightning_drmad.tuning.online.update_log import UpdateLog
 from lightning_drmad.tuning.online.updater import ValueUpdater, limits_of
 
 ONLINE_STATE = Versioned("lightning-drmad online state", 1)
-# The validation examples for one update, on each rank.
+# On each rank, an update's validation sample is the largest of: this many examples, this many training steps' worth,
+# and this share of the examples trained on between updates.
 _FEWEST_EXAMPLES, _FEWEST_BATCHES, _SHARE_OF_GAP = 256, 8, 0.05
-_FEWEST_UPDATES = 4
+_FEWEST_UPDATES = 4  # with fewer, the fit ends with a warning
 
 
 class Tuner(Observer):
+    """Watches one fit, and updates the values before the training steps that its schedule chooses.
+
+    `resumed` holds what `saved` put into a checkpoint, or nothing. With `reports` off, as for a warm start, it logs
+    nothing, issues no warnings, and leaves out the first batch's checks of the objective and the example weights.
+    """
+
     def __init__(
         self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any], *, reports: bool
     ) -> None:
@@ -55,11 +63,11 @@ class Tuner(Observer):
         self._names: list[str] = []
         self._objective_source: ObjectiveSource | None = None
         self._hook_tensors: HookTensors | None = None
-        self._times: dict[str, float] = saved.get("times", {})
+        self._times: dict[str, float] = saved.get("times", {})  # each parameter's sum of learning rates so far
         self._timed_until: int = saved.get("timed_until", 0)
         self._last_update: int = saved.get("last_update", fit.trainer.global_step)
         self._gap = self._schedule.gap_after(self._last_update)
-        self._used: set[str] = set(saved.get("used", ()))
+        self._used: set[str] = set(saved.get("used", ()))  # the keys that have had a hypergradient
         self._window: MotionWindow | None = None
         self._saved_window: dict[str, Any] | None = resumed.get("window")
         self._recent: deque[Draw] = deque(Draw(indices, None, order) for indices, order in saved.get("recent", ()))
@@ -71,7 +79,7 @@ class Tuner(Observer):
         for name, kind in self._declared.items():
             for key, initial in kind.initial_values(name, self._layout).items():
                 value = weights.effects.values[key]
-                self._updater.admit(key, tuned_before=not torch.equal(value, initial.to(value)))
+                self._updater.register(key, tuned_before=not torch.equal(value, initial.to(value)))
 
     def before_loss(self, batch: Any, draws: Draws | None, opens_window: bool) -> None:
         weights, step = self._weights, self._fit.trainer.global_step
@@ -79,7 +87,7 @@ class Tuner(Observer):
             return
         if opens_window and weights.are_current() and not self._fit.skips_backward:
             if not self._log.history:
-                self._try_out(weights, batch, draws)
+                self._dry_run(weights, batch, draws)
             elif self._gap and self._window is not None and step >= self._last_update + self._gap:
                 self._update(weights, self._window, batch, draws)
             if self._gap and self._window is None:
@@ -96,6 +104,7 @@ class Tuner(Observer):
 
     @contextmanager
     def _evaluating(self, weights: TrainedWeights) -> Iterator[tuple[Sandbox, Objective]]:
+        """A context that gives the objective, and a sandbox in which the model's steps leave no trace on the fit."""
         with sandboxed(self._fit, weights, overwrites_weights=False) as sandbox:
             goal = self._goal
             objective = Objective(
@@ -105,12 +114,13 @@ class Tuner(Observer):
             yield sandbox, objective
 
     def _next_sample(self, batch: Any) -> Sample:
+        """The part of the validation data for the next update. It is larger for larger batches and longer gaps."""
         per_step = Steps(self._fit).batch_size(batch) * self._fit.trainer.accumulate_grad_batches
         count = max(_FEWEST_EXAMPLES, round(per_step * max(_FEWEST_BATCHES, _SHARE_OF_GAP * (self._gap or 0))))
         return Sample(len(self._log.history), self._fit.ranks.from_first(count) * self._fit.ranks.size)
 
-    def _try_out(self, weights: TrainedWeights, batch: Any, draws: Draws | None) -> None:
-        """A hypergradient that moves nothing, so that what cannot be tuned is refused before the first step."""
+    def _dry_run(self, weights: TrainedWeights, batch: Any, draws: Draws | None) -> None:
+        """Take a hypergradient and discard it, so that a set-up that cannot be tuned is refused before training."""
         started = time.perf_counter()
         point = TrainingPoint(batch, draws, [1.0] * len(weights.parameters), weights.parameters, ())
         val_loss, messages = None, []
@@ -125,9 +135,10 @@ class Tuner(Observer):
             return
         except DivergenceError:  # an untrained model may have no finite loss yet
             pass
-        self._log.note(weights.effects.values, {}, {"val_loss": val_loss, "warnings": messages}, started)
+        self._log.add_entry(weights.effects.values, {}, {"val_loss": val_loss, "warnings": messages}, started)
 
     def _update(self, weights: TrainedWeights, window: MotionWindow, batch: Any, draws: Draws | None) -> None:
+        """Estimate a hypergradient, move the values and schedule the next update. A failed update is skipped."""
         started, step = time.perf_counter(), self._fit.trainer.global_step
         self._window = None
         for name, rate in zip(self._names, window.close()):
@@ -146,7 +157,7 @@ class Tuner(Observer):
         else:
             self._move(weights, found, times)
             measures = {"val_loss": found.val_loss, "reverse_steps": found.products}
-            self._log.note(weights.effects.values, found.hypergradients, measures, started)
+            self._log.add_entry(weights.effects.values, found.hypergradients, measures, started)
         self._recent.clear()
         self._last_update, self._gap = step, self._schedule.gap_after(step)
 
@@ -164,10 +175,10 @@ class Tuner(Observer):
     def _skip(self, weights: TrainedWeights, error: Exception, started: float) -> None:
         cause = str(error) if isinstance(error, DrMADError) else repr(error)
         measures = {"diverged": True, "warnings": [f"An update was skipped, and training went on. {cause}"]}
-        self._log.note(weights.effects.values, {}, measures, started)
+        self._log.add_entry(weights.effects.values, {}, measures, started)
 
     def finish(self) -> dict[str, Any] | None:
-        """The fields of the `Result`; None if the fit never reached a batch."""
+        """Evaluate the final objective and return the fields of the `Result`, or None if the fit had no batch."""
         if (weights := self._weights) is None:
             return None
         started, val_loss, messages = time.perf_counter(), None, self._final_warnings(weights)
@@ -179,10 +190,11 @@ class Tuner(Observer):
                 messages += self._hook_tensors.warnings(objective) if self._hook_tensors else []
         except DrMADError as error:
             messages.append(f"The final validation loss is missing. {error}")
-        self._log.note(weights.effects.values, {}, {"val_loss": val_loss, "warnings": messages}, started)
+        self._log.add_entry(weights.effects.values, {}, {"val_loss": val_loss, "warnings": messages}, started)
         return vars(self._log.result(weights.effects.values, self._declared, self._goal.mode))
 
     def _final_warnings(self, weights: TrainedWeights) -> list[str]:
+        """The warnings about too few updates, values that were never tuned, and penalties that had not settled."""
         made = sum(not entry["diverged"] for entry in self._log.history[1:])
         if made < _FEWEST_UPDATES:
             return [f"The fit had only {made} updates, so the values are hardly tuned. Train for more steps."]
@@ -194,11 +206,20 @@ class Tuner(Observer):
         ]
         messages += warnings_about_zeros(weights, lambda key: key not in self._used)
         if moving := self._updater.still_moving():
-            messages.append(
-                f"The level of {', '.join(moving[:3])}{' and others' if moving[3:] else ''} was still moving when "
-                "the fit ended. Another fit with this callback, from the same first weights, would help."
-            )
+            trends = " ".join(self._describe_trend(key, drift) for key, drift in list(moving.items())[:3])
+            more = f" {len(moving) - 3} more had not settled either." if len(moving) > 3 else ""
+            messages.append(f"{trends}{more} Run again with `values=online.values`, from the same first weights.")
         return messages
+
+    def _describe_trend(self, key: str, drift: float) -> str:
+        name, _, parameter = key.partition("/")  # a global penalty's key has no parameter
+        # A parameter that thawed during the fit is missing from the first entries.
+        levels = [entry["levels"][key] for entry in self._log.history if key in entry["levels"]]
+        return (
+            f"The penalty {name!r} on {parameter or 'the model'} was still {'rising' if drift > 0 else 'falling'} when "
+            f"the fit ended (mean strength {math.exp(levels[0]):.2g} at the start, {math.exp(levels[-1]):.2g} at the "
+            "end)."
+        )
 
     def saved(self) -> dict[str, Any]:
         state = {

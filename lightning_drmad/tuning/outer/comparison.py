@@ -1,4 +1,4 @@
-"""How good the approximate hypergradient is on the user's own model."""
+"""`compare_to_exact`, which measures how good an approximate hypergradient is on the user's own model."""
 
 from __future__ import annotations
 
@@ -21,7 +21,12 @@ from lightning_drmad.tuning.plan import FitPlan
 
 @dataclass(frozen=True)
 class Comparison:
-    """A hypergradient against the exact one, over all values: 1 and 1 is perfect agreement."""
+    """How a hypergradient compares with the exact one, over all the values. Both numbers are 1 if the two are equal.
+
+    Attributes:
+        cosine: The cosine of the angle between them.
+        norm_ratio: The hypergradient's norm divided by the exact one's.
+    """
 
     cosine: float
     norm_ratio: float
@@ -37,11 +42,32 @@ def compare_to_exact(
     datamodule: LightningDataModule | None = None,
     optimizer: OptimizerFactory | None = None,
 ) -> Comparison:
-    """Compare the hypergradient that `MetaTrainer` would tune with to the exact one.
+    """Compare the hypergradient that `MetaTrainer` would tune with to the exact one, on your own model.
 
-    It fits twice from the same start, and the model keeps its weights. With `optimizer`, as with `MetaTrainer`'s, the
-    callback's `reverse` is measured as it stands. Without it, `Shortcut()` is measured in the damped form that the
-    default update uses for penalties.
+    Run it once before you rely on an approximate reverse method. It returns the `cosine` between the two and their
+    `norm_ratio`, which are both 1 for perfect agreement. It costs two fits from the same start, one of them with an
+    `Exact` reverse pass, and leaves the model's weights as they were. It measures at the callback's present values
+    only, so the agreement may change as they are tuned.
+
+    Args:
+        trainer_factory: Builds a new Trainer for each of the two fits.
+        drmad: The callback, which declares the hyperparameters and the reverse method to measure.
+        model: The LightningModule.
+        train_dataloaders: The training data or a DataModule, as for `Trainer.fit`.
+        val_dataloaders: The validation data, as for `Trainer.fit`.
+        datamodule: A DataModule, in place of the loaders.
+        optimizer: The `optimizer` that you would give `MetaTrainer`. It is never called. With one, the reverse method
+            is measured as it stands. Without, `Shortcut()` is measured in the damped form that tunes penalties.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD, compare_to_exact
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> def new_trainer():
+        ...     return Trainer(max_steps=20, logger=False, enable_checkpointing=False)
+        >>> comparison = compare_to_exact(new_trainer, DrMAD({"l2": L2()}), ToyModel(), ToyData())
+        >>> comparison.cosine > 0.9
+        True
     """
     data = Data.of(train_dataloaders, val_dataloaders, None, datamodule)
     with quiet():

@@ -1,4 +1,4 @@
-"""The data of a tuning job."""
+"""The data of a tuning, whether it comes from loaders, a DataModule or the model's own hooks."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Split = Callable[[Any, Any], tuple[Any, Any]]
 
 @dataclass(frozen=True)
 class Data:
-    """The data arguments of `Trainer.fit`, and test data."""
+    """The data arguments of `Trainer.fit`, with any test data and any `split` to apply to the loaders."""
 
     train: Any = None
     val: Any = None
@@ -31,19 +31,22 @@ class Data:
 
     @classmethod
     def of(cls, train: Any, val: Any, test: Any, datamodule: LightningDataModule | None) -> Data:
+        """Build it from the user's arguments. As in `Trainer.fit`, a DataModule may stand in place of `train`."""
         if is_a(train, "LightningDataModule"):
             return cls(None, val, test, train)
         return cls(train, val, test, datamodule)
 
     def sources(self) -> list[Any]:
+        """The training and validation loaders that were given, followed by the DataModule or None."""
         given = (data for data in (self.train, self.val) if data is not None)
         return [*(loader for data in given for loader in loaders_in(data)), self.datamodule]
 
     def generators(self) -> list[Any]:
+        """The torch generators that belong to the sources."""
         return [generator for generator in generators_of(self.sources()) if isinstance(generator, Generator)]
 
     def test_source(self, model: LightningModule) -> Any:
-        """What to test on, or None."""
+        """What to test on: the given test data, else the DataModule or model that has some, else None."""
         if not overrides(model, "test_step"):
             if self.test is not None:
                 raise DrMADError("Test data was given, but the model has no test_step. Add one that logs its metrics.")
@@ -53,7 +56,11 @@ class Data:
 
     @contextmanager
     def with_split(self, model: LightningModule) -> Iterator[Data]:
-        """A DataModule or a model keeps its hooks, and deals once Lightning has set it up."""
+        """A context that gives the data for one fit, with `split` applied.
+
+        Loaders are split at once. A DataModule or a model has its loader hooks wrapped instead, since those work only
+        after Lightning has set it up.
+        """
         owner = self.datamodule or (model if self.train is None else None)
         if self.split is None:
             yield self
@@ -61,13 +68,16 @@ class Data:
             train, val = self.split(self.train, self.val)
             yield replace(self, train=train, val=val)
         else:
-            hooks = _Hooks(owner, self.split)
+            hooks = _SplitHooks(owner, self.split)
             with replaced_loaders(owner, partial(hooks.take, 0), partial(hooks.take, 1)):
                 yield self
 
 
-class _Hooks:
-    """One split serves both loader hooks, which may split at random on each call."""
+class _SplitHooks:
+    """Stands in for the two loader hooks of a DataModule or model, and returns their loaders after `split`.
+
+    One call of the owner's hooks serves both, because they may divide the data at random on each call.
+    """
 
     def __init__(self, owner: Any, split: Split) -> None:
         self._owner, self._split = owner, split
@@ -75,6 +85,7 @@ class _Hooks:
         self._trained_on = False
 
     def take(self, part: int) -> Any:
+        """The training loader for `part` 0, or the validation loader for 1. Reloading the former splits afresh."""
         reloading = part == 0 and self._trained_on
         if reloading or not self._loaders:
             own = type(self._owner)

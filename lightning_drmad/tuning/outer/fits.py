@@ -1,4 +1,4 @@
-"""Repeats a fit from one starting point."""
+"""Runs fits of one model, each with a new Trainer and from the same starting point."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ TrainerFactory = Callable[[], Trainer]
 
 
 class Fits:
-    """Each fit starts from the same weights, buffers, attributes, data and random state, so only the values differ."""
+    """Runs repeated fits of one model, which differ only in the hyperparameter values.
+
+    Each starts from the weights, buffers, attributes, data and random state that there were when this object was built.
+    """
 
     def __init__(
         self, factory: TrainerFactory | None, callback: TuningCallback, model: LightningModule, data: Data
@@ -42,7 +45,7 @@ class Fits:
             raise DrMADError("Pass a function that builds a new Trainer, such as lambda: Trainer(max_steps=2000).")
         self._factory, self._callback, self.model, self._generators = factory, callback, model, data.generators()
         self._used: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._pristine = ModuleState(model)
+        self._module_state = ModuleState(model)
         #: Lightning notes a SIGTERM that arrives after the last batch, but does not act on it.
         self.terminated = False
         self._next: Trainer | None = None
@@ -55,6 +58,7 @@ class Fits:
         self.start = Start(weights_of(model), tuple(random), [generator.get_state() for generator in self._generators])
 
     def new_trainer(self) -> Trainer:
+        """An unused Trainer from the factory, with its displays removed. The first is `first_trainer`."""
         trainer, self._next = self._next, None
         if trainer is not None:
             return trainer
@@ -72,25 +76,29 @@ class Fits:
         return trainer
 
     def identity(self) -> dict[str, Any]:
+        """The model's class, its shapes and the length of training, which a saved state must match."""
         shapes = {f"shape of {name}": tuple(tensor.shape) for name, tensor in self.start.weights.items()}
         length = {"max_steps": self.first_trainer.max_steps, "max_epochs": self.first_trainer.max_epochs}
         return {"model": type(self.model).__name__} | shapes | length
 
     def rewind_model(self) -> None:
-        self._pristine.restore()
+        """Put the model and the random state back to the start."""
+        self._module_state.restore()
         self.model.to(self.model.device)  # the buffers are back where they began, but Lightning has moved the weights
         self.model.load_state_dict(self.start.weights, strict=False)
         self.reseed()
 
     def reseed(self) -> None:
+        """Put the global random state and the loaders' generators back to the start."""
         RandomState(*self.start.random).restore()
         for generator, state in zip(self._generators, self.start.generators):
             generator.set_state(state)
 
     def train(self, trainer: Trainer, data: Data, plan: FitPlan, *, keeps_files: bool = False) -> None:
+        """Rewind everything and run one fit that follows `plan`. Its files are kept only with `keeps_files`."""
         model, callback = self.model, self._callback
         put_first(trainer, callback)
-        self._pristine.restore()  # lets go of the last Trainer
+        self._module_state.restore()  # lets go of the last Trainer
         gc.collect()
         self._external_state.restore()
         self.rewind_model()
@@ -103,12 +111,12 @@ class Fits:
             ):
                 run_fit(trainer, model, with_split.train, with_split.val, with_split.datamodule)
         except ProcessRaisedException as error:
-            raise _named(error) from error
+            raise _original_error(error) from error
         self.terminated |= trainer.received_sigterm
 
 
-def _named(error: Exception) -> Exception:
-    """From a spawned process, only the text of an exception comes back."""
+def _original_error(error: Exception) -> Exception:
+    """Rebuild this library's error from a spawned process's traceback, which comes back only as text."""
     for kind in (DivergenceError, DrMADError):
         _, found, message = str(error).rpartition(f"{kind.__module__}.{kind.__name__}: ")
         if found:

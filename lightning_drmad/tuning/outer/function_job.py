@@ -1,4 +1,4 @@
-"""A user's own function as the fit, for packages that build their own Trainer."""
+"""The job that calls a user's own function for each fit, for packages that build their own Trainer."""
 
 from __future__ import annotations
 
@@ -23,15 +23,18 @@ from lightning_drmad.tuning.outer.start import ExternalState, Start, weights_of
 
 
 class FunctionJob(Job):
-    """It is the fits' `Watcher` too, which is how it learns of the model."""
+    """A job in which each fit is one call of `function`, which is handed the callback.
+
+    The job is also each fit's `Watcher`. That is how it finds the model, and resets it to the first fit's weights.
+    """
 
     def __init__(self, drmad: DrMAD, function: Callable[[DrMAD], Any]) -> None:
         super().__init__(drmad, Ranks())
         self._function, self.start = function, Start({}, tuple(RandomState.now()))
         self._optimizers = ExternalState((), ())
         self._fit: Fit | None = None
-        self._pristine: ModuleState | None = None
-        self._on_device: RandomState | None = None
+        self._module_state: ModuleState | None = None
+        self._device_random: RandomState | None = None
         self._fits_seen = 0
 
     @property
@@ -46,14 +49,14 @@ class FunctionJob(Job):
 
     def at_setup(self, fit: Fit) -> None:
         if fit.ranks.size > 1:
-            raise DrMADError("A function as the fit must train on one device. For DDP, pass a model and a factory.")
-        self._fit, self._pristine = fit, ModuleState(fit.module)
+            raise DrMADError("The function must train on one device. For DDP, pass a model and a trainer_factory.")
+        self._fit, self._module_state = fit, ModuleState(fit.module)
         self._fits_seen += 1
 
     def at_start(self, fit: Fit) -> None:
         self._optimizers.at_start(fit)
-        self._on_device = self._on_device or RandomState.now(fit.device)  # only now is the device known
-        self._on_device.restore(fit.device)
+        self._device_random = self._device_random or RandomState.now(fit.device)  # only now is the device known
+        self._device_random.restore(fit.device)
         if not self.start.weights:
             self.start.weights.update(weights_of(fit.module))
         try:
@@ -66,10 +69,10 @@ class FunctionJob(Job):
 
     def run(self, request: Request) -> Trial:
         random = RandomState(*self.start.random)
-        self._hand_over(request.values)
+        self._set_values(request.values)
         plan = replace(request.plan, random_at_start=random, watcher=self)
-        if self._pristine is not None and self.model is not None:  # the function may keep its model
-            self._pristine.restore()
+        if self._module_state is not None and self.model is not None:  # the function may keep its model
+            self._module_state.restore()
             self.model.to(self.model.device)
             self.model.load_state_dict(self.start.weights, strict=False)
         gc.collect()
@@ -83,7 +86,7 @@ class FunctionJob(Job):
                 "The function ran no fit with the callback that it was handed. Put that callback among the Trainer's, "
                 "on one device, and call fit inside the function."
             )
-        trial = self._found(plan)
+        trial = self._collect_trial(plan)
         trial.weights = weights_of(self.model)
         if isinstance(returned, Mapping):
             trial.measures |= as_test_metrics({k: x for k, x in returned.items() if _is_number(x)})

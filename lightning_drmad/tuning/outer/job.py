@@ -1,4 +1,4 @@
-"""What one meta-step found."""
+"""The interface between the outer loop and its fits: the loop sends a `Request` to a `Job`, and gets a `Trial` back."""
 
 from __future__ import annotations
 
@@ -28,6 +28,17 @@ from lightning_drmad.tuning.plan import FitPlan
 
 @dataclass
 class Trial:
+    """What the fit for one request found, or the mean over several clients' fits. Its tensors are on the CPU.
+
+    Attributes:
+        values: The hyperparameter values that the fit ended with.
+        hypergradients: The objective's derivative by each value. It is empty if the fit was not differentiated.
+        measures: The losses, diagnostics and test metrics for the history.
+        weights: The model's final weights.
+        mode: "min" or "max", the direction in which the objective improves.
+        fingerprints: One for each fit, if the request asked for them.
+    """
+
     values: dict[str, Tensor]
     hypergradients: dict[str, Tensor]
     measures: dict[str, Any]
@@ -37,6 +48,7 @@ class Trial:
 
     @classmethod
     def of(cls, values: Mapping[str, Tensor], outcome: Outcome | None, fingerprint: Fingerprint | None) -> Trial:
+        """The trial of one fit. `outcome` is None if the fit was not differentiated."""
         trial = cls(on_cpu(values), {}, {}, fingerprints=[fingerprint] if fingerprint else [])
         if outcome is not None:
             trial.hypergradients, trial.mode = on_cpu(outcome.hypergradients), outcome.mode
@@ -48,7 +60,10 @@ class Trial:
 
     @classmethod
     def mean(cls, trials: Sequence[Trial]) -> Trial:
-        """Summed in the order given, so that the result does not depend on where each was computed."""
+        """Combine the clients' trials: losses and hypergradients are averaged, and costs are added up.
+
+        They are summed in the order given, so that the result does not depend on which process ran which client.
+        """
         fingerprints = [fingerprint for trial in trials for fingerprint in trial.fingerprints]
         if not trials[0].measures:
             return cls(trials[0].values, {}, {}, fingerprints=fingerprints)
@@ -71,7 +86,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Request:
-    """One fit, or one for each client, on the data of meta-step `step`."""
+    """An order for one fit, or one for each client, with these values and on the data of meta-step `step`."""
 
     step: int
     values: Mapping[str, Tensor]
@@ -82,12 +97,18 @@ class Request:
 
 
 class Job(ABC):
-    #: Each rank has a random state of its own.
+    """Runs the fits of one tuning for the outer loop, each from the same `start`.
+
+    There is a subclass for each way to fit: a model with its data, a user's function, and the server's clients.
+    """
+
+    #: Whether each rank has a random state of its own.
     own_randomness = True
-    #: A fit that tunes as `Online` does can stand for the job's.
+    #: Whether one fit that tunes as `Online` does can find starting values for this job.
     can_warm_start = True
-    #: Every step has the same training and validation examples.
+    #: Whether every step has the same training and validation examples.
     fixed_split = True
+    #: Whether the closing fit trains on the validation examples too.
     refits = False
     start: Start
 
@@ -98,36 +119,38 @@ class Job(ABC):
     @property
     @abstractmethod
     def model(self) -> LightningModule | None:
-        """None until a fit has shown it."""
+        """The model being tuned. If a function builds it, it is None until the first fit."""
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
-        """What is known, before any fit, of the set-up that a saved state belongs to."""
+        """The settings that a saved state must match, as far as they are known before any fit."""
 
     @abstractmethod
     def run(self, request: Request) -> Trial:
-        """It raises `DivergenceError` on every rank or on none."""
+        """Run the fits that `request` asks for. A `DivergenceError` is raised on every rank or on none."""
 
     def declared(self) -> Declarations:
+        """The declared hyperparameters, which include the model's own once the model is known."""
         return self.drmad.declarations(self.model) if self.model else self.drmad.hyperparameters or Declarations()
 
     def leaves_files(self) -> bool:
-        """Whether only a closing fit would leave them."""
+        """Whether the user's Trainer writes checkpoints or default logs, which only a closing fit keeps."""
         return False
 
     def terminated(self) -> bool:
+        """Whether a fit has received SIGTERM."""
         return False
 
     def differentiate(self, reverse: Reverse) -> Differentiate:
         """The task of a meta-step. Only the job's first fit runs the self-check."""
         return replace(self.drmad.own_task(), reverse=reverse, replays_bitwise=self._replays_bitwise)
 
-    def _hand_over(self, values: Mapping[str, Tensor]) -> None:
+    def _set_values(self, values: Mapping[str, Tensor]) -> None:
         """Give the callback its values for the next fit."""
         self.drmad.values = {key: value.clone() for key, value in values.items()}
 
-    def _found(self, plan: FitPlan) -> Trial:
-        """What the fit just run left with the callback."""
+    def _collect_trial(self, plan: FitPlan) -> Trial:
+        """The trial of the fit that has just run, read from the callback."""
         outcome = self.drmad.outcome() if plan.task.has_findings else None
         if outcome is not None:
             self._replays_bitwise = outcome.replays_bitwise
@@ -136,7 +159,7 @@ class Job(ABC):
 
 
 class FactoryJob(Job):
-    """Its Trainers come from the user's factory."""
+    """A job whose Trainers come from the user's factory."""
 
     def __init__(self, drmad: DrMAD, ranks: Ranks, fits: Fits) -> None:
         super().__init__(drmad, ranks)

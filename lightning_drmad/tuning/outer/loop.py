@@ -1,4 +1,4 @@
-"""The outer loop that `MetaTrainer` and `HyperparameterServer` share."""
+"""The outer loop that `MetaTrainer` and `HyperparameterServer` share: its settings, resuming, stopping and result."""
 
 from __future__ import annotations
 
@@ -30,24 +30,13 @@ from lightning_drmad.tuning.outer.state import TuningState, another_set_up
 from lightning_drmad.tuning.outer.tuning_run import TuningRun
 
 #: For each callback, the values that its last tuning left it with.
-_LEFT: weakref.WeakKeyDictionary[DrMAD, dict[str, Tensor]] = weakref.WeakKeyDictionary()
+_TUNED_VALUES: weakref.WeakKeyDictionary[DrMAD, dict[str, Tensor]] = weakref.WeakKeyDictionary()
 
 
 class OuterLoop:
-    """Trains, differentiates and updates the values, again and again from the same first weights.
+    """The base class of the tuners that train, differentiate and update again and again from the same first weights.
 
-    Args:
-        trainer_factory: Builds a new Trainer for each fit. None where a function is the fit.
-        drmad: The callback, which declares the hyperparameters and the reverse method.
-        steps: Updates of the values, after the untuned step 0. By default 18 for penalties under the default update,
-            and otherwise 30.
-        optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
-        held_out: The fraction of validation examples kept from every hypergradient, to notice overfitting by.
-        patience: Stop after this many steps without a new best. None never stops early.
-        state_path: A file to save to after each step, and to resume from if it exists.
-        logger: One Lightning logger for the whole job, in place of the factory's.
-        progress: Show a progress bar over the steps.
-        identity: Further settings, such as a config, that must be the same on every rank and on resuming.
+    A subclass documents the arguments, and has a `fit` method that builds a `Job` and passes it to `_tune`.
     """
 
     def __init__(
@@ -79,6 +68,7 @@ class OuterLoop:
         self.logger, self.progress, self.identity = logger, progress, dict(identity or {})
 
     def _tune(self, job: Job) -> Result:
+        """Take steps until the tuning is finished, then leave the best values with the callback and the model."""
         ranks, state = job.ranks, self._first_state(job)
         job.start.weights = state.first_weights
         if state.first_version == 1:
@@ -96,7 +86,7 @@ class OuterLoop:
             if resumed:
                 run.check_saved_state(self.state_path)
             elif leading:
-                self._say_where_it_starts()
+                self._warn_if_already_tuned()
             while not self._finished(state, self._steps(run)):
                 trial = run.take_step()
                 self._save(state, ranks)
@@ -104,15 +94,16 @@ class OuterLoop:
                 progress.step_done(state.history[-1], state.best_step, self._steps(run))
                 if any(ranks.gather(job.terminated())):
                     raise SystemExit(128 + signal.SIGTERM)
-            as_it_should_be = len(state.history) == 1 and not (resumed or job.refits or job.leaves_files())
-            closing = None if as_it_should_be else run.close()
+            # After step 0 alone the model is trained already, so only files or a refit call for another fit.
+            skips_closing_fit = len(state.history) == 1 and not (resumed or job.refits or job.leaves_files())
+            closing = None if skips_closing_fit else run.close()
 
         assert job.model is not None
         if closing is None:
             job.model.load_state_dict(state.best_weights, strict=False)
         self.drmad.values = {key: value.clone() for key, value in state.best_values.items()}
         job.declared().expose(job.model, self.drmad.values)
-        _LEFT[self.drmad] = self.drmad.values
+        _TUNED_VALUES[self.drmad] = self.drmad.values
         values = carrying(
             state.best_values, first_weights=state.first_weights, old_axes=has_old_axes(self.drmad.values)
         )
@@ -121,8 +112,8 @@ class OuterLoop:
         logs.job_done(result)
         return result
 
-    def _say_where_it_starts(self) -> None:
-        if _LEFT.get(self.drmad) is self.drmad.values:
+    def _warn_if_already_tuned(self) -> None:
+        if _TUNED_VALUES.get(self.drmad) is self.drmad.values:
             warnings.warn(
                 "This tuning starts from the values that the last one left with the callback, and from the model's "
                 "present weights, so step 0 is not untuned. To start afresh, set drmad.values = {} and build the "
@@ -135,12 +126,16 @@ class OuterLoop:
         return run.default_steps() if self.steps is None else self.steps
 
     def _identity(self, job: Job) -> dict[str, str]:
+        """The settings that a saved state must match, as text by name."""
         kinds = {f"hyperparameter {name}": kind for name, kind in job.declared().items()}
         own = {"monitor": self.drmad.monitor, "held_out": self.held_out}
         return _as_text(job.identity() | own | kinds | self.identity)
 
     def _first_state(self, job: Job) -> TuningState:
-        """Rank 0's, saved or new. Only it needs to see the file."""
+        """The state to start from, saved or new, once the ranks are known to have the same settings.
+
+        Every rank gets rank 0's state, so only rank 0 needs to see the file.
+        """
         ranks, identity = job.ranks, self._identity(job)
         plan = {"steps": self.steps, "patience": self.patience, "reverse": type(self.drmad.reverse).__name__}
         plans = ranks.gather(identity | _as_text(plan))
@@ -171,4 +166,5 @@ class OuterLoop:
 
 
 def _as_text(settings: Mapping[str, Any]) -> dict[str, str]:
+    """Each setting's `repr`, without the memory addresses that differ from one process to the next."""
     return {name: re.sub(r" at 0x[0-9a-f]+", "", repr(value)) for name, value in settings.items()}

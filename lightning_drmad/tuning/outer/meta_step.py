@@ -1,4 +1,8 @@
-"""Moves the values between fits, and chooses among the steps."""
+"""The decisions between two fits: which update and reverse method to use, the next values, and which step is best.
+
+The tuning loss is the objective on the validation examples that hypergradients see, and the held-out loss is that on
+the rest.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +27,10 @@ from lightning_drmad.tuning.update.two_level import step_by_kind
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
-STEPS, STEPS_OF_OTHER_UPDATES = 18, 30
-TWO_LEVEL = "the default update"
-_SLOWEST = 0.1
-_EVEN_SAY = 150  # the held-out examples that weigh as much as all the others in the choice of step
+STEPS, STEPS_OF_OTHER_UPDATES = 18, 30  # the default lengths of a tuning: with the two-level update, and without
+_DEFAULT_UPDATE = "the default update"  # stored in the state file in place of an optimizer's class name
+_SLOWEST_PACE = 0.1
+_EQUAL_WEIGHT_AT = 150  # with this many held-out examples, both losses count equally in choosing the best step
 _WIDEST_GAP = 0.6  # of log(held-out loss / tuning loss), at which deviations stop growing
 
 
@@ -36,7 +40,10 @@ def takes_two_levels(declared: Mapping[str, Hyperparameter], optimizer: Optimize
 
 
 def reverse_to_tune_with(declared: Reverse, *, two_level: bool) -> Reverse:
-    """The reverse method that the outer loop runs, for a callback that was given `declared`."""
+    """The reverse method that the outer loop runs, for a callback that was given `declared`.
+
+    The two-level update replaces a `Shortcut` that sets no `reverse_steps` by its damped form.
+    """
     if not (two_level and type(declared) is Shortcut and declared.reverse_steps is None):
         return declared
     return DampedShortcut(
@@ -45,27 +52,34 @@ def reverse_to_tune_with(declared: Reverse, *, two_level: bool) -> Reverse:
 
 
 def rank_of(entry: dict[str, Any], state: TuningState, held_out: float) -> float:
-    """Lowest is best. The tuning loss flatters later steps, and few held-out examples are noisy."""
+    """The number by which the steps are compared, for one entry of the history. The lowest is best.
+
+    The two-level update mixes both losses, because the tuning loss flatters later steps, and the held-out loss is
+    noisy if it has few examples. Other updates go by the held-out loss, if there is one.
+    """
     if entry["diverged"]:
         return math.inf
     if not state.two_level or entry["held_out_loss"] is None:
         return sign_of(state.mode) * score(entry)
     count = held_out * (state.fingerprints[0].get("examples") or 0)
-    share = max(held_out, count / (count + _EVEN_SAY))
+    share = max(held_out, count / (count + _EQUAL_WEIGHT_AT))
     return sign_of(state.mode) * (share * score(entry) + (1 - share) * entry["val_loss"])
 
 
-def advance(
+def update_values(
     state: TuningState,
     hypergradients: Mapping[str, Tensor],
-    sizes: Mapping[str, Tensor],
+    norms: Mapping[str, Tensor],
     declared: Mapping[str, Hyperparameter],
     factory: OptimizerFactory | None,
 ) -> None:
-    """One step of the meta-optimizer from `state.values`, shortened by past divergences and kept within bounds."""
+    """Replace `state.values` by one step of the meta-optimizer, shortened after divergences and kept within bounds.
+
+    `norms` is what `group_norms_of` returns, and `factory` is the user's `optimizer`, if any.
+    """
     descent = {key: sign_of(state.mode) * gradient for key, gradient in hypergradients.items()}
     moved = (
-        _two_level(state, descent, sizes, declared)
+        _by_two_levels(state, descent, norms, declared)
         if state.two_level
         else _by_optimizer(state, descent, declared, factory)
     )
@@ -76,20 +90,22 @@ def advance(
     }
 
 
-def retreat(state: TuningState) -> None:
-    """After a divergence: half the last step instead, and half as far from now on."""
+def roll_back(state: TuningState) -> None:
+    """Undo half of the update that led to a diverged step, and halve all later updates."""
     state.step_scale /= 2
     state.values = {key: (good + state.values[key]) / 2 for key, good in state.last_good_values.items()}
 
 
-def _two_level(
+def _by_two_levels(
     state: TuningState,
     gradients: Mapping[str, Tensor],
-    sizes: Mapping[str, Tensor],
+    norms: Mapping[str, Tensor],
     declared: Mapping[str, Hyperparameter],
 ) -> dict[str, Tensor]:
+    """The values after the default update, with norm scaling for the keys in `norms`. It renews `state.optimizer`."""
     # The schedule does not depend on `steps`, so that a finished run can be extended.
-    pace = max(_SLOWEST, min(1.0, 2 * (1 - (len(state.history) - 1) / STEPS)))
+    pace = max(_SLOWEST_PACE, min(1.0, 2 * (1 - (len(state.history) - 1) / STEPS)))
+    # From 1 down to 0 as the values overfit, which stops the deviations and shrinks them faster.
     freedom = 1 - min(1.0, max(0.0, (_gap(state.history[-1], state) - _gap(state.history[0], state)) / _WIDEST_GAP))
     settings = {
         "lr": pace * (0.5 if state.warm_started else 1.0),
@@ -100,18 +116,18 @@ def _two_level(
         "weak_agreement": 0.0,
     }
     saved, moved = state.optimizer or {}, {}
-    states, tilts = dict(saved.get("state", {})), dict(saved.get("tilts", {}))
+    states, scalings = dict(saved.get("state", {})), dict(saved.get("tilts", {}))
     for key, value in state.values.items():
-        scaling = NormScaling(**tilts[key]) if key in tilts else NormScaling(torch.zeros_like(value))
+        scaling = NormScaling(**scalings[key]) if key in scalings else NormScaling(torch.zeros_like(value))
         kind, start = declared[owner_of(key)], state.first_values[key]
         moved[key], states[key] = step_by_kind(
             kind, value - scaling.offsets, gradients[key], states.get(key), settings, start=start
         )
-        if key in sizes:
-            scaling = scaling.moved(sizes[key], gradients[key], pace)
-            tilts[key] = vars(scaling)
+        if key in norms:
+            scaling = scaling.moved(norms[key], gradients[key], pace)
+            scalings[key] = vars(scaling)
         moved[key] += scaling.offsets
-    state.optimizer = {"class": TWO_LEVEL, "state": states, "tilts": tilts}
+    state.optimizer = {"class": _DEFAULT_UPDATE, "state": states, "tilts": scalings}
     return moved
 
 
@@ -119,14 +135,14 @@ def group_norms_of(
     state: TuningState, declared: Mapping[str, Hyperparameter], module: nn.Module, weights: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
     """By key, the norm of the final `weights` under each value, for the kinds that scale their values by it."""
-    sizes: dict[str, Tensor] = {}
+    norms: dict[str, Tensor] = {}
     for name, kind in declared.items() if state.two_level else ():
-        sizes |= kind.group_norms(name, state.values, module, state.first_weights, weights)
-    return sizes
+        norms |= kind.group_norms(name, state.values, module, state.first_weights, weights)
+    return norms
 
 
 def _gap(entry: dict[str, Any], state: TuningState) -> float:
-    """How much worse the held-out examples are than those tuned on. It widens as the values overfit."""
+    """How much worse the held-out loss is than the tuning loss, in relative terms. It widens as the values overfit."""
     held, tuned = entry["held_out_loss"], entry["val_loss"]
     if held is None:
         return 0.0
@@ -141,6 +157,7 @@ def _by_optimizer(
     declared: Mapping[str, Hyperparameter],
     factory: OptimizerFactory | None,
 ) -> dict[str, Tensor]:
+    """The values after one step of the user's meta-optimizer, or of `MetaAdam`. It renews `state.optimizer`."""
     moving = {key: value.clone() for key, value in state.values.items()}
     groups = [{"params": [value], **declared[owner_of(key)].pace._asdict()} for key, value in moving.items()]
     optimizer = factory(list(moving.values())) if factory else MetaAdam(groups)
@@ -148,7 +165,7 @@ def _by_optimizer(
         raise DrMADError("optimizer= takes a function from tensors to a torch optimizer that needs no closure.")
     if state.optimizer is not None:
         if state.optimizer["class"] != type(optimizer).__name__:
-            raise DrMADError(f"The saved state is that of {state.optimizer['class']}. Resume with that optimizer.")
+            raise DrMADError(f"The saved state was tuned with {state.optimizer['class']}. Use that optimizer.")
         optimizer.load_state_dict(state.optimizer["state"])
     for key, value in moving.items():
         value.grad = gradients[key].to(value, copy=True)

@@ -1,4 +1,4 @@
-"""Tunes one model."""
+"""`MetaTrainer`, which tunes one model's hyperparameters over many fits."""
 
 from __future__ import annotations
 
@@ -28,7 +28,37 @@ from lightning_drmad.tuning.outer.start import weights_of
 
 
 class MetaTrainer(OuterLoop):
-    __doc__ = OuterLoop.__doc__
+    """Tunes a model's hyperparameters by training it again and again, and updating the values after each fit.
+
+    Each step is a whole fit from the same first weights and random state, followed by `DrMAD`'s reverse pass and one
+    update. Step 0 has the untuned values, and is chosen if no later step beats it.
+
+    Choose it for the best result, or for a kind that `Online` cannot tune. It costs a fit and a reverse pass for each
+    step, and up to two more fits: a warm start for penalties, and a closing fit at the best values. It cannot tune
+    discrete choices, and it needs fits that repeat when they are started from the same state.
+
+    Args:
+        trainer_factory: Builds a new Trainer, with new callbacks, for each fit. None if `fit` is given a function.
+        drmad: The callback, which declares the hyperparameters and the reverse method.
+        steps: The number of updates after step 0. By default 18 if there are penalties and no `optimizer`, else 30.
+        optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
+        held_out: The fraction of validation examples that no hypergradient sees. They reveal overfitting.
+        patience: Stop after this many steps without a new best. None never stops early.
+        state_path: A file to save to after each step, and to resume from if it exists.
+        logger: One Lightning logger for the whole tuning, in place of the factory's.
+        progress: Show a progress bar over the steps.
+        identity: Further settings, such as a config, that must be the same on every rank and on resuming.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from lightning_drmad import L2, DrMAD, MetaTrainer
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> def new_trainer():
+        ...     return Trainer(max_steps=10, logger=False, enable_checkpointing=False)
+        >>> result = MetaTrainer(new_trainer, DrMAD({"l2": L2()}), steps=2).fit(ToyModel(), ToyData())
+        >>> [entry["step"] for entry in result.history]
+        [0, 1, 2]
+    """
 
     def fit(
         self,
@@ -41,20 +71,27 @@ class MetaTrainer(OuterLoop):
         resplit: bool = False,
         refit: bool = False,
     ) -> Result:
-        """Tune, and end with a fit at the chosen step's values, which leaves the model and the Trainer's files.
+        """Tune the hyperparameters, and return the best values with the history of the steps.
 
-        Data is given as to `Trainer.fit`. Test data is reported in the history and steers nothing. With `resplit`,
-        each step deals the training examples and the validation examples that are not held out anew. With `refit`,
-        the closing fit trains on the validation examples too.
+        It ends with a closing fit at those values, which leaves the model trained and the Trainer's files on disk.
 
-        In place of a model and its data, pass a function that runs one fit with the callback that it is handed. It
-        may return a dict of test metrics.
+        Args:
+            model: The LightningModule. For a package that builds its own Trainer, pass instead a function that runs one
+                fit, on one device, with the callback that it is handed. The function may return a dict of test metrics,
+                and takes none of the other arguments.
+            train_dataloaders: The training data or a DataModule, as for `Trainer.fit`.
+            val_dataloaders: The validation data, as for `Trainer.fit`.
+            test_dataloaders: Data for `test_step`. Its metrics go into the history, and do not affect the tuning.
+            datamodule: A DataModule, in place of the loaders.
+            resplit: At each step, shuffle the examples between training and validation, except those held out. Use it
+                only if the two sets are interchangeable.
+            refit: Train the closing fit on the training and validation examples together.
         """
         data = Data.of(train_dataloaders, val_dataloaders, test_dataloaders, datamodule)
         with quiet():
             if callable(model) and not isinstance(model, nn.Module):
                 if resplit or refit or any(part is not None for part in vars(data).values()):
-                    raise DrMADError("A function as the fit has its own data: it takes no loaders, resplit or refit.")
+                    raise DrMADError("A function brings its own data to fit. Leave out the data, resplit and refit.")
                 return self._tune(FunctionJob(self.drmad, model))
             if not isinstance(model, nn.Module):
                 raise DrMADError(
@@ -66,6 +103,8 @@ class MetaTrainer(OuterLoop):
 
 
 class _OneModel(FactoryJob):
+    """`MetaTrainer`'s job for a model and its data: each request is one fit, in which all the ranks take part."""
+
     def __init__(
         self, drmad: DrMAD, fits: Fits, data: Data, logger: Logger | None, *, resplit: bool, refit: bool
     ) -> None:
@@ -76,12 +115,16 @@ class _OneModel(FactoryJob):
             raise DrMADError("ExampleWeights belong to fixed training examples. Turn resplit and refit off.")
         limit = fits.first_trainer.limit_val_batches
         if resplit and limit != 0 and not (isinstance(limit, float) and limit == 1):
-            raise DrMADError("With limit_val_batches, resplit could not keep the held-out examples apart. Drop one.")
+            raise DrMADError("resplit cannot keep the held-out examples apart with limit_val_batches. Remove it.")
 
     def identity(self) -> dict[str, Any]:
         return self.fits.identity() | {"resplit": not self.fixed_split}
 
     def _split(self, request: Request) -> Split | None:
+        """How to divide the data for this request, or None to use it as given.
+
+        Step 0 of a tuning with `refit` only checks the loaders, so that unsuitable ones are refused early.
+        """
         if request.closes and self.refits:
             return splits.pooled
         if not self.fixed_split:
@@ -89,7 +132,7 @@ class _OneModel(FactoryJob):
         return partial(splits.unchanged, "refit") if self.refits and request.step == 0 else None
 
     def run(self, request: Request) -> Trial:
-        self._hand_over(request.values)
+        self._set_values(request.values)
         fits, plan, trainer = self.fits, request.plan, self.fits.new_trainer()
         is_step = isinstance(plan.task, Differentiate)
         logged = is_step and not spawns(trainer)  # a logger's files or run cannot be shared with spawned processes
@@ -101,7 +144,7 @@ class _OneModel(FactoryJob):
             stop_after(trainer, request.closes["training_steps"])
         with request.logs.inner_fit(request.step) if logged else nullcontext():
             fits.train(trainer, replace(self._data, split=self._split(request)), plan, keeps_files=bool(request.closes))
-        trial = self._found(plan)
+        trial = self._collect_trial(plan)
         trial.weights = weights_of(fits.model)
         if self._test_data is not None and (is_step or request.closes):
             fits.reseed()  # so that a DataModule's setup deals the same split as for training

@@ -1,4 +1,4 @@
-"""Keeps many fits in a row from flooding the terminal, or the memory."""
+"""Contexts that keep a long series of fits from flooding the terminal or filling the memory."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _WARNING_GIST = 24  # characters; the rest of a repeated warning often differs o
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """No banner for each fit, and each warning once."""
+    """A context that hides the banner that Lightning prints for each fit, and shows each warning only once."""
     shown: set[tuple[type, str, str]] = set()
     show = warnings.showwarning
 
@@ -32,9 +32,9 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def cheap_collections() -> Iterator[None]:
-    """A used Trainer is a reference cycle that holds optimizer state and data, so each fit is followed by a collection.
+    """A context in which garbage collection is fast, because it skips the objects that exist already.
 
-    Setting aside what exists already makes that take milliseconds.
+    A used Trainer is a reference cycle that holds optimizer state and data, so the jobs collect between fits.
     """
     ours = gc.get_freeze_count() == 0
     if ours:

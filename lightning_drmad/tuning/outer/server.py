@@ -1,4 +1,4 @@
-"""The paper's hyperparameter server: many replicas, one set of values."""
+"""The DrMAD paper's hyperparameter server, where several replicas of a model share one set of hyperparameter values."""
 
 from __future__ import annotations
 
@@ -23,10 +23,40 @@ from lightning_drmad.tuning.plan import Task
 
 
 class HyperparameterServer(OuterLoop):
-    """Clients train their own replicas on their own data, and their hypergradients are averaged at each step.
+    """Tunes one set of hyperparameter values for several clients, each of which trains a replica on its own data.
 
-    It takes `MetaTrainer`'s arguments. The factory's Trainers use one device each; the clients are dealt out over
-    the processes, and the result does not depend on how many there are.
+    At each step, every client runs a whole fit from the same first weights, and the mean of their hypergradients
+    updates the values. The clients are divided among the processes, and the result does not depend on their number.
+
+    Choose it over `MetaTrainer` when the training data comes in parts that can be trained on separately, or in
+    parallel. A step costs a fit and a reverse pass for each client. Each client trains on one device, and
+    `ExampleWeights` cannot be tuned, because the clients have different examples.
+
+    Args:
+        trainer_factory: Builds a new Trainer with one device, and new callbacks, for each client's fit.
+        drmad: The callback, which declares the hyperparameters and the reverse method.
+        steps: The number of updates after step 0. By default 18 if there are penalties and no `optimizer`, else 30.
+        optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
+        held_out: The fraction of validation examples that no client's hypergradient sees. They reveal overfitting.
+        patience: Stop after this many steps without a new best. None never stops early.
+        state_path: A file to save to after each step, and to resume from if it exists.
+        logger: One Lightning logger for the steps. With it, the clients' own fits are not logged.
+        progress: Show a progress bar over the steps.
+        identity: Further settings, such as a config, that must be the same in every process and on resuming.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from torch.utils.data import DataLoader, random_split
+        >>> from lightning_drmad import L2, DrMAD, HyperparameterServer
+        >>> from lightning_drmad.recipes.toy import ToyData, ToyModel
+        >>> def new_trainer():
+        ...     return Trainer(max_steps=10, devices=1, logger=False, enable_checkpointing=False)
+        >>> data = ToyData()
+        >>> clients = [DataLoader(part, batch_size=16) for part in random_split(data.train, [32, 32])]
+        >>> server = HyperparameterServer(new_trainer, DrMAD({"l2": L2()}), steps=1)
+        >>> result = server.fit(ToyModel(), clients, data.val_dataloader())
+        >>> len(result.history)
+        2
     """
 
     def fit(
@@ -40,10 +70,17 @@ class HyperparameterServer(OuterLoop):
         processes: int = 1,
         nodes: int = 1,
     ) -> Result:
-        """Tune with one client for each entry of `client_dataloaders`.
+        """Tune the shared values, and return the best ones with the history of the steps.
 
-        The model that is tested and kept is trained on `pooled_dataloader` with the shared values; without one, it
-        is the first client's. `processes` is the count on each of the `nodes`; under torchrun, its counts are used.
+        Args:
+            model: The LightningModule that every client trains. It ends up trained with the best values.
+            client_dataloaders: One training loader for each client.
+            val_dataloaders: The validation data, which the clients share.
+            test_dataloaders: Data for `test_step`. Its metrics go into the history, and do not affect the tuning.
+            pooled_dataloader: Training data for the model that is tested and kept, which costs one more fit at each
+                step. Without it, that model is the first client's.
+            processes: The number of processes on each node. Under torchrun, its own count is used.
+            nodes: The number of machines. Under torchrun, its own count is used.
         """
         if not isinstance(client_dataloaders, Sequence) or not client_dataloaders:
             raise DrMADError("client_dataloaders must be a list with one training loader for each client.")
@@ -53,12 +90,15 @@ class HyperparameterServer(OuterLoop):
         everything = Data([*client_dataloaders, pooled_dataloader], val_dataloaders, test_dataloaders)
         with quiet():
             fits = Fits(self.trainer_factory, self.drmad, model, everything)
-            ranks = _join(fits.first_trainer, processes, nodes)
+            ranks = _join_ranks(fits.first_trainer, processes, nodes)
             return self._tune(_Clients(self.drmad, ranks, fits, everything, silent=self.logger is not None))
 
 
 class _Clients(FactoryJob):
-    """`data.train` is the clients' loaders and then the pooled one, or None. Each is the number of one fit."""
+    """The server's job: each step is one fit for each client, and one on the pooled data if there is any.
+
+    `data.train` lists the clients' loaders, and then the pooled one or None. A fit's number is its index in that list.
+    """
 
     own_randomness = can_warm_start = False
 
@@ -72,8 +112,9 @@ class _Clients(FactoryJob):
         return self.fits.identity() | {"clients": self._clients}
 
     def _fit(self, number: int, request: Request) -> Trial:
+        """Run the fit with this number in the present process."""
         trainer, plan = self.fits.new_trainer(), request.plan
-        self._hand_over(request.values)
+        self._set_values(request.values)
         if self.ranks.size > 1:
             move_to(trainer, self.ranks.device)
         if self._silent:
@@ -83,7 +124,7 @@ class _Clients(FactoryJob):
             plan = replace(plan, task=Task() if number == self._clients else self.differentiate(plan.task.reverse))
         data = Data(self._data.train[number], self._data.val)
         self.fits.train(trainer, data, plan, keeps_files=bool(request.closes) and self.ranks.rank == 0)
-        trial = self._found(plan)
+        trial = self._collect_trial(plan)
         if number == self._reported:
             trial.weights = weights_of(self.model)
             if is_step and self._test_data is not None:
@@ -103,7 +144,8 @@ class _Clients(FactoryJob):
         return trial
 
 
-def _join(client_trainer: Trainer, processes: int, nodes: int) -> Ranks:
+def _join_ranks(client_trainer: Trainer, processes: int, nodes: int) -> Ranks:
+    """Start or join the server's processes, and return their ranks."""
     if starts_processes(client_trainer):
         raise DrMADError("A client trains on one device. Build its Trainer with devices=1, and set processes= instead.")
     if "TORCHELASTIC_RUN_ID" in os.environ:

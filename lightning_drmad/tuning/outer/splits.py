@@ -1,4 +1,4 @@
-"""Other splits of the training and validation examples: a new one for each meta-step, or all for training."""
+"""The ways to divide the training and validation examples again, for `MetaTrainer.fit`'s `resplit` and `refit`."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from lightning_drmad.training.loaders import altered, is_indexed
 
 
 def resplit(step: int, held_out: HeldOut, train: Any, val: Any) -> tuple[DataLoader, DataLoader]:
-    """Both keep their sizes, the held-out examples keep their places, and step 0 has the user's own split."""
+    """Training and validation loaders with the examples shuffled between them, seeded by `step`.
+
+    Both keep their sizes, the held-out examples keep their places, and step 0 has the user's own split.
+    """
     unchanged("resplit", train, val)
     if val.drop_last:
         raise DrMADError("resplit cannot keep the held-out examples apart with drop_last in validation. Turn it off.")
@@ -33,7 +36,7 @@ def resplit(step: int, held_out: HeldOut, train: Any, val: Any) -> tuple[DataLoa
 
 
 def pooled(train: Any, val: Any) -> tuple[DataLoader, DataLoader]:
-    """The training loader, over the validation examples too."""
+    """A training loader that covers the validation examples too, and the validation loader as it is."""
     unchanged("refit", train, val)
     pool, places = _joined(train.dataset, val.dataset)
     rows, batches = Subset(pool, places.tolist()), train.batch_sampler
@@ -44,7 +47,7 @@ def pooled(train: Any, val: Any) -> tuple[DataLoader, DataLoader]:
 
 
 def unchanged(option: str, train: Any, val: Any) -> tuple[DataLoader, DataLoader]:
-    """The user's own split, once it is known that `option` could change it."""
+    """Return the loaders as they are, or raise `DrMADError` if the named `option` could not divide them again."""
     if not (_covers_its_dataset(train) and _covers_its_dataset(val)):
         raise DrMADError(
             f"{option} needs one training and one validation DataLoader, each over a whole map-style dataset with no "
@@ -62,7 +65,7 @@ def _covers_its_dataset(loader: Any) -> bool:
 
 
 def _joined(train: Any, val: Any) -> tuple[Dataset, Tensor]:
-    """One dataset, and the places in it of the training examples and then the validation ones."""
+    """One dataset with the examples of both, and the indices in it of the training and then the validation examples."""
     if isinstance(train, Subset) and isinstance(val, Subset) and train.dataset is val.dataset:
         return train.dataset, torch.cat([torch.as_tensor(train.indices), torch.as_tensor(val.indices)])
     batched = all(hasattr(part, "__getitems__") for part in (train, val))
@@ -70,7 +73,7 @@ def _joined(train: Any, val: Any) -> tuple[Dataset, Tensor]:
 
 
 class _BatchedPair(ConcatDataset):
-    """For datasets that fetch a whole batch at once, and perhaps collate it too."""
+    """The concatenation of two datasets that fetch a whole batch at once with `__getitems__`, and may collate it."""
 
     def __getitems__(self, indices: Sequence[int]) -> Any:
         (train, val), first = self.datasets, self.cumulative_sizes[0]

@@ -1,4 +1,4 @@
-"""Where every fit begins, and the way back there for all that a fit may change."""
+"""The starting point that all the fits of a tuning share, and a snapshot of what they change outside the model."""
 
 from __future__ import annotations
 
@@ -22,11 +22,19 @@ from lightning_drmad.training.randomness import GENERATORS, rewinder
 _DEEPEST = 5  # a DataModule, its loader, that one's dataset, the dataset under it, and its transform
 _LARGEST_COPY = 2**24  # bytes
 _LONGEST_SEARCH = 64  # entries of a container
+_NEVER_KEPT = ("callbacks.EarlyStopping", "callbacks.Checkpoint", "callbacks.Timer")
+_NOT_SEARCHED = ("builtins", "pandas", "logging", "threading", "multiprocessing", "omegaconf", "_io", "tempfile")
 
 
 @dataclass
 class Start:
-    """As data that can be stored."""
+    """The weights and random state that every fit starts from, as data that can be saved.
+
+    Attributes:
+        weights: The model's `state_dict`.
+        random: The fields of the global `RandomState`.
+        generators: The states of the data loaders' own generators.
+    """
 
     weights: dict[str, Tensor]
     random: tuple[Any, ...]
@@ -34,6 +42,7 @@ class Start:
 
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
+    """A copy on the CPU of the tensors in the model's `state_dict`, leaving out uninitialised lazy ones."""
     return {
         name: tensor.detach().to("cpu", copy=True)
         for name, tensor in model.state_dict().items()
@@ -42,9 +51,10 @@ def weights_of(model: nn.Module) -> dict[str, Tensor]:
 
 
 class ExternalState:
-    """What outlives a fit beside the model: data objects, and any optimizer, scheduler or callback that is kept.
+    """A snapshot of the objects outside the model that outlive a fit, which can be restored before the next one.
 
-    It is a `Watcher`, since only a running fit shows its optimizer.
+    Those are the data objects, and any optimizer, scheduler or callback that the user keeps from fit to fit. It is a
+    `Watcher`, because the optimizer can only be seen once a fit is running.
     """
 
     def __init__(self, data: Iterable[Any], callbacks: Iterable[Any]) -> None:
@@ -52,11 +62,12 @@ class ExternalState:
         self._seen: set[int] = set()
         self._first_states: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         for source in data:
-            self._follow(source, 0)
+            self._snapshot(source, 0)
         for callback in callbacks:
-            self._follow_callback(callback)
+            self._snapshot_callback(callback)
 
-    def _follow(self, item: Any, depth: int, *, in_dataset: bool = False) -> None:
+    def _snapshot(self, item: Any, depth: int, *, in_dataset: bool = False) -> None:
+        """Note how to restore `item` and what it holds, within the limits on depth and size."""
         if id(item) in self._seen or depth > _DEEPEST or isinstance(item, type | nn.Module) or is_a(item, "Trainer"):
             return
         self._seen.add(id(item))
@@ -69,20 +80,20 @@ class ExternalState:
             if isinstance(item, list) or (isinstance(item, dict) and not in_dataset):  # a dataset's dict is a cache
                 self._undo.append(partial(refill, item, dict(item) if isinstance(item, dict) else list(item)))
             for child in (item.values() if isinstance(item, dict) else item) if len(item) <= _LONGEST_SEARCH else ():
-                self._follow(child, depth, in_dataset=in_dataset)
+                self._snapshot(child, depth, in_dataset=in_dataset)
         elif _is_searched(item):
             self._undo.append(partial(refill, vars(item), dict(vars(item))))
             for child in vars(item).values():
-                self._follow(child, depth + 1, in_dataset=isinstance(item, Dataset))
+                self._snapshot(child, depth + 1, in_dataset=isinstance(item, Dataset))
 
-    def _follow_callback(self, callback: Any) -> None:
-        """A user's lists are left to grow, since collecting results is what a kept callback is usually for."""
+    def _snapshot_callback(self, callback: Any) -> None:
+        """Note how to restore a callback. A user's lists are left to grow, since they usually collect results."""
         if type(callback).__module__.split(".")[0] in ROOT_PACKAGES:
-            self._follow(callback, _DEEPEST)
+            self._snapshot(callback, _DEEPEST)
         self._undo.append(partial(refill, vars(callback), dict(vars(callback))))
         for child in vars(callback).values():
             if isinstance(child, (Tensor, *GENERATORS)):
-                self._follow(child, _DEEPEST)
+                self._snapshot(child, _DEEPEST)
         if overrides(callback, "load_state_dict") and not is_a(callback, *_NEVER_KEPT):
             state = copy.deepcopy(callback.state_dict())
             self._undo.insert(0, lambda: callback.load_state_dict(copy.deepcopy(state)))
@@ -97,16 +108,13 @@ class ExternalState:
                 self._first_states[part] = copy.deepcopy(part.state_dict())
 
     def restore(self) -> None:
+        """Put every object back, in place, as it was when first seen."""
         for undo in self._undo:
             undo()
         for part, state in self._first_states.items():
             if isinstance(part, torch.optim.Optimizer):
                 del part.param_groups[len(state["param_groups"]) :]
             part.load_state_dict(copy.deepcopy(state))
-
-
-_NEVER_KEPT = ("callbacks.EarlyStopping", "callbacks.Checkpoint", "callbacks.Timer")
-_NOT_SEARCHED = ("builtins", "pandas", "logging", "threading", "multiprocessing", "omegaconf", "_io", "tempfile")
 
 
 def _is_searched(item: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Everything the outer loop needs to carry on, and its file."""
+"""The outer loop's state between two steps, and the file that it is saved to and resumed from."""
 
 from __future__ import annotations
 
@@ -26,19 +26,21 @@ _STORED_AS = {"warm_started": "scouted"}
 
 @dataclass
 class TuningState:
+    """Everything that the outer loop needs to carry on after a step. Every field is stored in the state file."""
+
     identity: dict[str, str]  # the set-up that this state belongs to
     first_weights: dict[str, Tensor]
     randomness: list[tuple[tuple[Any, ...], list[Tensor]]]  # for each rank: the global state, and its loaders'
     values: dict[str, Tensor]  # for the next fit
     last_good_values: dict[str, Tensor] = field(default_factory=dict)
-    step_scale: float = 1.0
+    step_scale: float = 1.0  # halved by each step that diverges
     optimizer: dict[str, Any] | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     best_step: int = 0
     best_values: dict[str, Tensor] = field(default_factory=dict)
     best_weights: dict[str, Tensor] = field(default_factory=dict)
-    first_version: int = 2  # a run keeps the update, the held-out examples and the length that it began with
-    # Step 0 settles the rest.
+    first_version: int = 2  # the format that the run began in; it keeps that format's update, held-out set and length
+    # Step 0 sets the fields below.
     mode: str = "min"
     two_level: bool = False
     warm_started: bool = False
@@ -50,6 +52,7 @@ class TuningState:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], identity: Mapping[str, str]) -> TuningState:
+        """Read a saved state. It raises `DrMADError` if the file is damaged, or was saved with another `identity`."""
         stored = STATE.load(path)
         names = {_STORED_AS.get(entry.name, entry.name): entry.name for entry in fields(cls)}
         if stored.keys() != names.keys():
@@ -60,6 +63,7 @@ class TuningState:
 
 
 def another_set_up(path: object, changes: str) -> DrMADError:
+    """The error for a state file whose set-up differs from the present one by `changes`."""
     return DrMADError(
         f"{path} was saved for another model or set-up ({changes}). It was left as it is. Resume with the original "
         "set-up, or use another path."

@@ -1,4 +1,4 @@
-"""One tuning, from its first or saved state to its closing fit."""
+"""The steps of one tuning, from its first or saved state to its closing fit."""
 
 from __future__ import annotations
 
@@ -22,25 +22,27 @@ from lightning_drmad.tuning.outer.meta_step import (
     STEPS,
     STEPS_OF_OTHER_UPDATES,
     OptimizerFactory,
-    advance,
     group_norms_of,
     rank_of,
-    retreat,
     reverse_to_tune_with,
+    roll_back,
     takes_two_levels,
+    update_values,
 )
 from lightning_drmad.tuning.outer.state import TuningState, another_set_up
 from lightning_drmad.tuning.plan import FitPlan, Task
 
 _CARRIED_OVER = (
-    "Something carries over from fit to fit, or is drawn from an unseeded source, so steps differ by more than their "
-    "values. Build optimizers in configure_optimizers and callbacks inside the factory, keep counters out of globals, "
-    "and draw from the global random generators."
+    "The fits differ by more than their hyperparameters. Likely causes are an optimizer built outside "
+    "configure_optimizers, a callback built outside the factory, a global counter, or an unseeded random generator. "
+    "Create or seed it anew for each fit."
 )
-_REPEATS_TO = 0.02  # of the distance that training moved the weights
+_WEIGHT_TOLERANCE = 0.02  # of the distance that training moved the weights
 
 
 class TuningRun:
+    """Takes the steps of one tuning: it asks `job` for fits, checks them, and updates `state` in place."""
+
     def __init__(
         self, job: Job, state: TuningState, logs: Logs, held_out: float, optimizer: OptimizerFactory | None
     ) -> None:
@@ -69,7 +71,10 @@ class TuningRun:
         return takes_two_levels(self._job.declared(), self._optimizer)
 
     def default_steps(self) -> int:
-        """A function's model may declare its kinds, which are then known only after step 0."""
+        """The number of steps to take if the user gave none.
+
+        It can change after step 0, because a model that a function builds shows its declarations only then.
+        """
         return STEPS if self._takes_two_levels() else STEPS_OF_OTHER_UPDATES
 
     def _only_penalties(self) -> bool:
@@ -80,16 +85,21 @@ class TuningRun:
         return next(filter(None, found), "")
 
     def check_saved_state(self, path: object) -> None:
-        """Start step 0 again, to see that the settings and the data are still those of the saved steps."""
+        """Repeat the start of step 0, and raise `DrMADError` if the settings or the data differ from the saved ones."""
         state = self._state
         if state.two_level and self._optimizer is not None:
-            raise DrMADError("The saved state is that of the default update. Resume without optimizer=.")
+            raise DrMADError("The saved state was tuned with the default update. Resume without optimizer=.")
         if state.fingerprints:
             probe = self._run(0, state.first_values, FirstEpoch(), takes_fingerprint=True)
             if changes := self._mismatch(probe.fingerprints, data=True, loss=True):
                 raise another_set_up(path, changes)
 
     def take_step(self) -> Trial:
+        """Fit at the present values, add the step to the history, and choose the values for the next step.
+
+        A step that diverges is rolled back. If there is a warm start, it runs before step 1 and replaces step 0's
+        update.
+        """
         state, step, started = self._state, len(self._state.history), time.perf_counter()
         try:
             if step == 1 and state.warm_started:
@@ -102,30 +112,31 @@ class TuningRun:
             trial = Trial(state.values, {}, {"diverged": True, "warnings": [str(error)]})
         entry = history_entry(step, trial.values, trial.measures, time.perf_counter() - started)
         if step == 0:
-            self._begin(trial, entry)
+            self._record_step_0(trial, entry)
         elif not entry["diverged"]:
-            self._judge(trial, entry)
+            self._check_step(trial, entry)
         state.history.append(entry)
         state.values = trial.values
         if entry["diverged"]:
             entry["warnings"].append("This step diverged. It was rolled back, and later steps are half as long.")
-            retreat(state)
+            roll_back(state)
             return trial
-        ranks = [rank_of(each, state, self._held_out.fraction) for each in (entry, state.history[state.best_step])]
-        if step == 0 or ranks[0] < ranks[1]:
+        scores = [rank_of(each, state, self._held_out.fraction) for each in (entry, state.history[state.best_step])]
+        if step == 0 or scores[0] < scores[1]:
             state.best_step, state.best_values, state.best_weights = step, trial.values, trial.weights
         if step == 0 and state.warm_started:
             state.last_good_values = state.values
         else:
             assert self._job.model is not None
-            sizes = group_norms_of(state, self._job.declared(), self._job.model, trial.weights)
-            advance(state, trial.hypergradients, sizes, self._job.declared(), self._optimizer)
+            norms = group_norms_of(state, self._job.declared(), self._job.model, trial.weights)
+            update_values(state, trial.hypergradients, norms, self._job.declared(), self._optimizer)
         return trial
 
     def _towards_the_warm_start(self, found: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Halfway, because a scout silences weak inputs before training has found their use.
+        """The values for step 1, halfway from the present ones to those that the warm start `found`.
 
-        With fewer examples than values the level goes all the way, or later steps would overfit before making it up.
+        Going all the way would silence weak inputs before training has found their use. With fewer tuning examples than
+        values, each tensor's mean does go all the way, or later steps would overfit before they made up the distance.
         """
         values, examples = self._state.values, self._state.fingerprints[0].get("examples")
         count = sum(value.numel() for value in values.values())
@@ -135,11 +146,12 @@ class TuningRun:
             for key, value in values.items()
         }
 
-    def _begin(self, trial: Trial, entry: dict[str, Any]) -> None:
+    def _record_step_0(self, trial: Trial, entry: dict[str, Any]) -> None:
+        """Store in the state what step 0 settles for the rest of the tuning."""
         state = self._state
         state.mode, state.fingerprints, state.first_values = trial.mode, trial.fingerprints, trial.values
         state.two_level = self._takes_two_levels()
-        # Far from the right levels, a whole fit's derivative says little. One fit that tunes as it goes finds them.
+        # Far from the right strengths, a whole fit's derivative says little. One online fit gets close to them.
         state.warm_started = state.two_level and self._job.can_warm_start and self._only_penalties()
         if self._held_out.fraction and entry["held_out_loss"] is None:
             warnings.warn(
@@ -149,7 +161,8 @@ class TuningRun:
                 stacklevel=1,
             )
 
-    def _judge(self, trial: Trial, entry: dict[str, Any]) -> None:
+    def _check_step(self, trial: Trial, entry: dict[str, Any]) -> None:
+        """Mark `entry` as diverged if it is far worse than step 0, and warn if the two did not start alike."""
         state = self._state
         if trial.mode != state.mode:
             raise DrMADError(f"The saved steps were tuned with mode={state.mode!r}. Pass that, or another state_path.")
@@ -159,14 +172,14 @@ class TuningRun:
             _warn(entry, f"Steps 0 and 1 did not start alike: {changes}. {_CARRIED_OVER}")
 
     def close(self) -> Trial:
-        """Fit once more at the chosen values. Unless it is a refit, it must repeat the chosen step."""
+        """Run the closing fit at the best values. Unless it is a refit, warn if it does not repeat the best step."""
         state, entry = self._state, self._state.history[self._state.best_step]
         trial = self._run(state.best_step, state.best_values, Task(), closes=entry)
-        if not self._job.refits and not _repeats(trial.weights, state.best_weights, state.first_weights):
+        if not self._job.refits and not _ends_alike(trial.weights, state.best_weights, state.first_weights):
             _warn(
                 entry,
                 f"A second fit at step {state.best_step}'s values ended at other weights, which the model now holds. "
-                f"Unless the device's kernels are nondeterministic: {_CARRIED_OVER}",
+                f"{_CARRIED_OVER} Nondeterministic device kernels can also cause this.",
             )
         return trial
 
@@ -176,7 +189,8 @@ def _warn(entry: dict[str, Any], warning: str) -> None:
     warnings.warn(warning, DrMADWarning, stacklevel=1)
 
 
-def _repeats(again: Mapping[str, Tensor], best: Mapping[str, Tensor], first: Mapping[str, Tensor]) -> bool:
+def _ends_alike(again: Mapping[str, Tensor], best: Mapping[str, Tensor], first: Mapping[str, Tensor]) -> bool:
+    """Whether the weights `again` are close to `best`, compared with how far training moved them from `first`."""
     names = [
         n
         for n in first
@@ -188,4 +202,4 @@ def _repeats(again: Mapping[str, Tensor], best: Mapping[str, Tensor], first: Map
             sum(float(torch.dist(weights[n].to_dense().float(), best[n].to_dense().float())) ** 2 for n in names) ** 0.5
         )
 
-    return not distance(again) > _REPEATS_TO * distance(first)
+    return not distance(again) > _WEIGHT_TOLERANCE * distance(first)

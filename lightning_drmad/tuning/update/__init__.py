@@ -1,1 +1,1 @@
-"""Turns hypergradients into new values. Imports torch only."""
+"""The rules that turn hypergradients into new hyperparameter values. Nothing here depends on Lightning."""

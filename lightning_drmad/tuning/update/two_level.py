@@ -1,4 +1,10 @@
-"""The update for penalties: a level for each tensor, and a deviation for each of its values."""
+"""The two-level update for penalties, and the function that gives each kind of hyperparameter its default update.
+
+The update treats a tensor of log-strengths as its mean, the *level*, plus a *deviation* for each value. A value's
+hypergradient is a sum of terms, one for each weight under it, and its *mass* is the sum of their absolute values.
+The tensor's *agreement* is a weighted mean of hypergradient over mass: ±1 if all terms have one sign, and 0 if they
+cancel. The level follows the agreement.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +22,11 @@ from lightning_drmad.tuning.update.optimizers import MetaAdam
 _BETAS = (0.5, 0.9)  # there are only tens of steps to remember
 
 
-def agreed_step(state: dict[str, Any], agreement: float, weak_agreement: float = 0.0, longest: float = 2.0) -> float:
-    """Adam's normalised step for one number. It updates `state`."""
+def scalar_adam(state: dict[str, Any], agreement: float, weak_agreement: float = 0.0, longest: float = 2.0) -> float:
+    """Adam's normalised step for one number whose gradient is `agreement`. The moments in `state` are updated in place.
+
+    `weak_agreement` plays the part of Adam's epsilon, and the step is clipped to `longest` either way.
+    """
     state["count"] = state.get("count", 0) + 1
     first, second = (1 - beta ** state["count"] for beta in _BETAS)
     for name, beta, new in zip(("level", "level_square"), _BETAS, (agreement, agreement**2)):
@@ -27,17 +36,20 @@ def agreed_step(state: dict[str, Any], agreement: float, weak_agreement: float =
 
 
 class TwoLevel(torch.optim.Optimizer):
-    """The level moves quickly on what a tensor's weights agree on. A deviation needs repeated evidence to last.
+    """The optimizer for penalties, which moves each tensor's level quickly and its deviations cautiously.
+
+    The level follows what the tensor's hypergradients agree on. A deviation shrinks back unless later hypergradients
+    keep supporting it.
 
     Args:
-        params: The values.
+        params: The tensors of log-strengths.
         lr: About how far a level moves in one step.
-        deviation_lr: The same for a value against the rest of its tensor.
+        deviation_lr: About how far a deviation moves in one step.
         shrinkage: The fraction of each deviation's change since the start that a step takes back.
-        vote: The power of its mass by which a value votes on the level. Below 1, a few heavily penalised neurons
-            cannot drag the rest.
-        longest: The limit of a normalised step.
-        weak_agreement: Below this agreement, a level's step shrinks with the evidence.
+        vote: A value's weight in the agreement is its mass to this power. Below 1, a few heavily penalised neurons
+            cannot drag the rest along.
+        longest: The limit of a step, in units of `lr` or `deviation_lr`.
+        weak_agreement: Below this agreement, the level's step shrinks in proportion to it.
     """
 
     def __init__(
@@ -56,7 +68,7 @@ class TwoLevel(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None, *, masses: Mapping[Tensor, Tensor] | None = None) -> Any:
-        """A value's hypergradient is a sum over its weights, and its mass is the sum of those terms' sizes."""
+        """Update every tensor that has a `grad`. Without `masses`, a value's mass is its absolute hypergradient."""
         for group in self.param_groups:
             for value in (value for value in group["params"] if value.grad is not None):
                 gradient = value.grad.double()
@@ -65,7 +77,7 @@ class TwoLevel(torch.optim.Optimizer):
                     self._move(value, gradient, mass, group)
 
     def shrink_towards(self, value: Tensor, start: Tensor) -> None:
-        """Before the first step: by default, deviations shrink towards where `value` stands."""
+        """Make `value`'s deviations shrink towards those of `start`, not its own. Call it before the first step."""
         self.state[value].update(start=start.to(value, copy=True), mean=torch.zeros_like(value))
 
     def _move(self, value: Tensor, gradient: Tensor, mass: Tensor, group: dict[str, Any]) -> None:
@@ -75,10 +87,10 @@ class TwoLevel(torch.optim.Optimizer):
 
         votes, longest = mass ** group["vote"], group["longest"]
         agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())  # from −1 to 1
-        level = agreed_step(state, agreement, group["weak_agreement"], longest)
+        level = scalar_adam(state, agreement, group["weak_agreement"], longest)
 
-        apart = gradient - gradient.mean()
-        state["mean"].lerp_((apart / apart.square().mean().sqrt()).nan_to_num(0, 0, 0).to(value), 1 - _BETAS[0])
+        centred = gradient - gradient.mean()
+        state["mean"].lerp_((centred / centred.square().mean().sqrt()).nan_to_num(0, 0, 0).to(value), 1 - _BETAS[0])
         deviation = group["deviation_lr"] * (state["mean"] / (1 - _BETAS[0] ** state["count"])).clamp(-longest, longest)
         deviation += group["shrinkage"] * (value - state["start"])
         value -= deviation - deviation.mean() + group["lr"] * level
@@ -95,7 +107,11 @@ def step_by_kind(
     mass: Tensor | None = None,
     start: Tensor | None = None,
 ) -> tuple[Tensor, dict[str, Any]]:
-    """The moved value and the state for the next step. Penalties take `two_level`'s settings; others, `pace`."""
+    """Take one step of `kind`'s default update, and return the new value and the optimizer's state for the next call.
+
+    Penalties use `TwoLevel`, with the settings in `two_level`, the masses in `mass`, and `start` to shrink towards.
+    Other kinds use `MetaAdam`, at their own rate multiplied by `pace`. `value` itself is left unchanged.
+    """
     moved = value.detach().clone()
     optimizer = TwoLevel([moved], **two_level) if kind.two_level else MetaAdam([moved], *kind.pace)
     if state is not None:
