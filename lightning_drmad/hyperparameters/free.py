@@ -64,5 +64,5 @@ class Hyper(dict[str, Tensor]):
     def __missing__(self, name: str) -> NoReturn:
         raise DrMADError(
             f"self.hyper has no {name!r} here (it has {list(self)}). It holds each Free value that was declared, and "
-            "ExampleWeights inside training_step only. Declare the name, and give the Trainer the DrMAD callback."
+            "ExampleWeights inside training_step only. Declare the name, and give the Trainer its callback."
         )

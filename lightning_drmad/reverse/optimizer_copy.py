@@ -76,7 +76,8 @@ def take_step(duplicate: Optimizer, groups: Sequence[tuple[Settings, Sequence[Te
     for settings, weights in groups:
         group = {**settings, "params": list(weights)}
         if (memory := copy.deepcopy(group.pop(MEMORY, None))) is not None:
-            group |= memory["group"]
+            # `settings` has the same floats, except where a hyperparameter has multiplied one.
+            group |= {name: x for name, x in memory["group"].items() if not isinstance(x, float)}
             vars(duplicate).update(memory["attributes"])
             duplicate.state.update(memory["state"])
         duplicate.param_groups.append(group | {name: value for name, value in overrides.items() if name in group})

@@ -155,7 +155,7 @@ class Injection:
             if self._weights.unmapped or not self.observer.follows_new_parameters:
                 raise DrMADError(
                     "Parameters were thawed, frozen or added to the optimizer during training, which DrMAD, Scale and "
-                    "Sharing cannot follow. Use Online, or fit each stage on its own."
+                    "Sharing cannot follow. Fit each stage on its own."
                 )
             self._attach(self.observer)
         skipped = self._fit.scaler_skips_step(has_loss=self._has_loss)

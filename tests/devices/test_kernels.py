@@ -17,7 +17,7 @@ from tests.support.models import flat, relative_error
 
 pytestmark = [
     pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning"),
-    pytest.mark.filterwarnings("ignore:.*(still moving|hardly tuned|l1_reverse is exactly zero)"),
+    pytest.mark.filterwarnings("ignore:.*(was still|hardly tuned|l1_reverse is exactly zero)"),
 ]
 SHORT = {"max_steps": 3}
 

@@ -46,7 +46,7 @@ from tests.support.models import (
 
 pytestmark = [
     pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning"),
-    pytest.mark.filterwarnings("ignore:.*(still moving|hardly tuned|PaperLine)"),
+    pytest.mark.filterwarnings("ignore:.*(was still|hardly tuned|PaperLine)"),
 ]
 SHORT, ROUNDING = {"max_steps": 6}, 2e-3
 

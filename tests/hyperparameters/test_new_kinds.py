@@ -111,7 +111,7 @@ def test_drmad_gives_its_true_hypergradient(kind, float64):
 
 
 @each_in_the_loss
-@pytest.mark.filterwarnings("ignore:.*still (moving|rising|falling)")
+@pytest.mark.filterwarnings("ignore:.*was still")
 def test_online_tunes_it(kind):
     case, online = Case(options={"max_steps": 200}), Online({"new": kind})
     assert case.validation_loss(case.fit(online)[0]) < 0.95 * loss_with(case, kind, {})

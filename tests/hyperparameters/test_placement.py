@@ -39,7 +39,7 @@ from tests.support.models import (
     val_loader,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(still moving|hardly tuned)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(was still|hardly tuned)")
 SAVING = {"enable_checkpointing": True}
 
 

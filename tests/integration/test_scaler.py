@@ -51,7 +51,7 @@ def test_skipped_steps_are_skipped_on_the_way_back(reverse, optimizer):
     assert relative_error(found.hypergradients, expected.hypergradients) < 0.05
 
 
-@pytest.mark.filterwarnings("ignore:.*still moving")
+@pytest.mark.filterwarnings("ignore:.*was still")
 def test_online_passes_over_an_overflow():
     scaled(Net, 2.0**19).fit(online := Online({"l2": L2(init=0.05)}))
     assert not any(entry["diverged"] for entry in online.result.history)

@@ -33,7 +33,7 @@ from tests.support import ridge
 from tests.support.cases import CASES, Stream, optimizing
 from tests.support.models import WITHOUT_CODE, Case, Net, examples, flat, relative_error, train_loader
 
-pytestmark = pytest.mark.filterwarnings("ignore:The level of")
+pytestmark = pytest.mark.filterwarnings("ignore:The penalty .* was still")
 
 
 def lasting(steps, model=Net, data=None, **options):
@@ -147,9 +147,9 @@ def test_updates_are_spread_over_the_planned_steps():
 
 
 def test_a_level_that_is_still_moving_asks_for_another_fit(recwarn):
-    with pytest.warns(DrMADWarning, match="still moving.*Another fit"):
+    with pytest.warns(DrMADWarning, match="still rising.*Run again"):
         online = tuned(lasting(400), {"l2": L2(init=1e-12)})
-    assert "still moving" in online.result.history[-1]["warnings"][0]
+    assert "was still" in online.result.history[-1]["warnings"][0]
     assert tuned(lasting(400), {"l2": L2(init=0.01)}).result.history[-1]["warnings"] == []
 
 
