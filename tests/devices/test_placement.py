@@ -197,7 +197,7 @@ def test_the_shortcuts_peak_is_bounded_and_nothing_stays(device):
 
     adam = partial(OPTIMIZERS["adam"], lr=1e-5)
     plain_peak, plain_left, _ = measured()
-    with pytest.warns(UserWarning, match="too large to replay"):
+    with pytest.warns(UserWarning, match="too large for Shortcut to replay"):
         peak, left, _ = measured(DrMAD({"l2": L2()}))
     assert 4 * 2100**2 * 4 < plain_peak < peak <= 2.5 * plain_peak
     assert left <= plain_left
