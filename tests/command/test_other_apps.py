@@ -1,7 +1,9 @@
 """The callback in a user's own Hydra app and in LightningCLI's YAML."""
 
+import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 from lightning_drmad import L2, DrMAD, Exact
@@ -34,6 +36,7 @@ torch.save(cli.trainer.callbacks[0].hypergradients, "cli.pt")
 HYDRA_APP, CLI = blocks("docs/command.md", "yaml")
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="no app made with hydra.main starts there, in Hydra 1.3")
 def test_both_give_the_hypergradient_of_the_plain_program():
     for name, text in {"main.py": PROGRAM, "hydra_app.yaml": HYDRA_APP, "cli.yaml": CLI}.items():
         Path(name).write_text(text)

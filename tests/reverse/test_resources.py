@@ -20,6 +20,18 @@ from tests.support.cases import CASES, Apply, Augmented, network, training_on
 from tests.support.models import Case, Net, examples, mlp, relative_error, train_loader
 
 
+class NotesItsReader(Augmented):
+    def __getitem__(self, index):
+        Path(f"read by {os.getpid()}").touch()
+        return super().__getitem__(index)
+
+
+class NotesEachRow(TensorDataset):
+    def __getitem__(self, index):
+        Path(f"read {index}").touch()
+        return super().__getitem__(index)
+
+
 def tuned(case, reverse, **options):
     case.fit(drmad := DrMAD({"l2": L2(init=0.05)}, reverse=reverse, **options))
     return drmad.hypergradients
@@ -27,14 +39,8 @@ def tuned(case, reverse, **options):
 
 @pytest.mark.parametrize("reverse", [Exact, partial(Shortcut, reverse_steps=12)])
 def test_workers_read_the_batches_for_the_way_back(reverse):
-    class Notes(Augmented):
-        def __getitem__(self, index):
-            with Path(f"read by {os.getpid()}").open("a") as file:
-                file.write(".")
-            return super().__getitem__(index)
-
     case = Case(
-        data=training_on(lambda: DataLoader(Notes(), 12, shuffle=True, num_workers=2)), options={"max_steps": 14}
+        data=training_on(lambda: DataLoader(NotesItsReader(), 12, shuffle=True, num_workers=2)), options={"max_steps": 14}
     )
     found = tuned(case, reverse(), self_check=False)
     assert not Path(f"read by {os.getpid()}").exists()
@@ -135,12 +141,7 @@ def test_a_sweep_counts_the_devices_of_a_machine_with_two(trainer, expected, mon
 
 
 def test_a_glance_at_validation_data_reads_nothing_ahead():
-    class Counts(TensorDataset):
-        def __getitem__(self, index):
-            Path(f"read {index}").touch()
-            return super().__getitem__(index)
-
-    loader = DataLoader(Counts(torch.arange(40)), 4, num_workers=2)
+    loader = DataLoader(NotesEachRow(torch.arange(40)), 4, num_workers=2)
     (batch,) = validation_batches(loader, 1, NONE_HELD_OUT, Ranks())
     assert batch.content[0].tolist() == [0, 1, 2, 3]
     assert len(list(Path().glob("read *"))) == 4

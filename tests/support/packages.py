@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.support import models
+from tests.support import cases, models
 
 PACKAGES = ("lightning.pytorch", "pytorch_lightning")
 
@@ -29,6 +29,7 @@ def _rewritten(name):
 
 
 old_models, old_cases, old_habits = map(_rewritten, ("models", "cases", "habits"))
+old_cases.Augmented = cases.Augmented  # a worker that is not forked must be able to import its dataset
 
 
 def needs(callback):
