@@ -1,4 +1,4 @@
-"""Test loss and error of the tuners on the digit tasks, beside the best single strength."""
+"""Test loss and error of the tuners on the digit tasks, beside the plain fit and the best single strength."""
 
 from __future__ import annotations
 
@@ -44,6 +44,12 @@ def _scores(net: nn.Module, data: Digits) -> Scores:
     )
 
 
+def _plain(workload: Workload, data: Digits, seed: int) -> Iterator[tuple[str, Scores]]:
+    net = workload.net(seed)
+    ours.trainer(workload).fit(Classifier(net, 10, workload.optimizer()), data)
+    yield "Plain fit", _scores(net, data)
+
+
 def _baselines(workload: Workload, data: Digits, seed: int) -> Iterator[tuple[str, Scores]]:
     def trained(strength: float, rows: Digits) -> Scores:
         net = workload.net(seed)
@@ -74,14 +80,14 @@ def _meta_trainer(workload: Workload, data: Digits, seed: int) -> Iterator[tuple
             yield label, _scores(net, data)
 
 
-METHODS = {"baselines": _baselines, "online": _online, "meta": _meta_trainer}
+METHODS = {"plain": _plain, "baselines": _baselines, "online": _online, "meta": _meta_trainer}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="data/mnist", help="the folder of the MNIST files")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["baselines", "online"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["plain", "baselines", "online"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
     prepare(threads=1)

@@ -50,6 +50,8 @@ def _test_losses(seed: int, slant: float) -> dict[str, float]:
     torch.manual_seed(seed)
     pretrained = _trained(mlp(784, 100, 100, 10), part(data, "train"), val, seed)
     found, tuned = {"Pretrained only": _loss(pretrained, test)}, partial(_trained, pretrained, train, val, seed)
+    found["Plain fit"] = _loss(tuned(), test)
+    found["`Online`"] = _loss(tuned(Online({"l2": L2()}, monitor="val/loss")), test)
     for towards in ("zero", "first"):
         nets = [tuned(Frozen({"l2": L2(init=strength, towards=towards)})) for strength in _STRENGTHS]
         found[f"Best single strength, towards {towards}"] = _loss(min(nets, key=lambda net: _loss(net, val)), test)

@@ -16,6 +16,7 @@ _LINES = {
     "MetaTrainer": ("C2", {"`MetaTrainer`": "default", "`MetaTrainer`, `resplit`, `refit`": "resplit, refit"}),
     "Optuna": ("C3", {"Optuna, 30 trials": "30 trials", "Optuna, 100 trials": "100"}),
     "Optuna, pruned": ("C1", {"Optuna, 30 trials, pruned": "30", "Optuna, 100 trials, pruned": "100"}),
+    "Plain fit": ("k", {"Plain fit": ""}),
     "One strength, by grid": ("0.45", {BEST_SINGLE: "8 fits", "The same, refit with the validation rows": "refit"}),
 }
 

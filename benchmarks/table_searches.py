@@ -31,6 +31,11 @@ def _l2(strengths: Sequence[float], lasso: float = 0.0) -> Penalty:
     return penalty
 
 
+def plain(task: Task) -> dict[str, Row]:
+    started = time.perf_counter()
+    return {"Plain fit": Row(task.fit(task.model()).test, 1, time.perf_counter() - started)}
+
+
 def grids(task: Task) -> dict[str, Row]:
     started = time.perf_counter()
     by_strength = {strength: task.fit(task.model(_l2([strength] * 3))) for strength in _STRENGTHS}
@@ -39,7 +44,7 @@ def grids(task: Task) -> dict[str, Row]:
     refit = task.fit(task.model(_l2([best] * 3)), pooled=True)
     lassos = [task.fit(task.model(_l2([best] * 3, lasso))) for lasso in _LASSO_STRENGTHS]
     found = {
-        "Untuned, 1e-3": (by_strength[1e-3], 1),
+        "One strength of 1e-3": (by_strength[1e-3], 1),
         BEST_SINGLE: (by_strength[best], count),
         "The same, refit with the validation rows": (refit, count + 1),
         "One group-lasso strength on the inputs": (min(by_strength[best], *lassos), count + len(lassos)),

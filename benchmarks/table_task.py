@@ -22,11 +22,12 @@ Penalty = Callable[[Sequence[Tensor]], Tensor]
 class TableNet(LightningModule):
     """`penalty` is a function of the three weight matrices, for the methods that write one into the loss."""
 
-    def __init__(self, inputs: int, outputs: int, rate: float, penalty: Penalty | None) -> None:
+    def __init__(self, inputs: int, outputs: int, rate: float, penalty: Penalty | None, loss_scale: float) -> None:
         super().__init__()
         layers = nn.Linear(inputs, _WIDTH), nn.Linear(_WIDTH, _WIDTH), nn.Linear(_WIDTH, outputs)
         self.net = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), layers[2])
         self.matrices, self.rate, self.penalty = [layer.weight for layer in layers], rate, penalty
+        self.loss_scale = loss_scale
 
     def loss(self, batch: Part) -> Tensor:
         output, target = self.net(batch[0]), batch[1]
@@ -35,10 +36,11 @@ class TableNet(LightningModule):
         return nn.functional.cross_entropy(output, target)
 
     def training_step(self, batch: Part, batch_idx: int) -> Tensor:
-        return self.loss(batch) if self.penalty is None else self.loss(batch) + self.penalty(self.matrices)
+        loss = self.loss_scale * self.loss(batch)
+        return loss if self.penalty is None else loss + self.penalty(self.matrices)
 
     def validation_step(self, batch: Part, batch_idx: int) -> None:
-        self.log("val_loss", self.loss(batch))
+        self.log("val_loss", self.loss_scale * self.loss(batch))
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(self.parameters(), self.rate)
@@ -57,11 +59,13 @@ class Losses(NamedTuple):
 class Task:
     split: Split
     seed: int
+    #: What the training and validation losses are multiplied by. Reported losses are not.
+    loss_scale: float = 1.0
 
     def model(self, penalty: Penalty | None = None, rate: float = RATE) -> TableNet:
         """It also reseeds, so that every fit has the same first weights and batches."""
         torch.manual_seed(self.seed)
-        return TableNet(self.split.train[0].shape[1], self.split.outputs, rate, penalty)
+        return TableNet(self.split.train[0].shape[1], self.split.outputs, rate, penalty, self.loss_scale)
 
     def loaders(self, *, pooled: bool = False) -> tuple[DataLoader, DataLoader]:
         train = [torch.cat(pair) for pair in zip(self.split.train, self.split.val)] if pooled else self.split.train

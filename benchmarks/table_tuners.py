@@ -12,7 +12,7 @@ from benchmarks.table_task import Task
 from lightning_drmad import L2, DrMAD, MetaTrainer, Online
 
 
-def online(task: Task, *, fits: int, init: float = 1e-3, note: str = "") -> dict[str, Row]:
+def online(task: Task, *, fits: int, init: float | None = None, note: str = "") -> dict[str, Row]:
     callback, rows, started = Online({"l2": L2(init=init)}), {}, time.perf_counter()
     for count in range(1, fits + 1):
         loss = task.fit(task.model(), callback).test

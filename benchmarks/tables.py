@@ -1,31 +1,33 @@
-"""Test loss on eight real tables, over that of the best single L2 strength.
+"""Test loss on real tables, over that of the best single L2 strength.
 
-Finished runs are kept in the output folder and not repeated.
+This library's finished runs are kept in the output folder and not repeated.
 """
 
 from __future__ import annotations
 
 import argparse
-import json
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
+from benchmarks.baselines import FOLDER, stored
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
-from benchmarks.table_data import TABLES, Split, scarce, split
+from benchmarks.table_data import SECOND_SET, TABLES, Split, scarce, split
 from benchmarks.table_picture import draw
-from benchmarks.table_searches import BEST_SINGLE, Row, grids, optuna_search
+from benchmarks.table_searches import BEST_SINGLE, Row, grids, optuna_search, plain
 from benchmarks.table_task import Task
 from benchmarks.table_tuners import meta_trainer, online
-from lightning_drmad.files import write_atomically
 
-METHODS: dict[str, Callable[[Task], dict[str, Row]]] = {
+BASELINES: dict[str, Callable[[Task], dict[str, Row]]] = {
+    "plain": plain,
     "grids": grids,
     "optuna": partial(optuna_search, pruning=False),
     "optuna_pruned": partial(optuna_search, pruning=True),
+}
+METHODS = BASELINES | {
     "online": partial(online, fits=2),
     "online_low": partial(online, fits=1, init=1e-5, note=", from 1e-5"),
     "online_high": partial(online, fits=1, init=1e-1, note=", from 0.1"),
@@ -35,10 +37,9 @@ METHODS: dict[str, Callable[[Task], dict[str, Row]]] = {
 
 
 def _rows(method: str, name: str, seed: int, deal: Callable[[str, int], Split], output: Path) -> dict[str, Row]:
-    path = output / deal.__name__ / method / f"{name}-{seed}.json"
-    if not path.exists():
-        write_atomically(path, json.dumps(METHODS[method](Task(deal(name, seed), seed))))
-    return {label: Row(*row) for label, row in json.loads(path.read_text()).items()}
+    path = (FOLDER if method in BASELINES else output) / f"tables_{method}.json"
+    rows = stored(path, f"{deal.__name__}, {name}, seed {seed}", lambda: METHODS[method](Task(deal(name, seed), seed)))
+    return {label: Row(*row) for label, row in rows.items()}
 
 
 def _line(label: str, by_table: dict[str, list[Row]]) -> list[str]:
@@ -56,7 +57,8 @@ def _seconds_and_score(by_table: dict[str, list[Row]]) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--tables", nargs="+", choices=TABLES + SECOND_SET, default=TABLES)
+    parser.add_argument("--second-set", action="store_const", const=SECOND_SET, dest="tables")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--output", type=Path, default=Path("outputs/tables"))
     parser.add_argument("--scarce", action="store_true", help="few rows, and columns that are mostly noise")

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils._pytree import TreeSpec
+from torch.utils._pytree import TreeSpec, tree_unflatten
 
 from lightning_drmad.adapter.packages import LightningModule, Trainer, beside, is_a
 from lightning_drmad.ranks import Ranks
@@ -28,6 +29,29 @@ class Progress(NamedTuple):
 
 def ranks_of(trainer: Trainer) -> Ranks:
     return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+
+class JointLoader:
+    """A `CombinedLoader` that draws from all its loaders at once, seen as one loader of nested batches."""
+
+    def __init__(self, combined: Any) -> None:
+        self._combined = combined
+
+    @property
+    def members(self) -> list[Any]:
+        return self._combined.flattened
+
+    def combined(self, change: Callable[[Any], Any] = lambda loader: loader) -> Any:
+        """A new `CombinedLoader` over `change` of each member. It shares no position with Lightning's own."""
+        members = tree_unflatten([change(loader) for loader in self.members], self._combined._spec)
+        return type(self._combined)(members, self._combined._mode)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (batch for batch, _, _ in self.combined())
+
+    def __len__(self) -> int:
+        lengths = [len(loader) for loader in self.members]
+        return min(lengths) if self._combined._mode == "min_size" else max(lengths)
 
 
 class Fit:
@@ -72,6 +96,16 @@ class Fit:
         """The number of optimizer steps that the Trainer expects to take; infinite if it is unknown."""
         planned = self.trainer.estimated_stepping_batches
         return planned if planned >= 0 else math.inf
+
+    def replanned_steps(self) -> float:
+        """`planned_steps` if the epochs that are left have this epoch's length. Ask at an epoch's first batch."""
+        trainer = self.trainer
+        epochs_left = (
+            math.inf if trainer.max_epochs in (None, -1) else (trainer.max_epochs or 0) - trainer.current_epoch
+        )
+        each = -(-trainer.num_training_batches // trainer.accumulate_grad_batches)
+        planned = trainer.global_step + epochs_left * each if trainer.num_training_batches < math.inf else math.inf
+        return min(planned, trainer.max_steps if trainer.max_steps >= 0 else math.inf)
 
     def may_stop_early(self) -> bool:
         """Whether an `EarlyStopping` or `Timer` callback could end the fit before its planned steps."""
@@ -133,4 +167,6 @@ class Fit:
         given = loop._data_source.dataloader() if given is None else given
         if not is_a(given, "utilities.CombinedLoader"):
             given = beside(self.trainer, "utilities.CombinedLoader")(given, "sequential")
+        if given._mode != "sequential":
+            return [JointLoader(given)]
         return [loader for loader in given.flattened if loader is not None]

@@ -14,7 +14,7 @@ from enum import IntEnum
 from functools import partial
 from typing import Any
 
-from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.fit import Fit, JointLoader
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, beside, is_a, overrides
 from lightning_drmad.patches import shadowed
 from lightning_drmad.ranks import alone
@@ -106,13 +106,16 @@ def validating(fit: Fit, loaders: list[Any]) -> Iterator[None]:
         undo.enter_context(shadowed(trainer, "save_checkpoint", _nothing))
         undo.enter_context(shadowed(connector, "_callback_metrics", dict(connector._callback_metrics)))
         if loop._combined_loader is None:  # steps may read trainer.val_dataloaders
-            combined = beside(trainer, "utilities.CombinedLoader")(_as_given(loaders), "sequential")
+            combined = _as_combined(trainer, loaders)
             undo.enter_context(shadowed(loop, "_combined_loader", combined))
         yield
 
 
-def _as_given(loaders: list[Any]) -> Any:
-    return loaders if len(loaders) > 1 else loaders[0]
+def _as_combined(trainer: Any, loaders: list[Any]) -> Any:
+    """The loaders in the form in which Lightning's validation loop keeps them."""
+    if isinstance(loaders[0], JointLoader):
+        return loaders[0].combined()
+    return beside(trainer, "utilities.CombinedLoader")(loaders if len(loaders) > 1 else loaders[0], "sequential")
 
 
 @contextmanager
@@ -139,7 +142,7 @@ def lightnings_own_figures(fit: Fit, hooks: Hooks, loaders: list[Any], limit: fl
     trainer, module, epoch_loop = fit.trainer, fit.module, fit.trainer.fit_loop.epoch_loop
     real, callbacks = epoch_loop.val_loop, [owner for owner in hooks.ending if owner is not fit.module]
     loop = type(real)(trainer, real._trainer_fn, real._stage, verbose=False, inference_mode=False)
-    loop._data_source = type(real._data_source)(_as_given(loaders), real._data_source.name)
+    loop._data_source = type(real._data_source)(_as_combined(trainer, loaders), real._data_source.name)
     patches: list[tuple[Any, str, Any]] = [
         (epoch_loop, "val_loop", loop),
         (trainer, "_logger_connector", type(trainer._logger_connector)(trainer)),

@@ -29,6 +29,7 @@ class Online:
     """The settings under `online`, which apply with `tuner=online`."""
 
     fits: int = 1
+    max_cost: float | None = None
 
 
 @dataclass

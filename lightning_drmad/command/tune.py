@@ -57,7 +57,8 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
     factory = partial(_build_trainer, retargeted(settings["trainer"], package_of(model)), folder)
     declared = {name: build(node) for name, node in (settings["hyperparameters"] or {}).items() if node}
     if _is_online(settings):
-        online = Online(declared or None, monitor=settings["monitor"], mode=settings["mode"])
+        max_cost = settings["online"]["max_cost"]
+        online = Online(declared or None, monitor=settings["monitor"], mode=settings["mode"], max_cost=max_cost)
         return Tuned(tune_online(factory, online, model, data, settings["online"]["fits"], logger), model, data)
     options = {name: settings[name] for name in ("monitor", "mode", "self_check", "store_batches")}
     drmad = DrMAD(declared or None, reverse=build(settings["reverse"]), **options)

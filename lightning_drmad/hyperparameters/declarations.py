@@ -58,6 +58,16 @@ class Declarations(dict[str, Hyperparameter]):
         """The names of the optimizer's settings that a declaration multiplies, such as "lr"."""
         return sorted({kind.setting for kind in self.on_optimizer.values()})
 
+    def starting_off(self) -> Declarations:
+        """These declarations, with the penalties that have no `init` switched off until their start is measured."""
+        off = {name: kind.switched_off() for name, kind in self.penalties.items() if kind.finds_own_start}
+        return Declarations(self | off)
+
+    def awaiting_start(self, values: Mapping[str, Tensor]) -> list[str]:
+        """The keys of the penalties whose values are still switched off."""
+        penalties = self.penalties
+        return [k for k, x in values.items() if owner_of(k) in penalties and penalties[owner_of(k)].awaits_start(x)]
+
     def expose(self, module: nn.Module, values: dict[str, Tensor]) -> None:
         """Give the model its `self.hyper`, if a declaration is read from there.
 

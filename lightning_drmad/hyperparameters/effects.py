@@ -8,8 +8,9 @@ product.
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -18,7 +19,7 @@ from torch import Tensor
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
 from lightning_drmad.hyperparameters.kind import Layout
-from lightning_drmad.hyperparameters.per_parameter import PerParameter
+from lightning_drmad.hyperparameters.per_parameter import PerParameter, pull_back_coefficient
 
 Kind = TypeVar("Kind", bound=PerParameter)
 
@@ -35,8 +36,14 @@ class Site(Generic[Kind]):
     index: int
     key: str
     parameter: str
+    coefficient_function: Callable[[Tensor], Tensor]
     coefficient: Tensor
     origin: Tensor | None = None  # what a penalty pulls towards, if not zero
+
+    @cached_property
+    def acts(self) -> bool:
+        """Whether a penalty has any strength. One that has none leaves even a missing gradient as it is."""
+        return bool(self.coefficient.any())
 
     def offset(self, trained: Sequence[Tensor]) -> Tensor:
         """Return what a penalty measures: this site's tensor minus its origin."""
@@ -100,8 +107,9 @@ class Effects:
         for parameter, key in kind.keys(name, self._module).items():
             weight = self._module.get_parameter(parameter)
             if id(weight) in self._positions:  # outside the optimizer, a parameter never moves
-                coefficient = kind.coefficient(self.values[key], self._module, parameter).to(weight)
-                sites.append(Site(kind, self._positions[id(weight)], key, parameter, coefficient))
+                function = kind.coefficient_function(self._module, parameter)
+                coefficient = function(self.values[key]).to(weight)
+                sites.append(Site(kind, self._positions[id(weight)], key, parameter, function, coefficient))
         if not sites:
             raise DrMADError(f"{name!r} covers no parameter that the optimizer trains. Change its params=.")
         return sites
@@ -124,7 +132,8 @@ class Effects:
         """Recompute the sites' coefficients after the values have been changed in place."""
         for site in self._all_sites():
             value = self.values[site.key]
-            site.coefficient = site.kind.coefficient(value, self._module, site.parameter).to(site.coefficient)
+            site.coefficient = site.coefficient_function(value).to(site.coefficient)
+            vars(site).pop("acts", None)
 
     def penalty(self, trained: Sequence[Tensor]) -> Tensor | float:
         """Return the amount that the penalties add to the loss, without a derivative by the weights."""
@@ -143,7 +152,7 @@ class Effects:
             if (gradient := gradients[mapped.index]) is not None:
                 gradients[mapped.index] = mapped.kind.transpose(mapped.coefficient, gradient.to_dense())
         for all_sites in self.penalties if share else ():
-            sites, dense = [site for site in all_sites if site.index not in spared], []
+            sites, dense = [site for site in all_sites if site.acts and site.index not in spared], []
             if not sites:
                 continue
             for site in sites:
@@ -234,9 +243,7 @@ class Effects:
         """Return the objective's derivative by each value, by pulling `sums` back from the coefficients to θ."""
         totals = {key: torch.zeros_like(value) for key, value in self.values.items()} | sums.values
         for site, total in zip(self._all_sites(), sums.tensors()):
-            totals[site.key] += site.kind.pull_back_coefficient(
-                self.values[site.key], self._module, site.parameter, total
-            )
+            totals[site.key] += pull_back_coefficient(site.coefficient_function, self.values[site.key], total)
         return totals
 
     def masses(self, sums: Accumulators) -> dict[str, Tensor]:

@@ -29,6 +29,9 @@ from lightning_drmad.errors import DrMADError
 
 Bounds = tuple[float | None, float | None]
 
+#: The log-strength of a penalty that is switched off. Its exponential is exactly zero in float32.
+OFF = -120.0
+
 
 class Pace(NamedTuple):
     """How fast a kind's values move by default. The fields are the arguments of `MetaAdam`."""
@@ -120,7 +123,7 @@ class Hyperparameter(ABC):
 
     def __repr__(self) -> str:
         settings = ", ".join(
-            f"{key}={value!r}" for key, value in vars(self).items() if key not in ("pace", "_old_axes")
+            f"{key}={value!r}" for key, value in vars(self).items() if key != "pace" and not key.startswith("_")
         )
         return f"{type(self).__name__}({settings})"
 

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.kind import Bounds, Pace, Ranking
-from lightning_drmad.hyperparameters.per_parameter import Grouped
+from lightning_drmad.hyperparameters.kind import OFF, Bounds, Pace, Ranking
+from lightning_drmad.hyperparameters.per_parameter import Grouped, group_sums
+
+_USUAL_STRENGTH = 1e-3  # the start without `init`, where nothing measures the model's gradients first
+_FIRST_SHARE = 0.001  # of the loss's gradient, that a measured start gives the penalty's
+_IDLE = 0.3  # of a tensor's typical gradient; a group with less starts weaker in proportion
 
 
 class Penalty(Grouped):
@@ -28,16 +33,52 @@ class Penalty(Grouped):
         self,
         *,
         per: str = "neuron",
-        init: float = 1e-3,
+        init: float | None = None,
         params: str | Sequence[str] | None = None,
         bounds: Bounds = (None, None),
-        towards: str = "zero",
+        towards: str | None = None,
     ) -> None:
-        super().__init__(per=per, init=init, params=params, bounds=bounds)
-        if towards not in ("zero", "first"):
+        super().__init__(per=per, init=_USUAL_STRENGTH if init is None else init, params=params, bounds=bounds)
+        self._finds_own_start, self._spares_idle_weights = init is None, towards is None
+        if towards not in ("zero", "first", None):
             raise DrMADError(f"towards must be 'zero' or 'first'; got {towards!r}.")
-        if towards != self.towards:  # the default stays out of the repr, which saved jobs compare
+        if towards == "first":  # the default stays out of the repr, which saved jobs compare
             self.towards = towards
+
+    @property
+    def finds_own_start(self) -> bool:
+        """Whether a tuner should keep it off at first, and then start it at `measured_start`."""
+        return self._finds_own_start
+
+    def switched_off(self) -> Penalty:
+        """Return a copy whose initial values do nothing, as far as its bounds allow."""
+        duplicate = copy.copy(self)
+        duplicate.start = self._off
+        return duplicate
+
+    def awaits_start(self, value: Tensor) -> bool:
+        """Whether these values are still switched off, for want of a measured start."""
+        return self._finds_own_start and bool((value == self._off).all())
+
+    @property
+    def _off(self) -> float:
+        return OFF if self.bounds[0] is None else self.bounds[0]
+
+    def measured_start(self, sums: Callable[[Tensor], Tensor], offset: Tensor, gradient: Tensor) -> Tensor:
+        """Return log-strengths at which the penalty's gradient is a small share of the loss's.
+
+        Adam turns any penalty into a full step where the loss's gradient is near zero, which would erase the embeddings
+        of unseen words. So groups with little gradient start weaker, and those with none stay off.
+
+        Args:
+            sums: Sums a tensor of the parameter's shape over the group of each value.
+            offset: The parameter, less what the penalty pulls it towards.
+            gradient: A tensor with the size of the loss's gradient in one step.
+        """
+        strength = _FIRST_SHARE * float(gradient.norm() / self.gradient([offset])[0].norm())
+        sizes = (sums(gradient.square()) / sums(torch.ones_like(gradient))).sqrt()
+        shares = sizes / (_IDLE * sizes[sizes > 0].median()) if self._spares_idle_weights else torch.ones_like(sizes)
+        return (strength * shares.clamp(max=1)).log().nan_to_num(OFF, OFF, OFF).clamp(min=OFF)
 
     @abstractmethod
     def cost(self, weight: Tensor) -> Tensor:
@@ -70,11 +111,13 @@ class L2(Penalty):
     Args:
         per: Which weights share a strength: "neuron" (those of one input unit or channel, or one row of an embedding),
             "output" (those of one output unit), "weight", "layer" or "global".
-        init: The starting strength, which must be positive.
+        init: The starting strength, which must be positive. By default `Online` and `MetaTrainer` measure the
+            model's gradients, and start where the penalty hardly matters. Anything else then starts at 0.001.
         params: Shell-style patterns for the names of the parameters to penalise. By default, every trainable parameter
             of two or more dimensions, from the first step at which the loss gives it a gradient.
         bounds: The lowest and highest strength that tuning may reach, with None for no limit.
-        towards: "zero", or "first" to pull each weight towards its value at the start of the fit, for fine-tuning.
+        towards: "zero", or "first" to pull each weight towards its value at the start of the fit. By default it is
+            zero, but a measured start leaves alone the weights that the loss hardly reaches.
 
     Example:
         >>> from lightning.pytorch import Trainer
@@ -108,9 +151,7 @@ class L2(Penalty):
             if key in values and values[key].numel() > 1 and parameter in last:
                 offset = last[parameter] - (first[parameter] if self.towards == "first" else 0)
                 squares = offset.to(torch.promote_types(offset.dtype, torch.float32)).square()
-                # At θ = 0, pulling back through the coefficient sums the entries of each group.
-                zeros = torch.zeros_like(values[key], dtype=torch.float64)
-                norms[key] = self.pull_back_coefficient(zeros, module, parameter, squares).sqrt()
+                norms[key] = group_sums(self.coefficient_function(module, parameter), values[key], squares).sqrt()
         return norms
 
 
@@ -124,11 +165,13 @@ class L1(Penalty):
     Args:
         per: Which weights share a strength: "neuron" (those of one input unit or channel, or one row of an embedding),
             "output" (those of one output unit), "weight", "layer" or "global".
-        init: The starting strength, which must be positive.
+        init: The starting strength, which must be positive. By default `Online` and `MetaTrainer` measure the
+            model's gradients, and start where the penalty hardly matters. Anything else then starts at 0.001.
         params: Shell-style patterns for the names of the parameters to penalise. By default, every trainable parameter
             of two or more dimensions, from the first step at which the loss gives it a gradient.
         bounds: The lowest and highest strength that tuning may reach, with None for no limit.
-        towards: "zero", or "first" to pull each weight towards its value at the start of the fit, for fine-tuning.
+        towards: "zero", or "first" to pull each weight towards its value at the start of the fit. By default it is
+            zero, but a measured start leaves alone the weights that the loss hardly reaches.
 
     Example:
         >>> from lightning.pytorch import Trainer

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -23,19 +23,12 @@ class PerParameter(Hyperparameter):
         """Return a dict from each covered parameter's name to the key of its values."""
         return {parameter: f"{name}/{parameter}" for parameter in select_parameters(module, self.params)}
 
-    def coefficient(self, value: Tensor, module: nn.Module, parameter: str) -> Tensor:
-        """Return the tensor that acts on the parameter, as a differentiable function of `value`."""
-        return value
+    def coefficient_function(self, module: nn.Module, parameter: str) -> Callable[[Tensor], Tensor]:
+        """Return the differentiable function from a value to the tensor that acts on this parameter.
 
-    @torch.enable_grad()
-    def pull_back_coefficient(self, value: Tensor, module: nn.Module, parameter: str, by_entry: Tensor) -> Tensor:
-        """Convert a derivative by the coefficient into the derivative by `value`.
-
-        `by_entry` has the shape of the coefficient, or of the parameter that the coefficient broadcasts against.
+        The function does not look at the model, where pruning may give the parameter another name.
         """
-        leaf = value.detach().requires_grad_()
-        coefficient = self.coefficient(leaf, module, parameter)
-        return torch.autograd.grad((coefficient * by_entry.sum_to_size(coefficient.shape).to(leaf)).sum(), leaf)[0]
+        return lambda value: value
 
 
 class Grouped(PerParameter):
@@ -61,8 +54,9 @@ class Grouped(PerParameter):
             for parameter, key in self.keys(name, layout.module).items()
         }
 
-    def coefficient(self, value: Tensor, module: nn.Module, parameter: str) -> Tensor:
-        return self._grouping(module, parameter).spread(value.exp())
+    def coefficient_function(self, module: nn.Module, parameter: str) -> Callable[[Tensor], Tensor]:
+        grouping = self._grouping(module, parameter)
+        return lambda value: grouping.spread(value.exp())
 
     def _grouping(self, module: nn.Module, parameter: str) -> Grouping:
         return grouping_of(module, parameter, self.per, old_axes=self._old_axes)
@@ -75,3 +69,20 @@ class Grouped(PerParameter):
         duplicate = copy.copy(self)
         vars(duplicate)["_old_axes"] = True
         return duplicate
+
+
+@torch.enable_grad()
+def pull_back_coefficient(function: Callable[[Tensor], Tensor], value: Tensor, by_entry: Tensor) -> Tensor:
+    """Convert a derivative by the coefficient `function(value)` into the derivative by `value`.
+
+    `by_entry` has the shape of the coefficient, or of the parameter that the coefficient broadcasts against.
+    """
+    leaf = value.detach().requires_grad_()
+    coefficient = function(leaf)
+    return torch.autograd.grad((coefficient * by_entry.sum_to_size(coefficient.shape).to(leaf)).sum(), leaf)[0]
+
+
+def group_sums(function: Callable[[Tensor], Tensor], value: Tensor, entries: Tensor) -> Tensor:
+    """For each value of a `Grouped` kind, the sum of the `entries` in its group, in float64 on the CPU."""
+    zeros = torch.zeros(value.shape, dtype=torch.float64)  # where exp has a slope of 1
+    return pull_back_coefficient(function, zeros, entries.cpu())

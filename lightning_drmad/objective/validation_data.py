@@ -10,15 +10,22 @@ import math
 from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass
 from itertools import cycle, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
 
-from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.fit import Fit, JointLoader
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.training.loaders import altered, is_indexed, with_indices
+
+#: The samplers that are known to cover a dataset, on one rank or over all of them.
+WHOLE_SAMPLERS = (SequentialSampler, RandomSampler, DistributedSampler)
+
+#: The units in which validation data is held out: single rows, evenly spaced batches, or the last batches.
+ROWS, BATCHES, LAST_BATCHES = "rows", "batches", "last batches"
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, keep falling into the gaps that earlier ones left
 
 
 class ValidationBatch(NamedTuple):
@@ -37,6 +44,8 @@ class HeldOut(NamedTuple):
     fraction: float
     #: Hold out exactly that fraction of the examples, in batches of any size, as a tuning saved in version 1 needs.
     any_sizes: bool = False
+    #: `ROWS`, `BATCHES` or `LAST_BATCHES`. It is None until `with_its_unit` has found which suits the objective.
+    unit: str | None = None
 
     def mask(self, sizes: list[int]) -> list[bool]:
         """For each example, whether it is held out, given the sizes of the loader's batches.
@@ -50,15 +59,36 @@ class HeldOut(NamedTuple):
         held = nearest if abs(nearest - wanted) <= wanted / 3 and not self.any_sizes else round(wanted)
         return _fixed_choice(count, held if held < count else min(round(wanted), count - 1))
 
+    def holds_batch(self, index: int, count: int) -> bool:
+        """Whether a whole batch is held out, among `count` batches. A `count` of 0 means that it is not known."""
+        too_few = count * self.fraction < 1 and not self.any_sizes
+        if self.fraction and count and (too_few or self.unit == LAST_BATCHES):
+            return index >= max(1, count - max(1, round(count * self.fraction)))
+        return int((index + 1) * self.fraction) > int(index * self.fraction)
+
 
 NONE_HELD_OUT = HeldOut(0.0)
 
 
-class Sample(NamedTuple):
-    """A sample of about `size` tuning examples. Successive numbers cycle through one fixed shuffle of them all."""
+class Sample(Protocol):
+    """A part of the tuning data, for one estimate of the objective."""
 
-    number: int
+    def batches(self, number: int, loader: Any, limit: float, ranks: Ranks) -> Iterator[ValidationBatch]:
+        """This rank's batches from the validation loader with this `number`. `limit` is as in `validation_batches`."""
+
+
+class TuningSample(NamedTuple):
+    """About `size` of the examples that are not held out, in the unit that they are held out in.
+
+    Each `turn` takes others, unless their order matters.
+    """
+
+    turn: int
     size: int
+    held_out: HeldOut
+
+    def batches(self, number: int, loader: Any, limit: float, ranks: Ranks) -> Iterator[ValidationBatch]:
+        return validation_batches(loader, limit, self.held_out, ranks, self)
 
 
 class _Draw(NamedTuple):
@@ -83,7 +113,7 @@ def _fixed_choice(count: int, chosen: int) -> list[bool]:
 
 
 def validation_batches(
-    loader: Any, limit: float, held_out: HeldOut, ranks: Ranks, sample: Sample | None = None
+    loader: Any, limit: float, held_out: HeldOut, ranks: Ranks, sample: TuningSample | None = None
 ) -> Iterator[ValidationBatch]:
     """This rank's batches from one loader, each marked as held out or not.
 
@@ -92,16 +122,18 @@ def validation_batches(
     """
     loader, as_it_is = with_new_workers(loader), not held_out.fraction and ranks.size == 1 and sample is None
     if as_it_is or not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
-        return _own_batches(loader, _batch_limit(loader, limit, 1), held_out)
+        return _own_batches(loader, batch_limit(loader, limit, 1), held_out)
     sampler, size = loader.batch_sampler.sampler, loader.batch_sampler.batch_size
     # A sampler that we do not know may shard already, so every rank then takes all that its own yields.
-    whole = type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler)
+    whole = type(sampler) in WHOLE_SAMPLERS
     sharers = ranks.size if whole else 1
     if whole and ranks.size > 1:
         sampler = range(len(loader.dataset))
     batch_sampler = BatchSampler(sampler, size, loader.batch_sampler.drop_last)
-    draws = [_Draw(indices) for indices in islice(batch_sampler, _batch_limit(batch_sampler, limit, sharers))]
-    if held_out.fraction and draws:
+    draws = [_Draw(indices) for indices in islice(batch_sampler, batch_limit(batch_sampler, limit, sharers))]
+    if held_out.unit in (BATCHES, LAST_BATCHES):
+        draws = [draw._replace(held_out=held_out.holds_batch(index, len(draws))) for index, draw in enumerate(draws)]
+    elif held_out.fraction and draws:
         draws = _split_held_out(draws, held_out, size, drop_last=loader.batch_sampler.drop_last)
     if sample is not None:
         draws = _sampled([draw for draw in draws if not draw.held_out], sample)
@@ -113,22 +145,19 @@ def validation_batches(
 
 def with_new_workers(loader: Any) -> Any:
     """A copy of a `DataLoader` without persistent workers, since starting the user's own would shift their seeds."""
+    if isinstance(loader, JointLoader):
+        return JointLoader(loader.combined(with_new_workers))
     return altered(loader, persistent_workers=False) if isinstance(loader, DataLoader) else loader
 
 
 def _own_batches(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator[ValidationBatch]:
-    """The loader's own batches, with whole ones held out at even gaps. If there are too few for that, the last is."""
+    """The loader's own batches, of which whole ones are held out."""
     known = is_indexed(loader) or (isinstance(loader, Sized) and not isinstance(loader, DataLoader))
     count = min(len(loader), limit or len(loader)) if known else 0
-    fraction = held_out.fraction
-    too_few = fraction > 0 and count > 1 and count * fraction < 1 and not held_out.any_sizes
-
-    def held(index: int) -> bool:
-        return index == count - 1 if too_few else int((index + 1) * fraction) > int(index * fraction)
-
     if limit and is_indexed(loader) and loader.num_workers:  # or every worker would start, and read ahead in vain
         loader = with_indices(loader, _First(loader._index_sampler, limit), num_workers=min(limit, loader.num_workers))
-    return (ValidationBatch(content, index, held(index)) for index, content in enumerate(islice(loader, limit)))
+    contents = enumerate(islice(loader, limit))
+    return (ValidationBatch(content, index, held_out.holds_batch(index, count)) for index, content in contents)
 
 
 @dataclass
@@ -163,19 +192,28 @@ def _split_held_out(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_la
     return parted
 
 
-def _sampled(draws: list[_Draw], sample: Sample) -> list[_Draw]:
+def _sampled(draws: list[_Draw], sample: TuningSample) -> list[_Draw]:
     """The sample's batches. They take examples from all over the set, which may be sorted by class or time."""
     examples = [example for draw in draws for example in draw.indices[: round(draw.share * len(draw.indices))]]
     size = len(draws[0].indices) if draws else 1
     count = math.ceil(sample.size / size) * size
     if count >= len(examples):
         return draws
+    if sample.held_out.unit in (BATCHES, LAST_BATCHES):
+        in_order = sample.held_out.unit == LAST_BATCHES
+        return [draws[place] for place in sampled_places(len(draws), count // size, sample.turn, in_order=in_order)]
     order = torch.randperm(len(examples), generator=torch.Generator().manual_seed(0))
-    places = order[(sample.number * count + torch.arange(count)) % len(examples)]
+    places = order[(sample.turn * count + torch.arange(count)) % len(examples)]
     return [_Draw([examples[place] for place in batch]) for batch in places.view(-1, size).tolist()]
 
 
-def _batch_limit(batches: Any, limit: float, sharers: int) -> int | None:
+def sampled_places(count: int, size: int, turn: int, *, in_order: bool) -> list[int]:
+    """The places of `size` out of `count` batches: the first ones, or evenly spaced ones that each `turn` shifts."""
+    shift = turn * _GOLDEN % 1
+    return [place if in_order else int((place + shift) * count / size) for place in range(size)]
+
+
+def batch_limit(batches: Any, limit: float, sharers: int) -> int | None:
     """The number of batches that `limit` allows the `sharers` ranks together; None for all."""
     if isinstance(limit, int):
         return limit * sharers or None

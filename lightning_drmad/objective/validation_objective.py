@@ -70,7 +70,7 @@ class Objective:
         random: RandomState | None = None,
         read: FirstBatches | None = None,
     ) -> None:
-        self._sandbox, self._module, self._ranks, self._held_out = sandbox, sandbox.module, sandbox.fit.ranks, held_out
+        self._sandbox, self._module, self._ranks, self.held_out = sandbox, sandbox.module, sandbox.fit.ranks, held_out
         read = {} if read is None else read
         self.validator = Validator(
             sandbox, monitor, read, accepts_swapped_weights=accepts_swapped_weights, random=random
@@ -99,6 +99,10 @@ class Objective:
     def sample_and_gradient(self, inputs: list[Tensor]) -> tuple[Tensor, list[Tensor | None]]:
         """The results of `sample` and `sample_gradient`, from one run."""
         return self.sample(lambda value: (value.detach().clone(), total_derivative(value, inputs)), with_graph=True)
+
+    def value_of(self, batches: Callable[[], Batches]) -> float | None:
+        """The monitored value of these batches on one device, or None if they give none."""
+        return self._total(batches, float, with_graph=False)
 
     def whole_value(self, most: int | None = None) -> float | None:
         """The value as Lightning would log it on one device: nothing held out, and at `most` so many batches each."""
@@ -166,7 +170,7 @@ class Objective:
         gradient: list[Tensor | None] = [None] * len(inputs)
         carried = torch.zeros((), requires_grad=True)
         batches = partial(
-            self.validator.batches, source.loaders, held_out=self._held_out, ranks=self._ranks, sample=sample
+            self.validator.batches, source.loaders, held_out=self.held_out, ranks=self._ranks, sample=sample
         )
         with self.validator.epoch(source, batches, statistics, alone=False) as epoch:
             leftovers = LeftoverGraphs(self.validator.state(source), carried) if inputs and not whole_graphs else None
@@ -199,7 +203,7 @@ class Objective:
         sample = sample if self.source.sample_size else None
 
         def part(held_out: bool) -> Batches:
-            batches = self.validator.batches(self.source.loaders, held_out=self._held_out, sample=sample)
+            batches = self.validator.batches(self.source.loaders, held_out=self.held_out, sample=sample)
             return ((loader, batch) for loader, batch in batches if batch.held_out == held_out)
 
         gradient: list[Tensor | None] = []
@@ -210,7 +214,7 @@ class Objective:
             value, gradient = gathered_gradient(self._module, open_epoch, new_state, inputs, whole_graphs=whole_graphs)
         else:
             value = self._total(partial(part, False), Tensor.detach, with_graph=False)
-        if self._held_out.fraction and sample is None:
+        if self.held_out.fraction and sample is None:
             held = self._total(partial(part, True), Tensor.detach, with_graph=False)
         numbers = [number for found in (value, held) for number in ((0, 0) if found is None else (float(found), 1))]
         return _Sums(self._sandbox.weights.parameters[0].new_tensor([*numbers, 0]), gradient)

@@ -59,7 +59,7 @@ class Validator:
         """The random generators that belong to the validation loaders."""
         return generators_of(self.loaders)
 
-    def _limit(self, most: int | None) -> float:
+    def limit(self, most: int | None = None) -> float:
         """The `limit_val_batches` to apply, given that at `most` so many batches are wanted."""
         limit = self._fit.trainer.limit_val_batches or 1.0  # 0 only silences Lightning's loop
         return limit if most is None else min(most, limit) if isinstance(limit, int) else most
@@ -79,7 +79,10 @@ class Validator:
         """
 
         def of(loader: int) -> Iterator[tuple[int, ValidationBatch]]:
-            batches = validation_batches(self.loaders[loader], self._limit(most), held_out, ranks or Ranks(), sample)
+            if sample is None:
+                batches = validation_batches(self.loaders[loader], self.limit(most), held_out, ranks or Ranks())
+            else:
+                batches = sample.batches(loader, self.loaders[loader], self.limit(most), ranks or Ranks())
             return ((loader, batch) for batch in batches if batch.content is not None)
 
         return chain(of(loaders[0]), chain.from_iterable(map(of, loaders[1:])))
@@ -143,4 +146,4 @@ class Validator:
         """What Lightning's own validation loop logs under the monitored name, on one device; None if nothing."""
         hooks, loaders = Hooks(self._fit, source.ends), [with_new_workers(loader) for loader in self.loaders]
         with self._without_trace(hooks):
-            return lightnings_own_figures(self._fit, hooks, loaders, self._limit(most)).get(self.monitor.name)
+            return lightnings_own_figures(self._fit, hooks, loaders, self.limit(most)).get(self.monitor.name)

@@ -16,6 +16,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.objective.epoch import ObjectiveSource
 from lightning_drmad.objective.hook_tensor_check import HookTensors
 from lightning_drmad.objective.logged_value_check import warnings_about_the_fit
+from lightning_drmad.objective.regrouping import with_its_unit
 from lightning_drmad.objective.validation_objective import Goal, Objective
 from lightning_drmad.objective.validator import FirstBatches
 from lightning_drmad.replay.recorder import Recorder
@@ -41,6 +42,7 @@ class Outcome:
         hypergradients: The objective's derivative by each tensor of values, on the CPU.
         val_loss: The objective at the final weights, on the validation data that is not held out.
         held_out_loss: The same on the held-out data; None if there is none.
+        held_out_unit: What that data consisted of. See `HeldOut`.
         diagnostics: The reverse pass's step counts and growth, and the warnings about the result.
         reverse_seconds: The time from the end of training to the hypergradients.
         replays_bitwise: Whether the self-check's replay gave training's gradient bit for bit; None if it never ran.
@@ -52,6 +54,7 @@ class Outcome:
     hypergradients: dict[str, Tensor]
     val_loss: float
     held_out_loss: float | None
+    held_out_unit: str | None
     diagnostics: Diagnostics
     reverse_seconds: float
     replays_bitwise: bool | None
@@ -98,7 +101,7 @@ class Differentiation(Recorder):
         self, recording: Recording, read: FirstBatches, random: RandomState | None = None
     ) -> Iterator[tuple[StepReplay, Objective]]:
         """Open a sandbox, and yield the step replay and the objective that work inside it."""
-        with sandboxed(recording.fit, recording.weights) as sandbox:
+        with sandboxed(recording.fit, recording.weights, recording.weights.parameters) as sandbox:
             objective = Objective(
                 sandbox,
                 self._goal.monitor,
@@ -159,6 +162,7 @@ class Differentiation(Recorder):
             if validated is not None:  # by now the epoch has advanced, and its last hooks have run
                 fit.set_progress(validated.progress)
                 recording.attributes.write(validated.attributes)
+            objective.held_out = with_its_unit(objective)
             run, evaluation = self._run(recording, replay, bitwise=bool(self._bitwise)), objective.evaluate()
             with fit.ranks.together():
                 messages = warnings_about_the_fit(
@@ -171,12 +175,14 @@ class Differentiation(Recorder):
                 hypergradients, diagnostics = recording.trajectory.reverse(run, final, evaluation.gradient)
             losses = evaluation.value, evaluation.held_out_value
             del evaluation  # before the optimizer's state comes back
-        messages += warnings_about_zeros(recording.weights, lambda key: not hypergradients[key].any())
+        off = recording.weights.effects.declared.awaiting_start(recording.weights.effects.values)
+        messages += warnings_about_zeros(recording.weights, lambda key: not (key in off or hypergradients[key].any()))
         diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *messages))
         seconds = time.perf_counter() - started
         outcome = Outcome(
             on_cpu(hypergradients),
             *losses,
+            objective.held_out.unit,
             diagnostics,
             seconds,
             self._bitwise,

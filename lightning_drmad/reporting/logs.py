@@ -2,22 +2,42 @@
 
 from __future__ import annotations
 
+import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 from torch import Tensor
 
 from lightning_drmad.adapter.loggers import kept_open, tensorboard_writer, wandb_run
 from lightning_drmad.adapter.packages import Logger
+from lightning_drmad.errors import DrMADWarning
 from lightning_drmad.reporting.result import Result, input_map
 from lightning_drmad.storage import save_values
 
 _BINS = 32
 _MAP_ZOOM = 8
+_LONGEST_ID = 120  # W&B allows longer ids, and more characters in them, than in an artifact's name
+_Arguments = ParamSpec("_Arguments")
+
+
+def _survives_failure(method: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
+    """Turn a logger's failure into a warning, since it must not cost the fit."""
+
+    @wraps(method)
+    def surviving(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
+        try:
+            method(*args, **kwargs)
+        except Exception as error:
+            message = f"The logger failed ({error!r}), so its record of the tuning has gaps. The result has everything."
+            warnings.warn(message, DrMADWarning, stacklevel=1)
+
+    return surviving
 
 
 class Logs:
@@ -52,6 +72,7 @@ class Logs:
     def _steps_so_far(self) -> int:
         return sum(entry.get("training_steps", 0) for entry in self._history)
 
+    @_survives_failure
     def step_done(
         self,
         entry: Mapping[str, Any],
@@ -92,6 +113,7 @@ class Logs:
         """Return a context that keeps the logger open through a fit, without shifting that fit's steps."""
         return nullcontext() if self._logger is None else kept_open(self._logger, self._logger.log_metrics)
 
+    @_survives_failure
     def online_job_done(self, result: Result, *, whole_history: bool) -> None:
         """Log the test metrics of an `Online` job, and finalise the logger.
 
@@ -107,19 +129,23 @@ class Logs:
         if self._logger is not None:
             self._logger.finalize("success")
 
+    @_survives_failure
     def job_done(self, result: Result) -> None:
         """Store the tuned values, and finalise the logger."""
         self.keep_values(result)
         if self._logger is not None:
             self._logger.finalize("success")
 
+    @_survives_failure
     def keep_values(self, result: Result) -> None:
         """Under W&B, store the tuned values as an artifact and fill in the run's summary. Other loggers get nothing."""
         if (run := wandb_run(self._logger)) is not None:
             import wandb
 
             run.summary.update({"best_step": result.best_step, "n_hyperparameters": result.n_hyperparameters})
-            artifact = wandb.Artifact(f"values-{run.id}", type="hyperparameters")
+            artifact = wandb.Artifact(
+                "values-" + re.sub(r"[^A-Za-z0-9_.-]", "-", run.id)[:_LONGEST_ID], type="hyperparameters"
+            )
             with tempfile.TemporaryDirectory() as folder:
                 save_values(result.hyperparameters, Path(folder, "values.pt"))
                 artifact.add_file(str(Path(folder, "values.pt")))

@@ -15,7 +15,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
 from lightning_drmad.files import write_atomically
-from lightning_drmad.reporting.result import Result
+from lightning_drmad.hyperparameters.kind import OFF
+from lightning_drmad.reporting.result import Result, without_off
 from lightning_drmad.reporting.summary import label_of, measures
 
 _MOST_LAYERS, _MOST_LEVELS = 40, 10
@@ -93,7 +94,12 @@ def online_curves(result: Result) -> Figure:
     left.set_ylabel("tuning loss")
     for key in list(result.hyperparameters)[:_MOST_LEVELS]:
         levels = [entry["levels"].get(key, np.nan) for entry in result.history]
-        right.plot(x_positions(result), levels, drawstyle="steps-post", label=_shortened(key))
+        right.plot(
+            x_positions(result),
+            np.where(np.equal(levels, OFF), np.nan, levels),
+            drawstyle="steps-post",
+            label=_shortened(key),
+        )
     right.set(xlabel="training step", ylabel="level: the mean of θ")
     right.legend(frameon=False, fontsize="small")
     return figure
@@ -108,7 +114,9 @@ def spread(values: Mapping[str, Tensor]) -> Figure:
     keys = list(values)[:_MOST_LAYERS]
     figure, (axes,) = panels(1, width=8, height=1 + 0.35 * len(keys))
     for row, key in enumerate(keys):
-        low, first, median, third, high = np.quantile(values[key].double().numpy(), [0, 0.25, 0.5, 0.75, 1])
+        low, first, median, third, high = np.quantile(
+            without_off(values[key]).double().numpy(), [0, 0.25, 0.5, 0.75, 1]
+        )
         axes.plot([low, high], [row, row], color="C0", linewidth=1)
         axes.plot([first, third], [row, row], color="C0", linewidth=8, solid_capstyle="butt")
         axes.plot(median, row, "o", color="C1")

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_drmad.hyperparameters.kind import OFF
+
 _SMALLEST_IMAGE = 8  # pixels a side
 
 
@@ -121,5 +123,17 @@ def input_map(values: Mapping[str, Tensor]) -> tuple[str, Tensor] | None:
         if "/" in key:
             side = math.isqrt(value.numel())
             is_image = value.ndim == 1 and side * side == len(value) and side >= _SMALLEST_IMAGE
-            return (key, value.reshape(side, side)) if is_image else None
+            return (key, without_off(value).reshape(side, side)) if is_image else None
     return None
+
+
+def level_of(value: Tensor) -> float:
+    """The mean of a tensor of values, leaving out those that are switched off unless all are."""
+    acting = value[value != OFF]
+    return float((acting if len(acting) else value).mean())
+
+
+def without_off(value: Tensor) -> Tensor:
+    """For pictures: the values, with any that are switched off raised to the lowest of the rest."""
+    acting = value[value != OFF]
+    return value.clamp(min=acting.min()) if len(acting) else value

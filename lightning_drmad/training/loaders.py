@@ -17,6 +17,7 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 from torch.utils.data.dataloader import _DatasetKind
 
+from lightning_drmad.adapter.fit import JointLoader
 from lightning_drmad.training.randomness import CPU, GENERATORS, RandomState
 from lightning_drmad.training.row_order import RowOrder
 
@@ -78,6 +79,8 @@ def generators_of(sources: Iterable[Any]) -> list[Any]:
     found = []
     for source in sources:
         source = source.loader if type(source) is IndexedLoader else source
+        if isinstance(source, JointLoader):
+            found += generators_of(source.members)
         attributes = list(getattr(source, "__dict__", {}).items())
         found += [item for _, item in attributes if isinstance(item, GENERATORS)]
         found += generators_of(item for name, item in attributes if name in ("sampler", "dataset"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -145,13 +145,13 @@ def _set_requires_grad(parameters: list[Tensor], flag: bool) -> None:
 
 
 @contextmanager
-def sandboxed(fit: Fit, weights: TrainedWeights, *, overwrites_weights: bool = True) -> Iterator[Sandbox]:
+def sandboxed(fit: Fit, weights: TrainedWeights, restored: Iterable[Tensor]) -> Iterator[Sandbox]:
     """A context that gives a `Sandbox`, and afterwards restores the model, the random state and the Trainer's progress.
 
-    Inside, nothing reaches the loggers, and the values that act in the loss require gradients. Turn
-    `overwrites_weights` off if the caller leaves the parameters alone; they are then neither copied nor restored.
+    Inside, nothing reaches the loggers, and the values that act in the loss require gradients. Of the parameters,
+    only those in `restored` are copied and put back.
     """
-    sandbox = Sandbox(fit, weights, ModuleState(fit.module, weights.parameters if overwrites_weights else ()))
+    sandbox = Sandbox(fit, weights, ModuleState(fit.module, restored))
     with ExitStack() as undo:
         undo.callback(sandbox.state.restore)
         undo.enter_context(preserved_randomness(fit.device, generators_of(fit.training_loaders())))

@@ -115,6 +115,10 @@ class DrMAD(TuningCallback):
             raise DrMADError("There is no hypergradient yet. Give this callback to a Trainer and let its fit finish.")
         return replace(Outcome(**findings), diagnostics=Diagnostics(**findings["diagnostics"]))
 
+    def measured_starts(self) -> dict[str, Tensor]:
+        """Where a warm start began the penalties that have no `init`. It is meant for this library's outer loops."""
+        return (self._receive_findings() or {}).get("starts", {})
+
     def receive_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
         """Keep a deep copy's results, unless this callback has run a fit itself and so has its own."""
         if not self._has_had_a_fit:
@@ -138,6 +142,7 @@ class DrMAD(TuningCallback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not isinstance(differentiation := self._observer(trainer), Differentiation):
+            self._findings = (differentiation and differentiation.finish()) or self._findings
             return
         try:
             self._findings = findings = differentiation.finish()

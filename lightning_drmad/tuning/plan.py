@@ -51,6 +51,8 @@ class FitPlan:
     task: Task
     held_out: HeldOut = NONE_HELD_OUT
     takes_fingerprint: bool = False
+    #: Whether a penalty that has no `init` and no values starts switched off.
+    starts_off: bool = False
     #: The random state to train from, set for every fit of an outer loop. It is restored after `setup`, because a
     #: `setup` hook may draw random numbers in the first fit only.
     random_at_start: RandomState | None = None

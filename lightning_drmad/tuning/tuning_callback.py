@@ -18,6 +18,7 @@ from torch import Tensor
 from lightning_drmad.adapter.inner_fits import start_from_scratch
 from lightning_drmad.adapter.packages import LightningModule, Trainer
 from lightning_drmad.adapter.trainers import spawns
+from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.objective.monitor import Mode, checked_mode, mode_of
 from lightning_drmad.objective.validation_objective import Goal
@@ -81,6 +82,10 @@ class TuningCallback(Frozen, ABC):
         finally:
             self._given_plan = None
 
+    def declarations(self, module: LightningModule) -> Declarations:
+        declared = super().declarations(module)
+        return declared.starting_off() if self._plan.starts_off else declared
+
     def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
         goal = Goal(self.monitor, self._fit_mode, self._plan.held_out)
         return self._plan.task.new_observer(feed, self.declarations(feed.fit.module), goal, resumed)
@@ -142,7 +147,12 @@ class TuningCallback(Frozen, ABC):
         super().teardown(trainer, pl_module, stage)
         if stage == "fit" and spawns(trainer) and trainer.is_global_zero:
             self._spawned.send((self._values, self._findings, self._fingerprint))
-        if stage == "fit" and self._findings is not None:
+        if stage == "fit":
+            self._report_to_originals()
+
+    def _report_to_originals(self) -> None:
+        """Hand the values and findings to the callbacks that this one is a deep copy of."""
+        if self._findings is not None:
             for original in filter(None, (reference() for reference in self._originals)):
                 original.receive_from_copy(self._values, self._findings)
 

@@ -13,7 +13,7 @@ def test_one_fit_finds_the_noisy_pixels():
     output = run("tuner=online", "hydra.run.dir=run")
     (result,) = results()
     assert result["history"][-1]["test_error"] < 0.19
-    assert "934 hyperparameters in 24 updates" in output
+    assert f"934 hyperparameters in {len(result['history']) - 2} updates" in output
     assert load_values("run/values.pt")["l2/net.0.weight"].shape == (784,)
     assert Path("run/penalties.png").exists()
 
@@ -35,6 +35,7 @@ def test_a_sweep_logs_one_run_for_each_job():
     [
         ("tuner=fast", "meta or online"),
         ("tuner=online online.fits=0", "at least 1"),
+        ("tuner=online online.max_cost=0", "positive fraction"),
         ("tuner=online server.clients=2", "need tuner=meta"),
         ("tuner=online hyperparameters=scale", "a Scale"),
     ],

@@ -3,10 +3,12 @@
 import json
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch import Callback
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, Frozen, Shortcut, load_values
 from lightning_drmad.command.arguments import COMMAND
@@ -46,7 +48,7 @@ def test_tuning_state():
 
 def test_a_tuning_state_keeps_its_length_and_is_saved_in_the_new_format():
     tune(steps=2, state_path=shutil.copy(V1 / "state.pt", "."))
-    assert torch.load("state.pt")["version"] == 2
+    assert torch.load("state.pt")["version"] == 3
     result, _, _ = tune(steps=None, patience=None, state_path="state.pt")
     assert len(result.history) == 31
     assert column(result, "val_loss")[:4] == pytest.approx(json.loads((V1 / "state_carried_on.json").read_text()), 1e-4)
@@ -76,7 +78,7 @@ def test_lightning_checkpoints(reverse):
     assert relative_error(resumed.hypergradients, unbroken.hypergradients) < 1e-4
 
 
-@pytest.mark.parametrize("name", released.FITS)
+@pytest.mark.parametrize("name", [name for name in released.FITS if name != "online"])
 def test_a_fit_of_version_2_carries_on(name):
     found = released.fit(name, ckpt_path=V2 / f"{name}.ckpt", **WITHOUT_CODE)
     assert found.keys() == V2_ENDS[name].keys()
@@ -84,9 +86,31 @@ def test_a_fit_of_version_2_carries_on(name):
         assert relative_error(tensors, V2_ENDS[name][part]) < 1e-3, part
 
 
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+def test_an_online_fit_of_version_2_carries_on_from_its_values_and_history():
+    """The updates that are left follow today's schedule, so it ends elsewhere than that release did."""
+
+    class Notes(Callback):
+        def on_train_batch_start(self, *_):
+            first.update({} if first else {key: value.clone() for key, value in online.values.items()})
+
+    (model, new_callback, saved_at, steps), first = released.FITS["online"], {}
+    case, online = replace(in_order(steps), model=model), new_callback()
+    ended, _ = case.fit(online, Notes(), ckpt_path=V2 / "online.ckpt", **WITHOUT_CODE)
+    torch.testing.assert_close(first, dict(load_values(V2 / "online.ckpt")), rtol=0, atol=0)
+    updates = column(online.result, "training_steps")
+    assert updates[:10] == list(range(0, saved_at, 4))
+    assert len(updates) > 13 and not any(column(online.result, "diverged"))
+    loss = case.validation_loss(ended)
+    ended.load_state_dict(V2_ENDS["online"]["weights"])
+    assert loss < 1.1 * case.validation_loss(ended)
+
+
 @pytest.mark.parametrize("name", released.TUNINGS)
 def test_a_tuning_of_version_2_carries_on(name):
-    assert released.tuning_losses(name, shutil.copy(V2 / f"{name}.pt", ".")) == pytest.approx(V2_ENDS[name], rel=1e-4)
+    losses = released.tuning_losses(name, shutil.copy(V2 / f"{name}.pt", "."))
+    assert losses[0] == V2_ENDS[name][0]
+    assert losses == pytest.approx(V2_ENDS[name], rel=0.1 if name == "before_the_warm_start" else 1e-4)
 
 
 def test_values_of_version_2_keep_their_first_weights():

@@ -149,7 +149,7 @@ def test_a_neurons_value_covers_the_weights_that_it_feeds(layer, inputs, outputs
         assert kind.initial_values("l2", Layout(layer))["l2/weight"].shape == (count,)
         for one in torch.eye(count):
             masks = (one, torch.ones(outputs)) if per == "neuron" else (torch.ones(inputs), one)
-            covered = kind.coefficient(one.log(), layer, "weight").expand_as(layer.weight) > 0
+            covered = kind.coefficient_function(layer, "weight")(one.log()).expand_as(layer.weight) > 0
             assert torch.equal(covered, weights_between(*masks))
 
 

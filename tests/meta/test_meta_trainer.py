@@ -55,7 +55,9 @@ STILL = partial(torch.optim.SGD, lr=0)
     "name", ["batch norm", "dropout", "epoch and step", "loader's generator", "data module", "several training loaders"]
 )
 def test_every_step_restarts_from_the_same_state(name):
-    result, _, _ = tune(CASES[name].model, CASES[name].data, declared={"l2": L2(), "s": Scale(init=2)}, optimizer=STILL)
+    result, _, _ = tune(
+        CASES[name].model, CASES[name].data, declared={"l2": L2(init=1e-3), "s": Scale(init=2)}, optimizer=STILL
+    )
     assert column(result, "step") == [0, 1, 2, 3]
     assert len(set(column(result, "val_loss"))) == 1
     assert result.best_step == 0
@@ -197,7 +199,7 @@ def test_a_diverged_step_rolls_back_and_carries_on():
 
 
 def test_values_stay_within_their_bounds():
-    result, _, _drmad = tune(declared={"l2": L2(init=0.05, bounds=(0.04, 0.06))}, steps=2, held_out=0)
+    result, _, _drmad = tune(declared={"l2": L2(init=0.05, bounds=(0.04, 0.06))}, steps=4, held_out=0)
     strengths = flat(result.hyperparameters).exp()
     assert strengths.min() == pytest.approx(0.04)
     assert strengths.max() <= 0.06 + 1e-6

@@ -39,7 +39,7 @@ def test_sizes_are_the_norms_of_each_values_weights(layer, kind, expected):
 def settled(gradient, sizes=SIZES):
     tilt = NormScaling(torch.zeros_like(SIZES))
     for _ in range(60):
-        tilt = tilt.moved(sizes, torch.tensor(gradient), pace=1.0)
+        tilt = tilt.moved(sizes, torch.tensor(gradient), pace=1.0, acts=torch.ones(4, dtype=torch.bool))
     return tilt
 
 

@@ -49,6 +49,17 @@ class SwapsInAnAverage(Net):
     on_validation_end = on_validation_start
 
 
+class MovesItsTeacher(Net):
+    def __init__(self):
+        super().__init__()
+        self.teacher = mlp().requires_grad_(False)
+
+    def training_step(self, batch, batch_idx):
+        for slow, fast in zip(self.teacher.parameters(), self.net.parameters()):
+            slow.data = slow.data.lerp(fast.data, 0.1)
+        return self.loss(batch) + nn.functional.mse_loss(self.net(batch[0]), self.teacher(batch[0]))
+
+
 def trainable_only(parameters):
     return optim.SGD([p for p in parameters if p.requires_grad], lr=0.05)
 
@@ -64,6 +75,7 @@ ONLY_ONLINE = {
     "state between steps": with_methods(training_step=moving_average),
     "spectral norm": network(lambda: mlp(nn.utils.spectral_norm(nn.Linear(6, 6)))),
     "teacher": Case(Teacher),
+    "teacher that the step moves": Case(MovesItsTeacher, untrained=("teacher",)),
     "average swapped in by the model": Case(SwapsInAnAverage),
     "ema": Case(callbacks=lambda: [needs("EMAWeightAveraging")(decay=0.8)]),
     "swa": network(
@@ -105,6 +117,19 @@ def test_its_own_evaluations_leave_no_trace(name, float64):
     assert rest == expected_rest
     assert not any(entry["diverged"] for entry in online.result.history)
     assert name in TOO_SHORT or flat(online.values).std() > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.parametrize("name", EVERY)
+def test_with_values_pinned_to_nothing_the_fit_is_the_plain_one_bit_for_bit(name):
+    if name == "compiled model":
+        needs_compiled_modules()
+    online = Online({"l2": L2(init=1e-60, bounds=(1e-60, 2e-60))})
+    state, rest = traces(*EVERY[name].fit(online))
+    expected_state, expected_rest = traces(*EVERY[name].fit())
+    torch.testing.assert_close(state, expected_state, rtol=0, atol=0)
+    assert rest == expected_rest
+    assert name in TOO_SHORT or sum(not entry["diverged"] for entry in online.result.history) > 3
 
 
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")

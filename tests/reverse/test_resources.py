@@ -40,7 +40,8 @@ def tuned(case, reverse, **options):
 @pytest.mark.parametrize("reverse", [Exact, partial(Shortcut, reverse_steps=12)])
 def test_workers_read_the_batches_for_the_way_back(reverse):
     case = Case(
-        data=training_on(lambda: DataLoader(NotesItsReader(), 12, shuffle=True, num_workers=2)), options={"max_steps": 14}
+        data=training_on(lambda: DataLoader(NotesItsReader(), 12, shuffle=True, num_workers=2)),
+        options={"max_steps": 14},
     )
     found = tuned(case, reverse(), self_check=False)
     assert not Path(f"read by {os.getpid()}").exists()

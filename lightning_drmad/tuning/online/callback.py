@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -14,34 +15,51 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.objective.monitor import DEFAULT_MONITOR
 from lightning_drmad.objective.validation_objective import Goal
-from lightning_drmad.reporting.result import Result
+from lightning_drmad.reporting.result import Result, on_cpu
 from lightning_drmad.storage import carrying, has_old_axes
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
-from lightning_drmad.tuning.online.tuner import Tuner
+from lightning_drmad.tuning.online.schedule import UpdateSchedule
+from lightning_drmad.tuning.online.tuner import Tuner, TunerOptions
 from lightning_drmad.tuning.plan import Task
 from lightning_drmad.tuning.tuning_callback import TuningCallback
 
 
+@dataclass(frozen=True)
 class TuneOnline(Task):
     """The task of moving the values during the fit, and reporting on it."""
+
+    max_cost: float | None
+    has_findings = True
+
+    def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
+        schedule = UpdateSchedule(feed.fit.planned_steps(), self.max_cost)
+        return Tuner(feed, declared, goal, resumed, TunerOptions(schedule, declared, reports=True))
+
+
+class WarmStart(Task):
+    """The task of tuning the penalties online, with no logs or warnings, to find starting values for an outer loop.
+
+    It is one fit among many, so its cost has no ceiling.
+    """
 
     has_findings = True
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
-        return Tuner(feed, declared, goal, resumed, reports=self.has_findings)
+        schedule = UpdateSchedule(feed.fit.planned_steps(), math.inf, feed.fit.may_stop_early())
+        options = TunerOptions(schedule, Declarations(declared.penalties), reports=False)
+        return _WarmStarter(feed, declared, goal, resumed, options)
 
 
-class WarmStart(TuneOnline):
-    """The task of tuning online with no logs, warnings or result, to find starting values for an outer loop."""
-
-    has_findings = False
+class _WarmStarter(Tuner):
+    def finish(self) -> dict[str, Any]:
+        return {"starts": on_cpu(self.starts)}
 
 
 class Online(TuningCallback):
     """A callback that tunes the hyperparameters during an ordinary fit.
 
-    It pauses training about two dozen times to estimate a hypergradient, the derivative of the validation loss by the
+    It pauses training now and then to estimate a hypergradient, the derivative of the validation loss by the
     values, and moves the values each time. A pause costs a sample of the validation data and a few Hessian-vector
     products. Afterwards the model is trained, and the callback has `values` and a `result`.
 
@@ -55,6 +73,8 @@ class Online(TuningCallback):
         monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Values from an earlier fit to carry on from, by key. They move at half the usual speed.
+        max_cost: The most work that the updates may add, as a fraction of the training's own. By default it is a
+            half, and falls to a tenth for a fit of 5,000 steps.
 
     Example:
         >>> from lightning.pytorch import Trainer
@@ -74,9 +94,13 @@ class Online(TuningCallback):
         monitor: str = DEFAULT_MONITOR,
         mode: str | None = None,
         values: Mapping[str, Tensor] | None = None,
+        max_cost: float | None = None,
     ) -> None:
         super().__init__(hyperparameters, monitor, mode, values)
         refuse_to_tune_online(self.hyperparameters or {})
+        if max_cost is not None and not (isinstance(max_cost, int | float) and max_cost > 0):
+            raise DrMADError(f"max_cost is a positive fraction of the training's work, such as 0.5; got {max_cost!r}.")
+        self.max_cost = max_cost
 
     @property
     def result(self) -> Result:
@@ -89,14 +113,20 @@ class Online(TuningCallback):
     def declarations(self, module: LightningModule) -> Declarations:
         declared = super().declarations(module)
         refuse_to_tune_online(declared)
-        return declared
+        return declared.starting_off()
 
     def own_task(self) -> Task:
-        return TuneOnline()
+        return TuneOnline(self.max_cost)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (tuner := self._observer(trainer)) is not None:
             self._findings = tuner.finish()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if self._findings is None and isinstance(tuner := self._observer(trainer), Tuner):
+            self._findings = tuner.interrupted()
+            self._report_to_originals()
+        super().on_exception(trainer, pl_module, exception)
 
 
 def refuse_to_tune_online(declared: Mapping[str, Hyperparameter]) -> None:

@@ -18,7 +18,6 @@ from lightning_drmad.tensors import copy_of_batch
 from lightning_drmad.training.loaders import Draw, Draws, example_indices
 from lightning_drmad.training.sandbox import Sandbox
 
-_ITERATIONS = 6
 _SHORTEST_TIME = 1e-12  # stands in for the sum of rates of a tensor that has not moved
 
 
@@ -58,7 +57,7 @@ class TrainingPoint(NamedTuple):
     recent: Sequence[Draw]
 
 
-def estimate(sandbox: Sandbox, objective: Objective, sample: Sample, point: TrainingPoint) -> Estimate:
+def estimate(sandbox: Sandbox, objective: Objective, sample: Sample, point: TrainingPoint, iterations: int) -> Estimate:
     """Estimate the hypergradient at `point` by one damped linear solve, with the Hessian of its batch.
 
     The objective is evaluated on `sample` of the validation data. It raises `NoLoss` if a batch has no loss, and
@@ -84,7 +83,7 @@ def estimate(sandbox: Sandbox, objective: Objective, sample: Sample, point: Trai
 
     evaluation = objective.evaluate(sample)
     damping = [p.new_full((), 1 / max(time, _SHORTEST_TIME)) for p, time in zip(weights.parameters, point.times)]
-    solver = Solver(weights.parameters, effects, fit.ranks, damping, max(fit.trainer.global_step, 1), _ITERATIONS)
+    solver = Solver(weights.parameters, effects, fit.ranks, damping, max(fit.trainer.global_step, 1), iterations)
     with torch.no_grad():
         more = [partial(again, draw) for draw in point.recent]
         solution = solver.solve(evaluation.gradient, point.earlier, [present], more)

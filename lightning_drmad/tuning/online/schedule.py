@@ -1,21 +1,18 @@
-"""The schedule of the online updates, and the measurement of the optimizer's effective rate before each one."""
+"""The schedule of the online updates: at which training steps they come, and how far they move the values."""
 
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
-from typing import Any
-
-import torch
-from torch import Tensor
-
-from lightning_drmad.tensors import copy_of
 
 _GAP_SHARE = 0.035  # of the planned steps, which makes 24 updates
+_SHORT_GAP_SHARE = 0.07
 _LAST_SHARE = 0.85  # of the planned steps; the weights need the rest to settle under the final values
 # An open fit is one that may stop early, or has no planned end.
 _SHORTEST_GAP, _FIRST_OPEN_GAP, _OPEN_GROWTH = 2, 16, 1 / 8
-_WINDOW = 32
+# Updates take at most half of the training's work from 100 steps on, and a tenth from 5,000.
+_SHORT_FIT, _MOST_COST, _LONG_FIT, _LEAST_COST = 100, 0.5, 5000, 0.1
 _SLOWEST_OPEN_PACE, _BRISK_OPEN_UPDATES = 0.4, 12
 
 
@@ -23,26 +20,45 @@ _SLOWEST_OPEN_PACE, _BRISK_OPEN_UPDATES = 0.4, 12
 class UpdateSchedule:
     """Decides at which training steps the values are updated, and how far they move.
 
+    Work is counted in training steps: a forward and a backward pass over one step's examples is 1.
+
     Attributes:
         planned: The number of training steps that the fit plans to take. It may be infinite.
+        max_cost: The most work that updates may take for each step of training, or None for the default ceiling.
         may_stop_early: Whether the fit may end sooner. If so, or if it has no planned end, the gaps between updates
             start short and grow as it goes on.
     """
 
     planned: float
-    may_stop_early: bool
+    max_cost: float | None
+    may_stop_early: bool = True
 
-    def gap_after(self, step: int) -> int | None:
-        """The number of training steps from `step` to the next update, or None if no update is left."""
-        gap = _GAP_SHARE * self.planned
+    @property
+    def _is_too_short(self) -> bool:
+        """Whether the default ceiling would leave the fit with hardly any update. It then takes a dozen lean ones."""
+        return self.max_cost is None and self.planned < _SHORT_FIT
+
+    def allowance(self, step: float) -> float:
+        """The most work that the updates up to `step` may take. It holds wherever the fit ends."""
+        if self.max_cost is not None:
+            return self.max_cost * step
+        if self.planned < _LONG_FIT:
+            return _MOST_COST * step
+        # The share falls as 1/√step, which spreads the updates over the whole fit.
+        return step * min(_MOST_COST, _LEAST_COST * max(1.0, math.sqrt(_LONG_FIT / max(step, 1))))
+
+    def usual_gap(self, step: int) -> int:
+        """The number of training steps from an update at `step` to the next, where the ceiling allows it."""
+        gap = (_SHORT_GAP_SHARE if self._is_too_short else _GAP_SHARE) * self.planned
         if self.may_stop_early or self.planned == math.inf:
             gap = min(gap, max(_FIRST_OPEN_GAP, _OPEN_GROWTH * step))
-        gap = max(_SHORTEST_GAP, round(gap))
-        return gap if step + gap <= _LAST_SHARE * self.planned else None
+        return max(_SHORTEST_GAP, round(gap))
 
-    def window(self, gap: int) -> int:
-        """The number of steps before an update over which a `MotionWindow` watches the optimizer."""
-        return min(gap, _WINDOW)
+    def next_update(self, last_update: int, work: float) -> int | None:
+        """The step of the next update, after which all the updates will have taken `work`. None if there is none."""
+        steps = range(last_update + self.usual_gap(last_update), int(min(_LAST_SHARE * self.planned, 2**62)) + 1)
+        first_allowed = 0 if self._is_too_short else bisect_left(steps, work, key=self.allowance)
+        return steps[first_allowed] if first_allowed < len(steps) else None
 
     def pace(self, step: int, updates_made: int) -> float:
         """The factor on the size of the update at `step`.
@@ -52,35 +68,3 @@ class UpdateSchedule:
         """
         left = 2 * (_LAST_SHARE + _GAP_SHARE / 2 - step / self.planned) / _LAST_SHARE
         return min(1.0, left, max(_SLOWEST_OPEN_PACE, _BRISK_OPEN_UPDATES / max(updates_made, 1)))
-
-
-class MotionWindow:
-    """Measures the optimizer's effective learning rate over a few steps, without knowing its update rule.
-
-    It keeps the weights from when it was opened, as `start`, and sums the gradients since.
-    """
-
-    def __init__(self, parameters: list[Tensor], saved: dict[str, Any] | None = None) -> None:
-        self._parameters = parameters
-        if saved is None:
-            self.start, self._gradients = copy_of(parameters), [torch.zeros_like(p) for p in parameters]
-        else:
-            self.start, self._gradients = (
-                [tensor.to(p) for tensor, p in zip(saved[name], parameters)] for name in ("start", "gradients")
-            )
-
-    @torch.no_grad()
-    def add_gradient(self) -> None:
-        pairs = [(total, p.grad) for total, p in zip(self._gradients, self._parameters) if p.grad is not None]
-        if pairs:
-            torch._foreach_add_([total for total, _ in pairs], [gradient for _, gradient in pairs])
-
-    @torch.no_grad()
-    def close(self) -> list[float]:
-        """End the window and return each tensor's rate: its distance moved over its summed gradient's norm, or 0."""
-        moved = torch.stack([torch.dist(p, start) for p, start in zip(self._parameters, self.start)])
-        gradient_norms, self._gradients = torch.stack(torch._foreach_norm(self._gradients)), []
-        return (moved / gradient_norms).nan_to_num(0, 0, 0).tolist()
-
-    def saved(self) -> dict[str, Any]:
-        return {"start": self.start, "gradients": self._gradients}

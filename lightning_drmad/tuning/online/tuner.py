@@ -2,71 +2,77 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from lightning_drmad.adapter.steps import Steps
 from lightning_drmad.errors import DivergenceError, DrMADError
 from lightning_drmad.files import Versioned
-from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
 from lightning_drmad.hyperparameters.kind import Layout
 from lightning_drmad.objective.epoch import ObjectiveSource
 from lightning_drmad.objective.hook_tensor_check import HookTensors
 from lightning_drmad.objective.logged_value_check import warnings_about_a_returned_loss, warnings_from_a_few_batches
 from lightning_drmad.objective.monitor import sign_of
-from lightning_drmad.objective.validation_data import Sample
 from lightning_drmad.objective.validation_objective import Goal, Objective
 from lightning_drmad.training.example_weight_check import check_example_weights
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.loaders import Draw, Draws
 from lightning_drmad.training.sandbox import Sandbox, sandboxed
-from lightning_drmad.training.weights import TrainedWeights, warnings_about_zeros
+from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online import advice
 from lightning_drmad.tuning.online.estimate import Estimate, NoLoss, TrainingPoint, estimate
-from lightning_drmad.tuning.online.schedule import MotionWindow, UpdateSchedule
+from lightning_drmad.tuning.online.first_values import start_penalties
+from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
+from lightning_drmad.tuning.online.planner import Planner
+from lightning_drmad.tuning.online.schedule import UpdateSchedule
 from lightning_drmad.tuning.online.update_log import UpdateLog
 from lightning_drmad.tuning.online.updater import ValueUpdater, limits_of
 
-ONLINE_STATE = Versioned("lightning-drmad online state", 1)
-# On each rank, an update's validation sample is the largest of: this many examples, this many training steps' worth,
-# and this share of the examples trained on between updates.
-_FEWEST_EXAMPLES, _FEWEST_BATCHES, _SHARE_OF_GAP = 256, 8, 0.05
-_FEWEST_UPDATES = 4  # with fewer, the fit ends with a warning
+ONLINE_STATE = Versioned("lightning-drmad online state", 2, {1: lambda old: old | {"work": 0.0, "traits": None}})
+_INTERRUPTED = "The fit was interrupted, so the values are those that it had reached."
+
+
+class TunerOptions(NamedTuple):
+    """What differs between the `Online` callback and an outer loop's warm start."""
+
+    schedule: UpdateSchedule
+    #: The declarations whose values it moves.
+    moving: Declarations
+    #: Whether to log, to warn, and to check the objective and the example weights at the first batch.
+    reports: bool
 
 
 class Tuner(Observer):
     """Watches one fit, and updates the values before the training steps that its schedule chooses.
 
-    `resumed` holds what `saved` put into a checkpoint, or nothing. With `reports` off, as for a warm start, it logs
-    nothing, issues no warnings, and leaves out the first batch's checks of the objective and the example weights.
+    `resumed` holds what `saved` put into a checkpoint, or nothing.
     """
 
     def __init__(
-        self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any], *, reports: bool
+        self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any], options: TunerOptions
     ) -> None:
         self._fit = fit = feed.fit
-        self._declared, self._goal, self._reports = declared, goal, reports
+        self._declared, self._goal, self._options = declared, goal, options
         self._layout = Layout(fit.module, feed.example_count)
         saved = ONLINE_STATE.unwrap(resumed["online"], "The checkpoint") if "online" in resumed else {}
-        self._schedule = UpdateSchedule(fit.planned_steps(), fit.may_stop_early())
-        self._updater, self._log = (
-            ValueUpdater(declared, saved.get("steering", {})),
-            UpdateLog(fit, saved.get("history"), reports=reports),
-        )
+        self._planner = Planner(fit, options.schedule, goal.held_out, saved)
+        self._updater = ValueUpdater(declared, saved.get("steering", {}))
+        self._log = UpdateLog(fit, saved.get("history"), reports=options.reports)
+        #: The measured starts of the penalties that have no `init`, by key.
+        self.starts: dict[str, Tensor] = {}
         self._weights: TrainedWeights | None = None
         self._names: list[str] = []
         self._objective_source: ObjectiveSource | None = None
         self._hook_tensors: HookTensors | None = None
         self._times: dict[str, float] = saved.get("times", {})  # each parameter's sum of learning rates so far
         self._timed_until: int = saved.get("timed_until", 0)
-        self._last_update: int = saved.get("last_update", fit.trainer.global_step)
-        self._gap = self._schedule.gap_after(self._last_update)
         self._used: set[str] = set(saved.get("used", ()))  # the keys that have had a hypergradient
         self._window: MotionWindow | None = None
         self._saved_window: dict[str, Any] | None = resumed.get("window")
@@ -76,27 +82,35 @@ class Tuner(Observer):
         self._weights, self._names = weights, weights.names
         saved, self._saved_window = self._saved_window, None
         self._window = MotionWindow(weights.parameters, saved) if saved and saved["names"] == self._names else None
-        for name, kind in self._declared.items():
+        for name, kind in self._options.moving.items():
             for key, initial in kind.initial_values(name, self._layout).items():
                 value = weights.effects.values[key]
                 self._updater.register(key, tuned_before=not torch.equal(value, initial.to(value)))
 
     def before_loss(self, batch: Any, draws: Draws | None, opens_window: bool) -> None:
         weights, step = self._weights, self._fit.trainer.global_step
-        if weights is None or (self._gap is None and self._log.history):
+        if weights is None:
             return
-        if opens_window and weights.are_current() and not self._fit.skips_backward:
-            if not self._log.history:
-                self._dry_run(weights, batch, draws)
-            elif self._gap and self._window is not None and step >= self._last_update + self._gap:
-                self._update(weights, self._window, batch, draws)
-            if self._gap and self._window is None:
-                opens = self._last_update + self._gap - self._schedule.window(self._gap)
-                self._window = MotionWindow(weights.parameters) if step >= opens else None
-        if self._declared.on_examples and draws and draws[0]:
+        if opens_window and self._fit.batch_index == 0:
+            self._planner.follow_new_epoch()
+        if opens_window and not self._fit.skips_backward:
+            self._before_step(weights, step, batch, draws)
+        if self._planner.next_update is not None and self._options.moving.on_examples and draws and draws[0]:
             self._recent.append(draws[0])
             if len(self._recent) > len(self._fit.training_loaders()[0]):
                 self._recent.popleft()
+
+    def _before_step(self, weights: TrainedWeights, step: int, batch: Any, draws: Draws | None) -> None:
+        def is_within(steps: int) -> bool:
+            return self._planner.next_update is not None and step + steps >= self._planner.next_update
+
+        if not self._log.history:
+            if weights.are_current():
+                self._dry_run(weights, batch, draws)
+        elif is_within(0) and self._window and weights.are_current():
+            self._update(weights, self._window, batch, draws)
+        if is_within(WINDOW) and self._window is None and weights.are_current():
+            self._window = MotionWindow(weights.parameters)
 
     def on_gradient(self) -> None:
         if self._window is not None:
@@ -105,19 +119,13 @@ class Tuner(Observer):
     @contextmanager
     def _evaluating(self, weights: TrainedWeights) -> Iterator[tuple[Sandbox, Objective]]:
         """A context that gives the objective, and a sandbox in which the model's steps leave no trace on the fit."""
-        with sandboxed(self._fit, weights, overwrites_weights=False) as sandbox:
+        with sandboxed(self._fit, weights, self._fit.module.parameters()) as sandbox:
             goal = self._goal
             objective = Objective(
                 sandbox, goal.monitor, self._objective_source, held_out=goal.held_out, accepts_swapped_weights=True
             )
             self._objective_source = objective.source
             yield sandbox, objective
-
-    def _next_sample(self, batch: Any) -> Sample:
-        """The part of the validation data for the next update. It is larger for larger batches and longer gaps."""
-        per_step = Steps(self._fit).batch_size(batch) * self._fit.trainer.accumulate_grad_batches
-        count = max(_FEWEST_EXAMPLES, round(per_step * max(_FEWEST_BATCHES, _SHARE_OF_GAP * (self._gap or 0))))
-        return Sample(len(self._log.history), self._fit.ranks.from_first(count) * self._fit.ranks.size)
 
     def _dry_run(self, weights: TrainedWeights, batch: Any, draws: Draws | None) -> None:
         """Take a hypergradient and discard it, so that a set-up that cannot be tuned is refused before training."""
@@ -126,11 +134,13 @@ class Tuner(Observer):
         val_loss, messages = None, []
         try:
             with self._evaluating(weights) as (sandbox, objective):
-                if self._reports:
+                if self._options.reports:
                     messages, self._hook_tensors = warnings_from_a_few_batches(objective), HookTensors(objective)
                     with self._fit.ranks.together():
                         check_example_weights(sandbox, draws, self._fit.batch_index)
-                val_loss = estimate(sandbox, objective, self._next_sample(batch), point).val_loss
+                self._planner.measure_data(objective, batch)
+                first_batches = self._planner.first_batches(objective)
+                val_loss = estimate(sandbox, objective, first_batches, point, iterations=1).val_loss
         except NoLoss:
             return
         except DivergenceError:  # an untrained model may have no finite loss yet
@@ -141,13 +151,16 @@ class Tuner(Observer):
         """Estimate a hypergradient, move the values and schedule the next update. A failed update is skipped."""
         started, step = time.perf_counter(), self._fit.trainer.global_step
         self._window = None
-        for name, rate in zip(self._names, window.close()):
+        for name, rate in zip(self._names, window.rates()):
             self._times[name] = self._times.get(name, 0.0) + rate * (step - self._timed_until)
         self._timed_until, times = step, [self._times[name] for name in self._names]
+        self.starts |= start_penalties(weights, window, self._updater.has_moved)
+        window.release_gradients()
+        point, products = TrainingPoint(batch, draws, times, window.start, self._recent), None
         try:
             with self._evaluating(weights) as (sandbox, objective):
-                point = TrainingPoint(batch, draws, times, window.start, self._recent)
-                found = estimate(sandbox, objective, self._next_sample(batch), point)
+                sample = self._planner.sample(objective, batch, turn=len(self._log.history))
+                found = estimate(sandbox, objective, sample, point, self._planner.effort().iterations)
         except NoLoss:  # the next batch is tried
             return
         except Exception as error:
@@ -155,21 +168,23 @@ class Tuner(Observer):
                 raise  # it may be this rank's alone, and the others are waiting
             self._skip(weights, error, started)
         else:
+            products = found.products
             self._move(weights, found, times)
-            measures = {"val_loss": found.val_loss, "reverse_steps": found.products}
+            measures = {"val_loss": found.val_loss, "reverse_steps": products}
             self._log.add_entry(weights.effects.values, found.hypergradients, measures, started)
         self._recent.clear()
-        self._last_update, self._gap = step, self._schedule.gap_after(step)
+        self._planner.update_done(products)
 
     def _move(self, weights: TrainedWeights, found: Estimate, times: list[float]) -> None:
-        pace = self._schedule.pace(self._fit.trainer.global_step, len(self._log.history) - 1)
+        pace = self._planner.schedule.pace(self._fit.trainer.global_step, len(self._log.history) - 1)
         limits = limits_of(weights, times)
         self._used |= {key for key in limits if found.masses[key].any()}
         self._used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
         for key, value in weights.effects.values.items() if pace > 0 else ():
-            if key in self._used:
+            if key in self._used and owner_of(key) in self._options.moving:
                 descent = sign_of(self._goal.mode) * found.hypergradients[key]
-                self._updater.move(key, value, descent, pace, found.masses[key], limits.get(key))
+                stretch = 1.0 if key in limits else self._planner.stretch()
+                self._updater.move(key, value, descent, pace * stretch, found.masses[key], limits.get(key))
         weights.effects.refresh()
 
     def _skip(self, weights: TrainedWeights, error: Exception, started: float) -> None:
@@ -193,41 +208,27 @@ class Tuner(Observer):
         self._log.add_entry(weights.effects.values, {}, {"val_loss": val_loss, "warnings": messages}, started)
         return vars(self._log.result(weights.effects.values, self._declared, self._goal.mode))
 
-    def _final_warnings(self, weights: TrainedWeights) -> list[str]:
-        """The warnings about too few updates, values that were never tuned, and penalties that had not settled."""
-        made = sum(not entry["diverged"] for entry in self._log.history[1:])
-        if made < _FEWEST_UPDATES:
-            return [f"The fit had only {made} updates, so the values are hardly tuned. Train for more steps."]
-        messages = [
-            f"No batch that was differentiated used {name!r}, so it was not tuned. "
-            + weights.effects.advice_if_unused(name)
-            for name in weights.effects.in_loss
-            if name not in self._used
-        ]
-        messages += warnings_about_zeros(weights, lambda key: key not in self._used)
-        if moving := self._updater.still_moving():
-            trends = " ".join(self._describe_trend(key, drift) for key, drift in list(moving.items())[:3])
-            more = f" {len(moving) - 3} more had not settled either." if len(moving) > 3 else ""
-            messages.append(f"{trends}{more} Run again with `values=online.values`, from the same first weights.")
-        return messages
+    def interrupted(self) -> dict[str, Any] | None:
+        """The fields of the `Result` so far, for a fit that ended in an exception. It runs none of the user's code."""
+        if self._weights is None:
+            return None
+        values = self._weights.effects.values
+        self._log.add_entry(values, {}, {"warnings": [_INTERRUPTED]}, time.perf_counter(), quietly=True)
+        return vars(self._log.result(values, self._declared, self._goal.mode))
 
-    def _describe_trend(self, key: str, drift: float) -> str:
-        name, _, parameter = key.partition("/")  # a global penalty's key has no parameter
-        # A parameter that thawed during the fit is missing from the first entries.
-        levels = [entry["levels"][key] for entry in self._log.history if key in entry["levels"]]
-        return (
-            f"The penalty {name!r} on {parameter or 'the model'} was still {'rising' if drift > 0 else 'falling'} when "
-            f"the fit ended (mean strength {math.exp(levels[0]):.2g} at the start, {math.exp(levels[-1]):.2g} at the "
-            "end)."
-        )
+    def _final_warnings(self, weights: TrainedWeights) -> list[str]:
+        history = self._log.history
+        return advice.about_too_few_updates(history, self._planner, self._fit.trainer.global_step) or [
+            *advice.about_untuned_values(weights, self._used),
+            *advice.about_unsettled_penalties(history, self._updater.still_moving()),
+        ]
 
     def saved(self) -> dict[str, Any]:
-        state = {
+        state = self._planner.saved() | {
             "steering": self._updater.saved(),
             "history": list(self._log.history),
             "times": dict(self._times),
             "timed_until": self._timed_until,
-            "last_update": self._last_update,
             "used": sorted(self._used),
             "recent": [([int(index) for index in draw.indices], draw.order) for draw in self._recent],
         }

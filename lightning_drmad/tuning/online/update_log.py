@@ -13,7 +13,7 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.errors import DrMADWarning
 from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.reporting.logs import Logs
-from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, on_cpu
+from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, level_of, on_cpu
 
 
 class UpdateLog:
@@ -27,14 +27,20 @@ class UpdateLog:
         self._last_entry_at = time.perf_counter()
 
     def add_entry(
-        self, values: Mapping[str, Tensor], gradients: Mapping[str, Tensor], measures: dict[str, Any], started: float
+        self,
+        values: Mapping[str, Tensor],
+        gradients: Mapping[str, Tensor],
+        measures: dict[str, Any],
+        started: float,
+        *,
+        quietly: bool = False,
     ) -> None:
         """Append an entry to the history, log it, and issue those of its warnings that are new.
 
         `started` is the `time.perf_counter()` at which training was paused for this entry.
         """
         now, step, values = time.perf_counter(), self._trainer.global_step, on_cpu(values)
-        levels = {key: float(value.mean()) for key, value in values.items()}
+        levels = {key: level_of(value) for key, value in values.items()}
         measures = measures | {"training_steps": step, "reverse_seconds": now - started, "levels": levels}
         measures |= device_measures(self._device)
         entry = history_entry(len(self.history), values, measures, now - self._last_entry_at)
@@ -44,7 +50,7 @@ class UpdateLog:
         for logs in self._logs:
             logs.step_done(entry, values, on_cpu(gradients), at=step)
         for warning in entry["warnings"]:
-            if self._reports and warning not in issued:
+            if self._reports and not quietly and warning not in issued:
                 warnings.warn(warning, DrMADWarning, stacklevel=1)
 
     def result(self, values: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter], mode: str) -> Result:

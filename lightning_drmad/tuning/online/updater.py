@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
-from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.update.two_level import step_by_kind
 
+_LEVEL_RATE = 1.4
 _SECOND_FIT_PACE = 0.5  # the pace for values that were tuned before
 _TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
-_NEGLIGIBLE = 0.01  # a penalty whose `Limits.decay` is below this has no effect worth lowering
+_NEGLIGIBLE = 0.001  # a penalty whose `Limits.decay` is below this has no effect worth lowering
 _MOST_REMOVED = 0.5  # of a weight in one step. A stronger L2 penalty makes SGD oscillate, and then diverge
 _RECENT_UPDATES, _STILL_MOVING = 8, 0.6
 
@@ -43,6 +44,12 @@ class ValueUpdater:
         self._paces: dict[str, float] = saved.get("paces", {})
         self._drifts: dict[str, list[float]] = saved.get("drifts", {})
 
+    def knows(self, key: str) -> bool:
+        return key in self._paces
+
+    def has_moved(self, key: str) -> bool:
+        return key in self._optimizers
+
     def register(self, key: str, *, tuned_before: bool) -> None:
         """Set the speed of a key that is new. A value that was tuned in an earlier fit moves more slowly."""
         self._paces.setdefault(key, _SECOND_FIT_PACE if tuned_before else 1.0)
@@ -54,7 +61,7 @@ class ValueUpdater:
         target, (value, gradient, mass) = value, (x.cpu() for x in (value, gradient, mass))
         kind, rate = self._declared[owner_of(key)], pace * self._paces[key]
         # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
-        settings = {"lr": 0.9 * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
+        settings = {"lr": _LEVEL_RATE * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
         moved, self._optimizers[key] = step_by_kind(
             kind, value, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass
         )
@@ -62,11 +69,12 @@ class ValueUpdater:
         if limits is not None:
             # Lowering a penalty that does nothing gains nothing, and the way back takes as many updates.
             if limits.decay < _NEGLIGIBLE:
-                change -= change.mean().clamp(max=0)
+                change -= change[value > OFF].mean().clamp(max=0)
             change = torch.minimum(change, (limits.ceiling - value).clamp(min=0))
+            change = change.where(value > OFF, 0)
         new = within_bounds(value + change, kind.bounds)
         if limits is not None:
-            drift = float((new - value).mean()) / settings["lr"]
+            drift = float((new - value).sum() / (value > OFF).sum()) / settings["lr"]
             self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
         target.copy_(new)
 

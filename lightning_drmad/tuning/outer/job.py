@@ -37,6 +37,7 @@ class Trial:
         weights: The model's final weights.
         mode: "min" or "max", the direction in which the objective improves.
         fingerprints: One for each fit, if the request asked for them.
+        held_out_unit: What the held-out part of the validation data consisted of. See `HeldOut`.
     """
 
     values: dict[str, Tensor]
@@ -45,6 +46,7 @@ class Trial:
     weights: dict[str, Tensor] = field(default_factory=dict)
     mode: str = "min"
     fingerprints: list[Fingerprint] = field(default_factory=list)
+    held_out_unit: str | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, Tensor], outcome: Outcome | None, fingerprint: Fingerprint | None) -> Trial:
@@ -52,6 +54,7 @@ class Trial:
         trial = cls(on_cpu(values), {}, {}, fingerprints=[fingerprint] if fingerprint else [])
         if outcome is not None:
             trial.hypergradients, trial.mode = on_cpu(outcome.hypergradients), outcome.mode
+            trial.held_out_unit = outcome.held_out_unit
             trial.measures = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
             trial.measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
             trial.measures["reverse_seconds"] = outcome.reverse_seconds
@@ -81,7 +84,9 @@ class Trial:
             measures["peak_device_memory_mb"] = max(each("peak_device_memory_mb"))
         keys = trials[0].hypergradients
         hypergradients = {key: torch.stack([trial.hypergradients[key] for trial in trials]).mean(0) for key in keys}
-        return cls(trials[0].values, hypergradients, measures, mode=trials[0].mode, fingerprints=fingerprints)
+        return cls(
+            trials[0].values, hypergradients, measures, {}, trials[0].mode, fingerprints, trials[0].held_out_unit
+        )
 
 
 @dataclass(frozen=True)
@@ -151,7 +156,7 @@ class Job(ABC):
 
     def _collect_trial(self, plan: FitPlan) -> Trial:
         """The trial of the fit that has just run, read from the callback."""
-        outcome = self.drmad.outcome() if plan.task.has_findings else None
+        outcome = self.drmad.outcome() if isinstance(plan.task, Differentiate) else None
         if outcome is not None:
             self._replays_bitwise = outcome.replays_bitwise
             self.start.weights.update({name: tensor.cpu() for name, tensor in outcome.first_lazy_values.items()})

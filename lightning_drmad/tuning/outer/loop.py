@@ -66,6 +66,8 @@ class OuterLoop:
         self.trainer_factory, self.drmad, self.steps, self.optimizer = trainer_factory, drmad, steps, optimizer
         self.held_out, self.patience, self.state_path = held_out, patience, state_path
         self.logger, self.progress, self.identity = logger, progress, dict(identity or {})
+        #: The best of the steps that are done. It is there after Ctrl-C or an error too.
+        self.result: Result | None = None
 
     def _tune(self, job: Job) -> Result:
         """Take steps until the tuning is finished, then leave the best values with the callback and the model."""
@@ -77,6 +79,7 @@ class OuterLoop:
             ranks.rank % len(state.randomness) * job.own_randomness
         ]
         leading, resumed = ranks.rank == 0, bool(state.history)
+        self.result = self._result(job, state) if resumed else None
         logs = Logs(self.logger if leading else None, state.history)
         run = TuningRun(job, state, logs, self.held_out, self.optimizer)
         with (
@@ -89,6 +92,7 @@ class OuterLoop:
                 self._warn_if_already_tuned()
             while not self._finished(state, self._steps(run)):
                 trial = run.take_step()
+                self.result = self._result(job, state)
                 self._save(state, ranks)
                 logs.step_done(state.history[-1], trial.values, trial.hypergradients)
                 progress.step_done(state.history[-1], state.best_step, self._steps(run))
@@ -104,13 +108,16 @@ class OuterLoop:
         self.drmad.values = {key: value.clone() for key, value in state.best_values.items()}
         job.declared().expose(job.model, self.drmad.values)
         _TUNED_VALUES[self.drmad] = self.drmad.values
+        self.result = self._result(job, state, closing.measures if closing and job.refits else None)
+        logs.job_done(self.result)
+        return self.result
+
+    def _result(self, job: Job, state: TuningState, refit: dict[str, float] | None = None) -> Result:
         values = carrying(
             state.best_values, first_weights=state.first_weights, old_axes=has_old_axes(self.drmad.values)
         )
-        refit = closing.measures if closing and job.refits else None
-        result = Result(values, state.history, state.best_step, kinds_of(job.declared()), mode=state.mode, refit=refit)
-        logs.job_done(result)
-        return result
+        kinds = kinds_of(job.declared())
+        return Result(values, list(state.history), state.best_step, kinds, mode=state.mode, refit=refit)
 
     def _warn_if_already_tuned(self) -> None:
         if _TUNED_VALUES.get(self.drmad) is self.drmad.values:

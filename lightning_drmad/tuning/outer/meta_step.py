@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
-from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
 from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.reporting.result import score
 from lightning_drmad.reverse.method import Reverse
@@ -90,10 +90,23 @@ def update_values(
     }
 
 
+def after_warm_start(start: Tensor, found: Tensor) -> Tensor:
+    """The values for step 1: the level that the warm start `found`, and half of the deviations that it added.
+
+    The whole deviations would silence weak inputs before training has found their use.
+    """
+    change, acts = found - start, start != OFF
+    return torch.where(acts, start + (change + change[acts].mean()) / 2, start)
+
+
 def roll_back(state: TuningState) -> None:
     """Undo half of the update that led to a diverged step, and halve all later updates."""
     state.step_scale /= 2
-    state.values = {key: (good + state.values[key]) / 2 for key, good in state.last_good_values.items()}
+    good = {
+        key: state.starts.get(key, value) if (value == OFF).all() else value
+        for key, value in state.last_good_values.items()
+    }
+    state.values = {key: (good[key] + value) / 2 for key, value in state.values.items()}
 
 
 def _by_two_levels(
@@ -119,12 +132,12 @@ def _by_two_levels(
     states, scalings = dict(saved.get("state", {})), dict(saved.get("tilts", {}))
     for key, value in state.values.items():
         scaling = NormScaling(**scalings[key]) if key in scalings else NormScaling(torch.zeros_like(value))
-        kind, start = declared[owner_of(key)], state.first_values[key]
+        kind, start = declared[owner_of(key)], state.starts.get(key, state.first_values[key])
         moved[key], states[key] = step_by_kind(
             kind, value - scaling.offsets, gradients[key], states.get(key), settings, start=start
         )
         if key in norms:
-            scaling = scaling.moved(norms[key], gradients[key], pace)
+            scaling = scaling.moved(norms[key], gradients[key], pace, acts=value != OFF)
             scalings[key] = vars(scaling)
         moved[key] += scaling.offsets
     state.optimizer = {"class": _DEFAULT_UPDATE, "state": states, "tilts": scalings}

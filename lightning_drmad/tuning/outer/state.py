@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
+from lightning_drmad.objective.validation_data import ROWS
 from lightning_drmad.storage import Format
 from lightning_drmad.tuning.fingerprint import Fingerprint, differences
 
@@ -20,7 +21,14 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
     "fingerprints": [],
     "first_values": {},
 }
-STATE = Format("lightning-drmad tuning state", 2, {1: lambda old: old | _NEW_IN_VERSION_2 | {"first_version": 1}})
+STATE = Format(
+    "lightning-drmad tuning state",
+    3,
+    {
+        1: lambda old: old | _NEW_IN_VERSION_2 | {"first_version": 1},
+        2: lambda old: old | {"held_out_unit": ROWS, "starts": {}},
+    },
+)
 _STORED_AS = {"warm_started": "scouted"}
 
 
@@ -39,13 +47,15 @@ class TuningState:
     best_step: int = 0
     best_values: dict[str, Tensor] = field(default_factory=dict)
     best_weights: dict[str, Tensor] = field(default_factory=dict)
-    first_version: int = 2  # the format that the run began in; it keeps that format's update, held-out set and length
+    first_version: int = 3  # the format that the run began in; version 1 keeps its update, held-out set and length
     # Step 0 sets the fields below.
     mode: str = "min"
     two_level: bool = False
     warm_started: bool = False
     fingerprints: list[Fingerprint] = field(default_factory=list)
     first_values: dict[str, Tensor] = field(default_factory=dict)
+    held_out_unit: str | None = None
+    starts: dict[str, Tensor] = field(default_factory=dict)  # the warm start measures them for penalties with no init
 
     def save(self, path: str | os.PathLike[str]) -> None:
         STATE.save(path, {_STORED_AS.get(name, name): content for name, content in vars(self).items()})

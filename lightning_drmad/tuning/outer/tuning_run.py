@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError, DrMADError, DrMADWarning
+from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
 from lightning_drmad.objective.monitor import sign_of
-from lightning_drmad.objective.validation_data import HeldOut
+from lightning_drmad.objective.validation_data import ROWS, HeldOut
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import history_entry
 from lightning_drmad.tuning.fingerprint import Fingerprint, FirstEpoch, mismatch
@@ -22,6 +23,7 @@ from lightning_drmad.tuning.outer.meta_step import (
     STEPS,
     STEPS_OF_OTHER_UPDATES,
     OptimizerFactory,
+    after_warm_start,
     group_norms_of,
     rank_of,
     reverse_to_tune_with,
@@ -47,7 +49,12 @@ class TuningRun:
         self, job: Job, state: TuningState, logs: Logs, held_out: float, optimizer: OptimizerFactory | None
     ) -> None:
         self._job, self._state, self._logs, self._optimizer = job, state, logs, optimizer
-        self._held_out = HeldOut(held_out, any_sizes=state.first_version == 1)
+        self._held_out_fraction = held_out
+
+    @property
+    def _held_out(self) -> HeldOut:
+        unit = self._state.held_out_unit if self._job.fixed_split else ROWS  # resplit moves single rows anyway
+        return HeldOut(self._held_out_fraction, self._state.first_version == 1, unit)
 
     def _run(
         self,
@@ -58,9 +65,8 @@ class TuningRun:
         takes_fingerprint: bool = False,
         closes: Any = None,
     ) -> Trial:
-        trial = self._job.run(
-            Request(step, values, FitPlan(task, self._held_out, takes_fingerprint), self._logs, closes)
-        )
+        plan = FitPlan(task, self._held_out, takes_fingerprint, starts_off=self._job.can_warm_start)
+        trial = self._job.run(Request(step, values, plan, self._logs, closes))
         if takes_fingerprint:
             trial.fingerprints = self._job.ranks.from_first(trial.fingerprints)
         return trial
@@ -103,7 +109,7 @@ class TuningRun:
         state, step, started = self._state, len(self._state.history), time.perf_counter()
         try:
             if step == 1 and state.warm_started:
-                state.values = self._towards_the_warm_start(self._run(0, state.values, WarmStart()).values)
+                self._warm_start()
             reverse = reverse_to_tune_with(self._job.drmad.reverse, two_level=self._takes_two_levels())
             trial = self._run(step, state.values, self._job.differentiate(reverse), takes_fingerprint=step < 2)
         except DivergenceError as error:
@@ -132,27 +138,26 @@ class TuningRun:
             update_values(state, trial.hypergradients, norms, self._job.declared(), self._optimizer)
         return trial
 
-    def _towards_the_warm_start(self, found: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The values for step 1, halfway from the present ones to those that the warm start `found`.
-
-        Going all the way would silence weak inputs before training has found their use. With fewer tuning examples than
-        values, each tensor's mean does go all the way, or later steps would overfit before they made up the distance.
-        """
-        values, examples = self._state.values, self._state.fingerprints[0].get("examples")
-        count = sum(value.numel() for value in values.values())
-        is_scarce = examples is not None and (1 - self._held_out.fraction) * examples < count
-        return {
-            key: 0.5 * value + 0.5 * found[key] + is_scarce * 0.5 * (found[key] - value).mean()
-            for key, value in values.items()
+    def _warm_start(self) -> None:
+        """Run a fit that tunes the penalties as `Online` does, and choose the values for step 1 from it."""
+        state, declared = self._state, self._job.declared()
+        found = self._run(0, state.values, WarmStart()).values
+        state.starts = self._job.ranks.from_first(self._job.drmad.measured_starts())
+        for key in [] if state.starts else declared.awaiting_start(found):  # the fit was too short to measure anything
+            kind = declared.penalties[owner_of(key)]
+            found[key] = state.starts[key] = within_bounds(torch.full_like(found[key], kind.start), kind.bounds)
+        state.values = {
+            key: after_warm_start(start, found[key]) for key, start in (state.values | state.starts).items()
         }
 
     def _record_step_0(self, trial: Trial, entry: dict[str, Any]) -> None:
         """Store in the state what step 0 settles for the rest of the tuning."""
         state = self._state
         state.mode, state.fingerprints, state.first_values = trial.mode, trial.fingerprints, trial.values
-        state.two_level = self._takes_two_levels()
+        state.two_level, state.held_out_unit = self._takes_two_levels(), trial.held_out_unit
         # Far from the right strengths, a whole fit's derivative says little. One online fit gets close to them.
-        state.warm_started = state.two_level and self._job.can_warm_start and self._only_penalties()
+        pays = (state.two_level and self._only_penalties()) or bool(self._job.declared().awaiting_start(trial.values))
+        state.warm_started = self._job.can_warm_start and pays
         if self._held_out.fraction and entry["held_out_loss"] is None:
             warnings.warn(
                 "The validation data has too few batches or examples to hold any out, so the best step is chosen on "

@@ -32,13 +32,19 @@ class NormScaling:
     exponent: float = _FIRST_EXPONENT
     evidence: dict[str, Any] | None = None
 
-    def moved(self, norms: Tensor, gradient: Tensor, pace: float) -> NormScaling:
-        """The scaling after one update, from the last fit's weight `norms` and the log-strengths' hypergradient."""
+    def moved(self, norms: Tensor, gradient: Tensor, pace: float, acts: Tensor) -> NormScaling:
+        """The scaling after one update, from the last fit's weight `norms` and the log-strengths' hypergradient.
+
+        Only the values that `acts` marks take part. The others are switched off.
+        """
+        norms = norms * acts
         if not norms.any():
             return self
-        smallness = (norms.square().mean().sqrt() / norms).log().clamp(max=_MOST_SMALLNESS)
+        smallness = (norms[acts].square().mean().sqrt() / norms).log().clamp(max=_MOST_SMALLNESS)
         smallness -= (smallness * norms).sum() / norms.sum()  # the neurons in use keep their mean strength
         terms, evidence = gradient.double() * smallness, dict(self.evidence or {})
         step = scalar_adam(evidence, float((terms.sum() / terms.abs().sum()).nan_to_num(0)))
         exponent = min(max(self.exponent - _EXPONENT_RATE * pace * step, 0.0), _LARGEST_EXPONENT)
-        return NormScaling(self.offsets.lerp((exponent * smallness).to(self.offsets), _FOLLOW_RATE), exponent, evidence)
+        return NormScaling(
+            self.offsets.lerp((exponent * smallness * acts).to(self.offsets), _FOLLOW_RATE), exponent, evidence
+        )

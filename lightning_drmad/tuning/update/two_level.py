@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
 from lightning_drmad.tuning.update.optimizers import MetaAdam
 
 _BETAS = (0.5, 0.9)  # there are only tens of steps to remember
@@ -89,11 +89,13 @@ class TwoLevel(torch.optim.Optimizer):
         agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())  # from −1 to 1
         level = scalar_adam(state, agreement, group["weak_agreement"], longest)
 
-        centred = gradient - gradient.mean()
-        state["mean"].lerp_((centred / centred.square().mean().sqrt()).nan_to_num(0, 0, 0).to(value), 1 - _BETAS[0])
+        acts = value != OFF  # a value that is switched off stays so, and has no part in any mean
+        centred = gradient - gradient[acts].mean()
+        scaled = (centred / centred[acts].square().mean().sqrt()).nan_to_num(0, 0, 0)
+        state["mean"].lerp_(scaled.to(value), 1 - _BETAS[0])
         deviation = group["deviation_lr"] * (state["mean"] / (1 - _BETAS[0] ** state["count"])).clamp(-longest, longest)
         deviation += group["shrinkage"] * (value - state["start"])
-        value -= deviation - deviation.mean() + group["lr"] * level
+        value -= (deviation - deviation[acts].mean() + group["lr"] * level).where(acts, 0)
 
 
 def step_by_kind(

@@ -1,0 +1,61 @@
+"""The warnings with which an online tuning may end, each with its cause and one thing to do."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Mapping
+from typing import Any
+
+from lightning_drmad.hyperparameters.kind import OFF
+from lightning_drmad.training.weights import TrainedWeights, warnings_about_zeros
+from lightning_drmad.tuning.online.planner import Planner
+
+History = list[dict[str, Any]]
+_FEWEST_UPDATES = 4
+
+
+def about_too_few_updates(history: History, planner: Planner, steps: int) -> list[str]:
+    """A warning if a fit of so many `steps` made hardly any update."""
+    made = sum(not entry["diverged"] for entry in history[1:])
+    if made >= _FEWEST_UPDATES:
+        return []
+    possible, work = min(steps, planner.schedule.planned) / planner.schedule.usual_gap(0), planner.work_of_an_update()
+    if any(entry["diverged"] for entry in history):
+        cause = "Others were skipped, as the earlier warnings say."
+    elif possible > _FEWEST_UPDATES + 1 and work is not None:
+        cause = (
+            f"Each costs as much as {work:.0f} training steps, and the fit had {steps}. To allow more, pass a higher "
+            "ceiling on their cost, such as Online(max_cost=2)."
+        )
+    else:
+        cause = f"The fit ended after {steps} steps. Train for more steps."
+    return [f"The fit had only {made} updates, so the values are hardly tuned. {cause}"]
+
+
+def about_untuned_values(weights: TrainedWeights, used: Container[str]) -> list[str]:
+    """Warnings that name the keys that are not `used`, which means that they never had a hypergradient."""
+    unread = [
+        f"No batch that was differentiated used {name!r}, so it was not tuned. {weights.effects.advice_if_unused(name)}"
+        for name in weights.effects.in_loss
+        if name not in used
+    ]
+    return unread + warnings_about_zeros(weights, lambda key: key not in used)
+
+
+def about_unsettled_penalties(history: History, drifts: Mapping[str, float]) -> list[str]:
+    """A warning if there are `drifts`, the recent movements of the penalties that had not settled, by key."""
+    if not drifts:
+        return []
+    trends = " ".join(_trend(history, key, drift) for key, drift in list(drifts.items())[:3])
+    more = f" {len(drifts) - 3} more had not settled either." if len(drifts) > 3 else ""
+    return [f"{trends}{more} Run again with `values=online.values`, from the same first weights."]
+
+
+def _trend(history: History, key: str, drift: float) -> str:
+    name, _, parameter = key.partition("/")  # a global penalty's key has no parameter
+    # A parameter that thawed during the fit is missing from the first entries.
+    levels = [entry["levels"][key] for entry in history if entry["levels"].get(key, OFF) > OFF]
+    return (
+        f"The penalty {name!r} on {parameter or 'the model'} was still {'rising' if drift > 0 else 'falling'} when the "
+        f"fit ended (mean strength {math.exp(levels[0]):.2g} at the start, {math.exp(levels[-1]):.2g} at the end)."
+    )

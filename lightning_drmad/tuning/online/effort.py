@@ -1,0 +1,57 @@
+"""How much validation data and how many solver iterations an update uses, and the work that they count as."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from lightning_drmad.objective.sampling import ValidationTraits
+
+# A full update has the largest of: this many examples on each rank, this many training steps' worth, and this share of
+# the examples trained on between updates.
+_FEWEST_EXAMPLES, _FEWEST_STEPS, _SHARE_OF_GAP = 256, 8, 0.05
+_ITERATIONS = 6
+_LEANEST = 0.5  # the fraction of a full update to which the ceiling on cost may cut one; beyond that, there are fewer
+_LEAN_STEPS = 4
+_PRODUCT_WORK = 2.0  # a Hessian-vector product passes twice over the graph of a step
+
+
+class Effort(NamedTuple):
+    """The size of one update."""
+
+    #: The validation examples that it should see, over all the ranks.
+    examples: int
+    #: The whole validation batches from each loader that stand for those.
+    batches: int
+    iterations: int
+    #: The work of the validation sample, and of one product, in training steps.
+    validation_work: float
+    product_work: float
+
+    def work(self, products: int | None = None) -> float:
+        """Its work in training steps, if the solver takes so many products; by default, all that it may."""
+        products = self.iterations if products is None else min(products, self.iterations)
+        return self.validation_work + self.product_work * (products + 0.5)  # the half is the gradient itself
+
+
+def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int, gap: int, allowed: float) -> Effort:
+    """The largest update, up to a full one, that takes no more than the `allowed` work; or else the leanest.
+
+    `rows` is the size of a training batch, and `accumulated` the number of batches in a step.
+    """
+    per_step = rows * accumulated
+    full = max(_FEWEST_EXAMPLES, round(per_step * max(_FEWEST_STEPS, _SHARE_OF_GAP * gap)))
+
+    def of_size(examples: int, iterations: int) -> Effort:
+        batches = max(ranks * max(1, round(examples / traits.rows)), traits.fewest)
+        on_each_rank = math.ceil(min(batches * traits.loaders, traits.batches) / (1 if traits.ordered else ranks))
+        return Effort(
+            examples * ranks, batches, iterations, on_each_rank * traits.rows / per_step, _PRODUCT_WORK / accumulated
+        )
+
+    efforts = [
+        of_size(full, _ITERATIONS),
+        of_size(per_step * _FEWEST_STEPS, _ITERATIONS),
+        of_size(per_step * _LEAN_STEPS, round(_ITERATIONS * _LEANEST)),
+    ]
+    return next((effort for effort in efforts if effort.work() <= allowed), efforts[-1])

@@ -1,0 +1,52 @@
+"""Watches the optimizer over the steps before an update, to learn its effective rate and the size of its gradients."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.tensors import copy_of
+
+WINDOW = 32  # the most steps that a `MotionWindow` watches
+
+
+class MotionWindow:
+    """Measures the optimizer's effective learning rate over a few steps, without knowing its update rule.
+
+    It keeps the weights from when it was opened, as `start`, and sums the gradients since.
+    """
+
+    def __init__(self, parameters: list[Tensor], saved: dict[str, Any] | None = None) -> None:
+        self._parameters, self._steps = parameters, (saved or {}).get("steps", 0)
+        if saved is None:
+            self.start, self._gradients = copy_of(parameters), [torch.zeros_like(p) for p in parameters]
+        else:
+            self.start, self._gradients = (
+                [tensor.to(p) for tensor, p in zip(saved[name], parameters)] for name in ("start", "gradients")
+            )
+
+    @torch.no_grad()
+    def add_gradient(self) -> None:
+        pairs = [(total, p.grad) for total, p in zip(self._gradients, self._parameters) if p.grad is not None]
+        self._steps += 1
+        if pairs:
+            torch._foreach_add_([total for total, _ in pairs], [gradient for _, gradient in pairs])
+
+    @torch.no_grad()
+    def rates(self) -> list[float]:
+        """Each tensor's rate: its distance moved over its summed gradient's norm, or 0."""
+        moved = torch.stack([torch.dist(p, start) for p, start in zip(self._parameters, self.start)])
+        return (moved / torch.stack(torch._foreach_norm(self._gradients))).nan_to_num(0, 0, 0).tolist()
+
+    def gradient_size(self, index: int) -> Tensor:
+        """A tensor of about the size of one step's gradient. Batch noise adds up as the root of the steps."""
+        return self._gradients[index] / math.sqrt(max(self._steps, 1))
+
+    def release_gradients(self) -> None:
+        self._gradients = []
+
+    def saved(self) -> dict[str, Any]:
+        return {"start": self.start, "gradients": self._gradients, "steps": self._steps}

@@ -1,0 +1,105 @@
+"""Plans the updates of one fit: when the next one comes, how large it is, and which validation batches it reads."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.steps import Steps
+from lightning_drmad.objective.sampling import BatchReader, BatchSample, ValidationTraits, order_matters, traits_of
+from lightning_drmad.objective.validation_data import HeldOut, Sample, TuningSample
+from lightning_drmad.objective.validation_objective import Objective
+from lightning_drmad.tuning.online.effort import Effort, effort_for
+from lightning_drmad.tuning.online.schedule import UpdateSchedule
+
+_MOST_STRETCH = 2.0
+
+
+class Planner:
+    """Follows the real fit, and keeps the work of the updates under the schedule's ceiling.
+
+    `saved` is what the method of that name put into a checkpoint, or nothing.
+    """
+
+    def __init__(self, fit: Fit, schedule: UpdateSchedule, held_out: HeldOut, saved: dict[str, Any]) -> None:
+        self._fit, self._held_out, self._reader = fit, held_out, BatchReader()
+        fit.patches.callback(self._reader.forget)
+        self.schedule = replace(schedule, planned=saved.get("planned", schedule.planned))
+        self._last_update: int = saved.get("last_update", fit.trainer.global_step)
+        self._work: float = saved.get("work", 0.0)  # of all the updates so far, in training steps
+        self._traits = ValidationTraits(*saved["traits"]) if saved.get("traits") else None
+        self._rows: int = saved.get("rows", 0)  # of a training batch
+        #: The training step of the next update, or None if there will be no more.
+        self.next_update: int | None = None
+        self._plan()
+
+    def _plan(self) -> None:
+        work = self._work + (self.effort().work() if self._traits else 0)
+        self.next_update = self.schedule.next_update(self._last_update, work)
+
+    def follow_new_epoch(self) -> None:
+        """Plan anew, since the data may have grown, and take up validation loaders that Lightning reloads."""
+        if self._fit.trainer.reload_dataloaders_every_n_epochs:  # type: ignore[attr-defined]
+            self._reader.forget()
+        self.schedule = replace(self.schedule, planned=self._fit.replanned_steps())
+        self._plan()
+
+    def measure_data(self, objective: Objective, batch: Any) -> None:
+        """Learn the sizes and traits of the data. Every rank takes rank 0's, so that all plan alike."""
+        found = tuple(traits_of(objective, self._reader)), Steps(self._fit).batch_size(batch)
+        traits, self._rows = self._fit.ranks.from_first(found)
+        self._traits = ValidationTraits(*traits)
+        self._plan()
+
+    def first_batches(self, objective: Objective) -> Sample:
+        """The smallest sample that has a value."""
+        if self._held_out.fraction:
+            return TuningSample(0, 1, self._held_out)
+        return BatchSample(self._reader, 0, objective.source.sample_size or 1, in_order=True)
+
+    def effort(self) -> Effort:
+        """The size of the next update: the largest that keeps the usual gap within the ceiling on cost."""
+        assert self._traits is not None
+        gap = self.schedule.usual_gap(self._last_update)
+        allowed = self.schedule.allowance(self._last_update + gap) - self._work
+        accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
+        return effort_for(self._traits, self._rows, accumulated, ranks, gap, allowed)
+
+    def sample(self, objective: Objective, batch: Any, turn: int) -> Sample:
+        """The validation batches for the next update, whose number is `turn`."""
+        if self._traits is None:  # after a checkpoint of version 1
+            self.measure_data(objective, batch)
+        assert self._traits is not None
+        effort = self.effort()
+        if self._held_out.fraction:
+            return TuningSample(turn, effort.examples, self._held_out)
+        # It is not asked before training, when an output may still ignore its input.
+        if self._traits.ordered is None and effort.batches < self._traits.batches:
+            ordered = any(self._fit.ranks.gather(order_matters(objective, self._reader)))
+            self._traits = self._traits._replace(ordered=ordered)
+        return BatchSample(self._reader, turn, self.effort().batches, bool(self._traits.ordered))
+
+    def stretch(self) -> float:
+        """How much further a value should move now, to make up for updates that the ceiling has left out."""
+        gap = self._fit.trainer.global_step - self._last_update
+        return min(_MOST_STRETCH, gap / self.schedule.usual_gap(self._last_update))
+
+    def update_done(self, products: int | None) -> None:
+        """Count the work of an update whose solver took so many products, or None if it failed, and plan the next."""
+        self._work += self.effort().work(products) if self._traits else 0
+        self._last_update = self._fit.trainer.global_step
+        self._plan()
+
+    def work_of_an_update(self) -> float | None:
+        """In training steps. It is None if the data was never measured."""
+        return self.effort().work() if self._traits else None
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "last_update": self._last_update,
+            "planned": self.schedule.planned,
+            "work": self._work,
+            "traits": self._traits and tuple(self._traits),
+            "rows": self._rows,
+        }

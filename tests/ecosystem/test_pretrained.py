@@ -1,0 +1,52 @@
+"""A short fine-tune of a real pretrained model, which is downloaded from Hugging Face."""
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader, TensorDataset
+from transformers import AutoTokenizer
+
+from benchmarks.pretrained_models import MINILM, FineTune, SentenceClassifier
+from lightning_drmad import L2, Online
+from tests.ecosystem.fits import QUIET
+
+TOPICS = [
+    "apple bread cheese soup rice pasta onion butter salad cake honey lemon",
+    "horse tiger rabbit eagle salmon mouse sheep wolf spider whale goat frog",
+    "hammer drill wrench shovel ladder needle chisel rake axe brush knife rope",
+]
+FORMS = ["I saw the {} today", "where is my {}", "that {} is not for sale", "she drew a {}", "no more {}, thanks"]
+
+
+def fine_tuned(lora, *callbacks):
+    """The test loss, on nouns that training never saw, and the change in the embeddings of words that never occur."""
+    rows = [
+        (form.format(noun), topic, i)
+        for topic, nouns in enumerate(TOPICS)
+        for i, noun in enumerate(nouns.split())
+        for form in FORMS
+    ]
+    texts, topics, places = zip(*rows)
+    tokens = AutoTokenizer.from_pretrained(MINILM)(list(texts), padding=True, return_tensors="pt")["input_ids"]
+    part = torch.tensor(places) // 4
+    train, val, test = ((tokens[part == i], torch.tensor(topics)[part == i]) for i in range(3))
+    torch.manual_seed(0)
+    model = FineTune(SentenceClassifier(len(TOPICS), lora=lora), 1e-3 if lora else 1e-4)
+    words = model.net.encoder.get_input_embeddings().weight
+    unseen = torch.ones(len(words), dtype=torch.bool).index_fill(0, tokens.unique(), False)
+    first = words.detach()[unseen]
+    trainer = Trainer(
+        max_steps=100, callbacks=list(callbacks), enable_checkpointing=False, limit_val_batches=0, **QUIET
+    )
+    trainer.fit(model, DataLoader(TensorDataset(*train), 4, shuffle=True), DataLoader(TensorDataset(*val), 4))
+    with torch.no_grad():
+        return float(model.eval().training_step(test, 0)), words[unseen] - first
+
+
+@pytest.mark.parametrize("lora", [False, True], ids=["whole", "lora"])
+def test_online_does_no_harm_to_minilm(lora):
+    online = Online({"l2": L2()})
+    (plain, plain_change), (tuned, change) = fine_tuned(lora), fine_tuned(lora, online)
+    assert tuned < 1.01 * plain
+    assert torch.equal(change, plain_change)
+    assert sum(not entry["diverged"] for entry in online.result.history) > 4
