@@ -27,7 +27,8 @@ BASELINES: dict[str, Callable[[Task], dict[str, Row]]] = {
     "optuna": partial(optuna_search, pruning=False),
     "optuna_pruned": partial(optuna_search, pruning=True),
 }
-METHODS = BASELINES | {
+METHODS: dict[str, Callable[[Task], dict[str, Row]]] = {
+    **BASELINES,
     "online": partial(online, fits=2),
     "online_low": partial(online, fits=1, init=1e-5, note=", from 1e-5"),
     "online_high": partial(online, fits=1, init=1e-1, note=", from 0.1"),
