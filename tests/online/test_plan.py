@@ -68,7 +68,7 @@ def test_a_long_fit_adds_a_tenth_at_most():
 
 
 def test_max_cost_moves_the_ceiling():
-    (low, few), (high, many) = added_work(120, max_cost=0.25), added_work(120, max_cost=2)
+    (low, few), (high, many) = added_work(200, max_cost=0.25), added_work(200, max_cost=2)
     assert low <= 0.25 < 1 < high <= 2
     assert many > 3 * few
     with pytest.raises(DrMADError, match="max_cost is a positive fraction"):

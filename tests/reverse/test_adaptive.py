@@ -133,7 +133,7 @@ def test_a_run_that_cannot_be_replayed_says_so():
 def test_only_the_default_update_takes_the_steady_walk(optimizer, reverse_steps):
     factory = partial(trainer, max_steps=330, limit_val_batches=0)
     seed()
-    result = MetaTrainer(factory, DrMAD({"l2": L2()}), 0, optimizer=optimizer, progress=False).fit(
+    result = MetaTrainer(factory, DrMAD({"l2": L2(init=1e-3)}), 0, optimizer=optimizer, progress=False).fit(
         Net(optimizer=ADAM), *loaders()
     )
     assert result.history[0]["reverse_steps"] == pytest.approx(reverse_steps, abs=1)

@@ -147,7 +147,8 @@ class TuningRun:
             kind = declared.penalties[owner_of(key)]
             found[key] = state.starts[key] = within_bounds(torch.full_like(found[key], kind.start), kind.bounds)
         state.values = {
-            key: after_warm_start(start, found[key]) for key, start in (state.values | state.starts).items()
+            key: within_bounds(after_warm_start(start, found[key]), declared[owner_of(key)].bounds)
+            for key, start in (state.values | state.starts).items()
         }
 
     def _record_step_0(self, trial: Trial, entry: dict[str, Any]) -> None:
