@@ -176,7 +176,7 @@ def test_every_fit_of_a_function_draws_the_same_dropout(device):
     def fit(callback):
         device.trainer(callback, **SHORT).fit(Net(mlp(nn.Dropout(0.3))), *loaders())
 
-    tuner = MetaTrainer(None, DrMAD({"l2": L2()}), 1, optimizer=partial(optim.SGD, lr=0), progress=False)
+    tuner = MetaTrainer(None, DrMAD({"l2": L2(init=1e-3)}), 1, optimizer=partial(optim.SGD, lr=0), progress=False)
     assert len({entry["val_loss"] for entry in tuner.fit(fit).history}) == 1
 
 
