@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-device test-versions test-oldest test-newest test-ecosystem lint benchmark
+.PHONY: run test test-slow test-device test-versions test-oldest test-newest test-ecosystem lint benchmark
 
 run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 	$(if $(ARGS),,$(MAKE) test-device)
+
+test-slow: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 # The simulated device changes torch for its whole process. DEVICE=cuda or DEVICE=mps takes a real one.
 DEVICE ?= simulated

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lightning_drmad.errors import DrMADError, DrMADWarning
+    from lightning_drmad.hyperparameters.attribute import Attribute
+    from lightning_drmad.hyperparameters.dropout import DropoutRate
     from lightning_drmad.hyperparameters.example_weights import ExampleWeights
     from lightning_drmad.hyperparameters.free import Free
-    from lightning_drmad.hyperparameters.learning_rate import LearningRate
+    from lightning_drmad.hyperparameters.optimizer_settings import LearningRate, WeightDecay
     from lightning_drmad.hyperparameters.penalties import L1, L2
     from lightning_drmad.hyperparameters.weight_maps import Scale, Sharing
     from lightning_drmad.reporting.report import write_report
@@ -30,10 +32,12 @@ if TYPE_CHECKING:
     from lightning_drmad.tuning.update.optimizers import MetaAdam, SignDescent
 
 _MODULES = {
+    "Attribute": "hyperparameters.attribute",
     "DrMAD": "tuning.drmad",
     "DrMADError": "errors",
     "DrMADMixin": "tuning.mixin",
     "DrMADWarning": "errors",
+    "DropoutRate": "hyperparameters.dropout",
     "Exact": "reverse.exact",
     "ExampleWeights": "hyperparameters.example_weights",
     "Flow": "reverse.rules.rule",
@@ -43,7 +47,7 @@ _MODULES = {
     "Implicit": "reverse.implicit",
     "L1": "hyperparameters.penalties",
     "L2": "hyperparameters.penalties",
-    "LearningRate": "hyperparameters.learning_rate",
+    "LearningRate": "hyperparameters.optimizer_settings",
     "MetaAdam": "tuning.update.optimizers",
     "MetaTrainer": "tuning.outer.meta_trainer",
     "Online": "tuning.online.callback",
@@ -54,6 +58,7 @@ _MODULES = {
     "Sharing": "hyperparameters.weight_maps",
     "Shortcut": "reverse.shortcut",
     "SignDescent": "tuning.update.optimizers",
+    "WeightDecay": "hyperparameters.optimizer_settings",
     "compare_to_exact": "tuning.outer.comparison",
     "load_values": "storage",
     "register_rule": "reverse.rules.registry",

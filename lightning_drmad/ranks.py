@@ -35,6 +35,13 @@ class Ranks:
         for tensor, mean in zip(tensors, flat.split([tensor.numel() for tensor in tensors])):
             tensor.copy_(mean.view_as(tensor))
 
+    def mean(self, numbers: list[float]) -> list[float]:
+        """Return each number's mean over the ranks."""
+        if self.size == 1:
+            return numbers
+        self.average_([tensor := torch.tensor(numbers, dtype=torch.float32, device=self.device)])
+        return tensor.tolist()
+
     def gather(self, content: Any) -> list[Any]:
         """Return every rank's `content`, in rank order.
 

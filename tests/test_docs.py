@@ -53,8 +53,8 @@ def test_the_readmes_examples_tune_as_written(project):
     names = {"Trainer": Trainer, "train_loader": Table().train_dataloader(), "val_loader": Table().val_dataloader()}
     for example in blocks("README.md", "python"):
         exec(example, names := names | {"model": Regressor()})
-    for result in (names["online"].result, names["result"]):
-        assert result.n_hyperparameters == 42
+    for result, count in ((names["online"].result, 43), (names["result"], 42)):  # Online also has the rate
+        assert result.n_hyperparameters == count
         assert result.history[result.best_step]["val_loss"] < result.history[0]["val_loss"]
 
 

@@ -32,6 +32,7 @@ from lightning_drmad.autodiff import checkpointing
 from lightning_drmad.autodiff.force_graph import OptimizerStep
 from lightning_drmad.command.arguments import text_as_help
 from lightning_drmad.tuning.outer.quiet import quiet
+from tests.hyperparameters import test_settings
 from tests.hyperparameters.test_kinds import Weighted
 from tests.support.cases import CASES, Apply, Module, network, optimizing
 from tests.support.docs import ROOT
@@ -224,6 +225,7 @@ CHECKS = {
     "sum": numpy_sums_keep_the_graph,
     **{method: partial(a_scale_with_a_graph_is_followed, method) for method in SCALED.split()},
     **each("training_step _after_closure optimizer_step log", partial(is_exact, Case())),
+    "backward": test_settings.test_a_checkpointed_block_is_recomputed_with_the_tuned_numbers,
     "clip_gradients": partial(is_exact, CASES["clipping by norm"]),
     "process_dataloader": examples_are_known,
     "_wrap_closure": a_line_search_sees_the_penalty,

@@ -6,10 +6,12 @@ Each patch lasts until `fit.patches` closes.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
 from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.packages import is_a
 from lightning_drmad.patches import shadowed
 
 
@@ -29,6 +31,23 @@ def around_loading(fit: Fit, wrapper: Callable[[Callable[[Any], Any], Any], Any]
 def around_training_step(fit: Fit, wrapper: Callable[..., Any]) -> None:
     """Runs `wrapper(step, batch, ...)` in place of each training step, where `step` is the original."""
     _around(fit, fit.trainer.strategy, "training_step", wrapper)
+
+
+def around_backward(fit: Fit, context: Callable[[], AbstractContextManager[None]]) -> None:
+    """Runs each backward pass of training inside `context()`."""
+    _around(fit, fit.trainer.strategy, "backward", partial(_inside, context))
+
+
+def _inside(context: Callable[[], AbstractContextManager[None]], call: Callable[..., Any], *arguments: Any) -> Any:
+    with context():
+        return call(*arguments)
+
+
+def around_rate_monitors(fit: Fit, context: Callable[[], AbstractContextManager[None]]) -> None:
+    """Runs the hooks in which a `LearningRateMonitor` reads the optimizer inside `context()`."""
+    for monitor in (each for each in fit.callbacks if is_a(each, "callbacks.LearningRateMonitor")):
+        for name in ("on_train_batch_start", "on_train_epoch_start"):
+            _around(fit, monitor, name, partial(_inside, context))
 
 
 def before_validation(fit: Fit, before: Callable[[], None]) -> None:

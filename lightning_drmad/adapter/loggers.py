@@ -15,6 +15,11 @@ from lightning_drmad.patches import shadowed
 LogMetrics = Callable[[Any, int | None], None]
 
 
+def say(trainer: Trainer, message: str) -> None:
+    """Print a message as one of Lightning's own notes, so that whatever silences those silences it too."""
+    beside(trainer, "utilities.rank_zero.rank_zero_info")(message)
+
+
 def wandb_run(logger: Logger | None, *, start: bool = True) -> Any:
     """A W&B logger's run; None for any other logger, or for a run that has not begun if `start` is off."""
     if not is_a(logger, "loggers.WandbLogger") or (not start and logger._experiment is None):  # type: ignore[union-attr]

@@ -83,6 +83,7 @@ def _write_run(run: Tuned, settings: dict[str, Any], folder: Path) -> None:
 
 def _write_result(result: Result, folder: Path, measures: dict[str, Any]) -> None:
     content = {"n_hyperparameters": result.n_hyperparameters, "best_step": result.best_step, "measures": measures}
+    content["settings"] = result.settings
     content |= {"mode": result.mode, "refit": result.refit}
     write_atomically(folder / "result.json", json.dumps(RESULT.wrap(content | {"history": result.history}), indent=2))
 

@@ -58,6 +58,13 @@ class Declarations(dict[str, Hyperparameter]):
         """The names of the optimizer's settings that a declaration multiplies, such as "lr"."""
         return sorted({kind.setting for kind in self.on_optimizer.values()})
 
+    def multiplying(self, setting: str) -> dict[str, OnOptimizer]:
+        """The declarations that multiply this setting of the optimizer."""
+        return {name: kind for name, kind in self.on_optimizer.items() if kind.setting == setting}
+
+    def bound_to(self, module: nn.Module) -> Declarations:
+        return Declarations({name: kind.bound_to(module) for name, kind in self.items()})
+
     def starting_off(self) -> Declarations:
         """These declarations, with the penalties that have no `init` switched off until their start is measured."""
         off = {name: kind.switched_off() for name, kind in self.penalties.items() if kind.finds_own_start}

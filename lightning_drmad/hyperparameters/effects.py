@@ -9,8 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Container, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -39,11 +38,16 @@ class Site(Generic[Kind]):
     coefficient_function: Callable[[Tensor], Tensor]
     coefficient: Tensor
     origin: Tensor | None = None  # what a penalty pulls towards, if not zero
+    #: Whether a penalty has any strength. One that has none leaves even a missing gradient as it is.
+    acts: bool = field(init=False)
 
-    @cached_property
-    def acts(self) -> bool:
-        """Whether a penalty has any strength. One that has none leaves even a missing gradient as it is."""
-        return bool(self.coefficient.any())
+    def __post_init__(self) -> None:
+        self.acts = bool(self.coefficient.any())
+
+    def follow(self, value: Tensor) -> None:
+        """Recompute the coefficient for new values."""
+        self.coefficient = self.coefficient_function(value).to(self.coefficient)
+        self.acts = bool(self.coefficient.any())
 
     def offset(self, trained: Sequence[Tensor]) -> Tensor:
         """Return what a penalty measures: this site's tensor minus its origin."""
@@ -86,7 +90,7 @@ class Effects:
         missing are added to it.
         """
         self.declared, self.values = declared, dict(values)
-        self._module = layout.module
+        self.layout = layout
         self._positions = {id(weight): index for index, weight in enumerate(weights)}
         self.penalties = [self._sites(name, kind) for name, kind in declared.penalties.items()]
         self.maps = [site for name, kind in declared.weight_maps.items() for site in self._sites(name, kind)]
@@ -95,19 +99,26 @@ class Effects:
             site.origin = origins[site.parameter] = origins.get(site.parameter, weight).to(weight, copy=True)
         #: The values that become part of the loss's graph, by key.
         self.in_loss = {key: x for name in declared.in_loss for key, x in values.items() if owner_of(key) == name}
+        #: Those of them whose derivative comes from differences.
+        self.differenced = {k: x for k, x in self.in_loss.items() if declared.in_loss[owner_of(k)].by_differences}
         self.tuned_settings = declared.tuned_settings
-        # On the host, so that no step waits for the device to learn its settings.
-        self._on_optimizer = [(name, kind, values[name].cpu().double()) for name, kind in declared.on_optimizer.items()]
+        self._read_multipliers()
         self._planned_steps = layout.steps() if self._on_optimizer else math.inf
         if len({site.index for site in self.maps}) < len(self.maps):
             raise DrMADError("Two Scale or Sharing declarations cover one parameter. Give each its own params=.")
 
+    def _read_multipliers(self) -> None:
+        # On the host, so that no step waits for the device to learn its settings.
+        kinds = self.declared.on_optimizer.items()
+        self._on_optimizer = [(name, kind, self.values[name].cpu().double()) for name, kind in kinds]
+        self._factors: tuple[int | None, dict[str, float]] = None, {}
+
     def _sites(self, name: str, kind: Kind) -> list[Site[Kind]]:
         sites = []
-        for parameter, key in kind.keys(name, self._module).items():
-            weight = self._module.get_parameter(parameter)
+        for parameter, key in kind.keys(name, self.layout.module).items():
+            weight = self.layout.module.get_parameter(parameter)
             if id(weight) in self._positions:  # outside the optimizer, a parameter never moves
-                function = kind.coefficient_function(self._module, parameter)
+                function = kind.coefficient_function(self.layout.module, parameter)
                 coefficient = function(self.values[key]).to(weight)
                 sites.append(Site(kind, self._positions[id(weight)], key, parameter, function, coefficient))
         if not sites:
@@ -129,11 +140,10 @@ class Effects:
         return by_trained
 
     def refresh(self) -> None:
-        """Recompute the sites' coefficients after the values have been changed in place."""
+        """Recompute what the values amount to, after they have been changed in place."""
         for site in self._all_sites():
-            value = self.values[site.key]
-            site.coefficient = site.coefficient_function(value).to(site.coefficient)
-            vars(site).pop("acts", None)
+            site.follow(self.values[site.key])
+        self._read_multipliers()
 
     def penalty(self, trained: Sequence[Tensor]) -> Tensor | float:
         """Return the amount that the penalties add to the loss, without a derivative by the weights."""
@@ -175,12 +185,23 @@ class Effects:
     def _all_sites(self) -> list[Site]:
         return [*(site for sites in self.penalties for site in sites), *self.maps]
 
-    def settings_at(self, step: int, group: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the tuned settings of an optimizer's parameter group, multiplied for the update at `step`."""
-        logs = dict.fromkeys(self.tuned_settings, 0.0)
-        for _, kind, value in self._on_optimizer:
-            logs[kind.setting] += float(kind.log_factor(value, step, self._planned_steps))
-        return {setting: group[setting] * math.exp(log) for setting, log in logs.items()}
+    def factors_at(self, step: int) -> dict[str, float]:
+        """Return the multiplier of each tuned setting of the optimizer, for the update at `step`."""
+        if self._factors[0] != step:
+            logs = dict.fromkeys(self.tuned_settings, 0.0)
+            for _, kind, value in self._on_optimizer:
+                logs[kind.setting] += float(kind.log_factor(value, step, self._planned_steps))
+            self._factors = step, {setting: math.exp(log) for setting, log in logs.items()}
+        return self._factors[1]
+
+    def applied_settings(self, step: int, group: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the settings of one of the user's parameter groups, as they are for the update at `step`."""
+        return {**group, **{setting: group[setting] * factor for setting, factor in self.factors_at(step).items()}}
+
+    def settings(self) -> dict[str, float]:
+        """Return the values that are single numbers, in the user's own units, by key."""
+        found = (kind.settings(name, self.values, self.layout) for name, kind in self.declared.items())
+        return {key: number for each in found for key, number in each.items()}
 
     def advice_if_unused(self, key: str) -> str:
         return self.declared.in_loss[owner_of(key)].advice_if_unused(key)

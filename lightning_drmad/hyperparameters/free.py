@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnStep, Pace, checked_bounds
+from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnStep, Pace, checked_bounds, number_in
 
 
 class Free(OnStep):
@@ -53,6 +53,9 @@ class Free(OnStep):
 
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
         return {name: self.init}
+
+    def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
+        return {name: number_in(values[name])} if values[name].numel() == 1 else {}
 
     def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> AbstractContextManager[None]:
         return nullcontext()  # the value is in `self.hyper` already

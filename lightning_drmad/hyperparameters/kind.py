@@ -15,12 +15,14 @@ and never refers to a particular kind.
 
 from __future__ import annotations
 
+import copy
 import math
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +33,11 @@ Bounds = tuple[float | None, float | None]
 
 #: The log-strength of a penalty that is switched off. Its exponential is exactly zero in float32.
 OFF = -120.0
+
+
+def switched_on(value: Tensor) -> Tensor:
+    """Return a mask of the values that are not `OFF`."""
+    return value != OFF
 
 
 class Pace(NamedTuple):
@@ -52,6 +59,8 @@ class Layout:
     module: nn.Module
     examples: Callable[[], int | None] = lambda: None
     steps: Callable[[], float] = lambda: math.inf
+    #: The user's own number for each tuned setting of the optimizer, such as "lr".
+    own_settings: Mapping[str, float] = field(default_factory=dict)
 
     def like_model(self, value: Tensor) -> Tensor:
         """Return a copy of `value` on the model's device: in float64 if the model uses that, otherwise in float32."""
@@ -86,25 +95,28 @@ class Hyperparameter(ABC):
     tunes_online = True
     #: Whether each tensor is updated as a shared level plus a deviation for each value, which suits log-strengths.
     two_level = False
+    #: Whether an outer loop should take its starting values from one online fit.
+    warm_starts = False
+
+    def bound_to(self, module: nn.Module) -> Hyperparameter:
+        """Return this declaration as it applies to one model. A kind that starts at the model's numbers reads them now.
+
+        It is called once the model is complete, before any of its values are made or applied.
+        """
+        return self
+
+    def _copy_with(self, **attributes: Any) -> Any:
+        duplicate = copy.copy(self)
+        vars(duplicate).update(attributes)
+        return duplicate
+
+    def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
+        """Return, by key, those of its values that are single numbers, as the user would write them in a config."""
+        return {}
 
     @abstractmethod
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
         """Return the starting values by key. A key is `name`, or `name` followed by a slash and anything else."""
-
-    def group_norms(
-        self,
-        name: str,
-        values: Mapping[str, Tensor],
-        module: nn.Module,
-        first: Mapping[str, Tensor],
-        last: Mapping[str, Tensor],
-    ) -> dict[str, Tensor]:
-        """Return, by key, the norm of the group of weights that each value covers.
-
-        The outer loop adjusts the values to these norms; a kind that does not want that returns nothing. `first` and
-        `last` are a fit's first and last weights by parameter name.
-        """
-        return {}
 
     def with_old_axes(self) -> Hyperparameter:
         """Return this declaration as it applies to values that were stored in format 1. See `Grouped.with_old_axes`."""
@@ -133,6 +145,10 @@ class InLoss(Hyperparameter):
 
     #: Whether the model itself reads the values from `self.hyper`.
     read_by_model = False
+    #: Whether autograd's derivative by the values is the true one, so that a check may compare it with a difference.
+    follows_autograd = True
+    #: Whether its values are single numbers whose derivative comes from running the step again with each one shifted.
+    by_differences = False
 
     def advice_if_unused(self, name: str) -> str:
         """Return the remedy to show the user if the training loss does not depend on the values."""
@@ -174,6 +190,20 @@ class OnOptimizer(Hyperparameter):
     @abstractmethod
     def log_factor(self, value: Tensor, step: int, planned_steps: float) -> Tensor:
         """Return the logarithm of the multiplier at `step`, as a differentiable function of `value`."""
+
+    def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
+        return {name: layout.own_settings[self.setting] * math.exp(values[name].mean())}
+
+
+def number_in(value: Tensor) -> float:
+    """Return the number in a tensor of one value, unseen by any torch function mode."""
+    with torch._C.DisableTorchFunction():
+        return value.item()
+
+
+def is_rounding_of(theta: float, start: float) -> bool:
+    """Return whether θ is still `start`, in float64 or float32. The model's own number should then be used exactly."""
+    return theta in (start, *struct.unpack("f", struct.pack("f", start)))
 
 
 def checked_bounds(bounds: Bounds) -> Bounds:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
@@ -10,11 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.kind import OFF, Bounds, Pace, Ranking
+from lightning_drmad.hyperparameters.kind import OFF, Bounds, Layout, Pace, Ranking
 from lightning_drmad.hyperparameters.per_parameter import Grouped, group_sums
 
 _USUAL_STRENGTH = 1e-3  # the start without `init`, where nothing measures the model's gradients first
-_FIRST_SHARE = 0.001  # of the loss's gradient, that a measured start gives the penalty's
 _IDLE = 0.3  # of a tensor's typical gradient; a group with less starts weaker in proportion
 
 
@@ -28,6 +26,8 @@ class Penalty(Grouped):
     pace = Pace(1.0, shrinkage=0.1)
     two_level = True
     towards = "zero"
+    #: The size of its gradient at a measured start, as a share of the loss's gradient.
+    first_share = 0.003
 
     def __init__(
         self,
@@ -52,9 +52,7 @@ class Penalty(Grouped):
 
     def switched_off(self) -> Penalty:
         """Return a copy whose initial values do nothing, as far as its bounds allow."""
-        duplicate = copy.copy(self)
-        duplicate.start = self._off
-        return duplicate
+        return self._copy_with(start=self._off)
 
     def awaits_start(self, value: Tensor) -> bool:
         """Whether these values are still switched off, for want of a measured start."""
@@ -75,10 +73,34 @@ class Penalty(Grouped):
             offset: The parameter, less what the penalty pulls it towards.
             gradient: A tensor with the size of the loss's gradient in one step.
         """
-        strength = _FIRST_SHARE * float(gradient.norm() / self.gradient([offset])[0].norm())
+        strength = self.first_share * float(gradient.norm() / self.gradient([offset])[0].norm())
         sizes = (sums(gradient.square()) / sums(torch.ones_like(gradient))).sqrt()
         shares = sizes / (_IDLE * sizes[sizes > 0].median()) if self._spares_idle_weights else torch.ones_like(sizes)
         return (strength * shares.clamp(max=1)).log().nan_to_num(OFF, OFF, OFF).clamp(min=OFF)
+
+    def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
+        own = {key: value for key, value in values.items() if key.partition("/")[0] == name}
+        return {key: float(value.float().exp()) for key, value in own.items() if self.per in ("layer", "global")}
+
+    def norms_under(self, value: Tensor, coefficient: Callable[[Tensor], Tensor], offset: Tensor) -> Tensor | None:
+        """Return the norm of the part of `offset` that each value covers, if the strengths should follow those."""
+        return None
+
+    def group_norms(
+        self,
+        name: str,
+        values: Mapping[str, Tensor],
+        module: nn.Module,
+        first: Mapping[str, Tensor],
+        last: Mapping[str, Tensor],
+    ) -> dict[str, Tensor]:
+        """Return `norms_under` for each key that has any. `first` and `last` are a fit's weights by parameter name."""
+        norms = {}
+        for parameter, key in self.keys(name, module).items():
+            if key in values and parameter in last:
+                offset = last[parameter] - (first[parameter] if self.towards == "first" else 0)
+                norms[key] = self.norms_under(values[key], self.coefficient_function(module, parameter), offset)
+        return {key: norm for key, norm in norms.items() if norm is not None}
 
     @abstractmethod
     def cost(self, weight: Tensor) -> Tensor:
@@ -138,21 +160,10 @@ class L2(Penalty):
     def hessian_product(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor]:
         return directions
 
-    def group_norms(
-        self,
-        name: str,
-        values: Mapping[str, Tensor],
-        module: nn.Module,
-        first: Mapping[str, Tensor],
-        last: Mapping[str, Tensor],
-    ) -> dict[str, Tensor]:
-        norms = {}
-        for parameter, key in self.keys(name, module).items():
-            if key in values and values[key].numel() > 1 and parameter in last:
-                offset = last[parameter] - (first[parameter] if self.towards == "first" else 0)
-                squares = offset.to(torch.promote_types(offset.dtype, torch.float32)).square()
-                norms[key] = group_sums(self.coefficient_function(module, parameter), values[key], squares).sqrt()
-        return norms
+    def norms_under(self, value: Tensor, coefficient: Callable[[Tensor], Tensor], offset: Tensor) -> Tensor | None:
+        if value.numel() == 1:
+            return None
+        return group_sums(coefficient, value, offset.to(torch.promote_types(offset.dtype, torch.float32)) ** 2).sqrt()
 
 
 class L1(Penalty):
@@ -182,6 +193,8 @@ class L1(Penalty):
         >>> sorted(drmad.hypergradients)
         ['l1/net.0.bias', 'l1/net.0.weight']
     """
+
+    first_share = 0.001  # its pull does not fade as a weight shrinks, so too much of it does lasting harm
 
     def cost(self, weight: Tensor) -> Tensor:
         return weight.abs()

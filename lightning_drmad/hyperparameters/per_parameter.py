@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -66,9 +65,7 @@ class Grouped(PerParameter):
 
         Values in format 1 were tuned under that assumption, so they must be spread over the same dimension.
         """
-        duplicate = copy.copy(self)
-        vars(duplicate)["_old_axes"] = True
-        return duplicate
+        return self._copy_with(_old_axes=True)
 
 
 @torch.enable_grad()

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from lightning_drmad.autodiff.derivatives import second_order, writable
 from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.replay.float64 import Widening, float64_copies, wide_device
 from lightning_drmad.replay.step_replay import StepReplay
@@ -171,7 +172,7 @@ def _first_disagreement(replay: StepReplay, objective: Objective, batch: object)
         ):
             return "The second derivative of the training loss by the weights (a Hessian-vector product)"
         for (name, value), claimed in zip(values.items(), zeros_for_none(by_values, list(values.values()))):
-            if not _agrees_on_average(
+            if trained.effects.declared.in_loss[owner_of(name)].follows_autograd and not _agrees_on_average(
                 lambda: dot(gradient_of(loss()), direction), [value], [claimed], noise([value], seed=3)
             ):
                 return f"The derivative of training by {name!r}"

@@ -49,6 +49,7 @@ class Outcome:
         first_lazy_values: The first values of the tensors that lazy modules created, for later fits to start from.
         mode: "min" or "max": whether the objective is to be lowered or raised.
         device_measures: The accelerator's peak memory, as an entry for the history. It is empty on the CPU.
+        settings: The values that are single numbers, in the user's own units.
     """
 
     hypergradients: dict[str, Tensor]
@@ -61,17 +62,20 @@ class Outcome:
     first_lazy_values: dict[str, Tensor]
     mode: str
     device_measures: dict[str, float]
+    settings: dict[str, float]
 
 
 @dataclass(frozen=True)
 class ReverseOptions:
-    """How to differentiate one fit. All but the last are `DrMAD`'s arguments."""
+    """How to differentiate one fit. The first three are `DrMAD`'s arguments."""
 
     reverse: Reverse
     self_check: bool
     store_batches: bool
     #: What an earlier self-check of the same set-up found. If it is known, the self-check is not run again.
     replays_bitwise: bool | None = None
+    #: The names of the declarations that get no hypergradient, because a warm start sets them.
+    held: tuple[str, ...] = ()
 
 
 class Differentiation(Recorder):
@@ -86,7 +90,7 @@ class Differentiation(Recorder):
         options: ReverseOptions,
     ) -> None:
         fit, self._goal, self._self_check, self._bitwise = feed.fit, goal, options.self_check, options.replays_bitwise
-        self._is_first_fit = self._bitwise is None
+        self._is_first_fit, self._held = self._bitwise is None, options.held
         self._objective_source: ObjectiveSource | None = None
         self._hook_tensors: HookTensors | None = None
         self._first_batches: FirstBatches = {}  # for the early checks only: the data may change as training goes on
@@ -117,14 +121,17 @@ class Differentiation(Recorder):
 
     def _run(self, recording: Recording, replay: StepReplay, *, bitwise: bool) -> Run:
         """Describe the recorded steps as the `Run` that the reverse methods and the checks take."""
-        weights = recording.weights
+        weights, steps = recording.weights, recording.tape.steps
+        if weights.effects.tuned_settings:  # the tape has the user's own
+            applied = weights.effects.applied_settings
+            steps = [s._replace(settings=tuple(applied(i, own) for own in s.settings)) for i, s in enumerate(steps)]
         return Run(
             weights.parameters,
             weights.groups,
             weights.optimizer,
             self._rule,
             weights.effects,
-            recording.tape.steps,
+            steps,
             replay,
             recording.fit.ranks,
             replay_tolerance(weights.parameters[0].dtype, bitwise=bitwise) if self._self_check else None,
@@ -175,6 +182,7 @@ class Differentiation(Recorder):
                 hypergradients, diagnostics = recording.trajectory.reverse(run, final, evaluation.gradient)
             losses = evaluation.value, evaluation.held_out_value
             del evaluation  # before the optimizer's state comes back
+        hypergradients |= {name: torch.zeros_like(hypergradients[name]) for name in self._held}
         off = recording.weights.effects.declared.awaiting_start(recording.weights.effects.values)
         messages += warnings_about_zeros(recording.weights, lambda key: not (key in off or hypergradients[key].any()))
         diagnostics = replace(diagnostics, warnings=(*diagnostics.warnings, *messages))
@@ -189,6 +197,7 @@ class Differentiation(Recorder):
             lazy,
             self._goal.mode,
             device_measures(fit.device),
+            recording.weights.effects.settings(),
         )
         return vars(outcome) | {"diagnostics": asdict(diagnostics)}
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Container
 from numbers import Real
 
 import torch
@@ -29,8 +31,11 @@ def refuse_used(trainer: Trainer) -> None:
         )
 
 
-def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse) -> None:
-    """Raise if `reverse` cannot differentiate a fit with these callbacks, this optimizer and these declarations."""
+def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse, held: Container[str]) -> None:
+    """Raise if `reverse` cannot differentiate a fit with these callbacks, this optimizer and these declarations.
+
+    The declarations named in `held` need no hypergradient.
+    """
     for callback in fit.callbacks:
         if is_a(callback, *_CHANGE_WEIGHTS):
             raise DrMADError(
@@ -40,9 +45,14 @@ def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse) -> Non
     if isinstance(fit.optimizer, torch.optim.LBFGS):
         raise DrMADError("LBFGS is not supported: its line search cannot be reversed. Use Online, or SGD or Adam.")
     rule = rule_for(fit.optimizer, declared.tuned_settings)
-    for kind in (type(each).__name__ for each in declared.on_optimizer.values()):
-        if not reverse.tunes_optimizer_settings:
+    for each in (each for name, each in declared.on_optimizer.items() if name not in held):
+        kind = type(each).__name__
+        if not reverse.differentiates(each.setting):
             raise DrMADError(f"{kind} cannot be tuned by {type(reverse).__name__}. Pass reverse=Exact().")
+        if each.setting != "lr":
+            continue
+        if not 0 < fit.planned_steps() < math.inf:
+            raise DrMADError(f"{kind} spreads its knots over the planned steps. Set the Trainer's max_steps.")
         if not (rule.proportional_to_rate or isinstance(rule, GeneralRule)):
             raise DrMADError(f"{kind} needs {type(rule).__name__}.proportional_to_rate. Set it if steps scale with lr.")
     for group in fit.optimizer.param_groups:

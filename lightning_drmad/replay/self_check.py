@@ -20,6 +20,7 @@ from torch import Tensor
 from lightning_drmad.autodiff.derivatives import naming_autograd_failures, refuse_once_differentiable, second_order
 from lightning_drmad.autodiff.running_statistics import tracking_layers
 from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.replay.derivative_check import check_derivatives
 from lightning_drmad.replay.optimizer_check import check_update
@@ -97,7 +98,8 @@ def _check_graph(run: Run, replay: StepReplay, objective: Objective, probe: Prob
         refuse_once_differentiable(loss)
         products = second_order(loss, run.parameters, list(values.values()), run.placed(probe.gradient))
     for name, derivative in zip(values, products.by_values):
-        if derivative is None and objective.sample_gradient([values[name]])[0] is None:
+        followed = run.effects.declared.in_loss[owner_of(name)].follows_autograd
+        if followed and derivative is None and objective.sample_gradient([values[name]])[0] is None:
             warnings.warn(
                 f"The training loss has not used {name!r} so far. If it never does, the fit will end in an error.",
                 DrMADWarning,

@@ -88,6 +88,7 @@ class Logs:
         if logger is None:
             return
         scalars = {f"meta/{name}": x + 0 for name, x in entry.items() if isinstance(x, int | float)}
+        scalars |= {f"meta/settings/{key}": number for key, number in entry.get("settings", {}).items()}
         tensors = {f"meta/values/{key}": value for key, value in values.items()}
         tensors |= {f"meta/hypergradients/{key}": value for key, value in hypergradients.items()}
         for name, tensor in tensors.items():
@@ -143,6 +144,7 @@ class Logs:
             import wandb
 
             run.summary.update({"best_step": result.best_step, "n_hyperparameters": result.n_hyperparameters})
+            run.summary.update({f"settings/{key}": number for key, number in result.settings.items()})
             artifact = wandb.Artifact(
                 "values-" + re.sub(r"[^A-Za-z0-9_.-]", "-", run.id)[:_LONGEST_ID], type="hyperparameters"
             )

@@ -15,11 +15,12 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
 from lightning_drmad.files import write_atomically
+from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import OFF
 from lightning_drmad.reporting.result import Result, without_off
 from lightning_drmad.reporting.summary import label_of, measures
 
-_MOST_LAYERS, _MOST_LEVELS = 40, 10
+_MOST_LAYERS, _MOST_LEVELS, _PANELS_IN_A_ROW = 40, 10, 3
 
 
 def plain_text() -> Any:
@@ -89,10 +90,14 @@ def curves(result: Result) -> Figure:
 
 def online_curves(result: Result) -> Figure:
     """Plot the validation loss and each tensor's level, which is its mean value, over the steps of one fit."""
-    figure, (left, right) = panels(2, width=5)
+    keys = list(other_than_settings(result))[:_MOST_LEVELS]
+    figure, (left, *rest) = panels(1 + bool(keys), width=5)
     draw_series(left, result, "val_loss")
     left.set_ylabel("tuning loss")
-    for key in list(result.hyperparameters)[:_MOST_LEVELS]:
+    if not keys:
+        return figure
+    (right,) = rest
+    for key in keys:
         levels = [entry["levels"].get(key, np.nan) for entry in result.history]
         right.plot(
             x_positions(result),
@@ -102,6 +107,33 @@ def online_curves(result: Result) -> Figure:
         )
     right.set(xlabel="training step", ylabel="level: the mean of θ")
     right.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def other_than_settings(result: Result) -> dict[str, Tensor]:
+    """Return the values that `Result.settings` does not show in full."""
+    settings = result.settings
+    return {key: x for key, x in result.hyperparameters.items() if key not in settings or x.min() < x.max()}
+
+
+def settings(result: Result) -> Figure:
+    """Plot the course of each setting in the user's units, with a panel for each declaration."""
+    names = list(dict.fromkeys(map(owner_of, result.settings)))
+    columns = min(len(names), _PANELS_IN_A_ROW)
+    rows = -(-len(names) // columns)
+    figure = Figure(figsize=(3.4 * columns, 2.6 * rows), layout="constrained")
+    for number, name in enumerate(names, 1):
+        axes, keys = figure.add_subplot(rows, columns, number), [k for k in result.settings if owner_of(k) == name]
+        courses = np.array([[entry.get("settings", {}).get(key, np.nan) for key in keys] for entry in result.history])
+        lines = axes.plot(x_positions(result), courses, drawstyle="steps-post" if result.online else "default")
+        axes.set(title=name, xlabel="training step" if result.online else "meta-step")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if np.nanmax(courses) > 20 * np.nanmin(courses) > 0:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")  # the default is a formula, and those are switched off
+            axes.yaxis.set_minor_formatter("")
+        if 1 < len(keys) <= _MOST_LEVELS // 2:
+            axes.legend(lines, [_shortened(key.partition("/")[2]) for key in keys], frameon=False, fontsize="small")
     return figure
 
 

@@ -73,6 +73,7 @@ def write_report(
         title=title,
         result=result,
         headline=summary.headline(result),
+        first_settings=result.history[0].get("settings", {}),
         measures=columns,
         compared=summary.compared(result),
         columns=(_ONLINE_COLUMNS if result.online else columns | _COST_COLUMNS) | on_device,
@@ -91,10 +92,11 @@ def _pictures(result: Result, *, with_map: bool) -> dict[str, str]:
     from lightning_drmad.reporting import plots
 
     with plots.plain_text():
-        drawn = {
-            "curves": plots.online_curves(result) if result.online else plots.curves(result),
-            "spread": plots.spread(result.hyperparameters),
-        }
+        drawn = {"curves": plots.online_curves(result) if result.online else plots.curves(result)}
+        if result.settings:
+            drawn["settings"] = plots.settings(result)
+        if others := plots.other_than_settings(result):
+            drawn["spread"] = plots.spread(others)
         if with_map and (found := input_map(result.hyperparameters)) is not None:
             drawn["map"] = plots.image_of(*found)
         return {name: base64.b64encode(plots.as_png(figure)).decode() for name, figure in drawn.items()}

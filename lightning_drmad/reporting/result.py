@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_drmad.hyperparameters.kind import OFF
+from lightning_drmad.hyperparameters.kind import switched_on
 
 _SMALLEST_IMAGE = 8  # pixels a side
 
@@ -55,6 +55,11 @@ class Result:
     online: bool = False
     mode: str = "min"
     refit: dict[str, float] | None = None
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The chosen values that are single numbers, by key, as you would write them in a config."""
+        return dict(self.history[self.best_step].get("settings", {}))
 
     @property
     def n_hyperparameters(self) -> int:
@@ -129,11 +134,11 @@ def input_map(values: Mapping[str, Tensor]) -> tuple[str, Tensor] | None:
 
 def level_of(value: Tensor) -> float:
     """The mean of a tensor of values, leaving out those that are switched off unless all are."""
-    acting = value[value != OFF]
+    acting = value[switched_on(value)]
     return float((acting if len(acting) else value).mean())
 
 
 def without_off(value: Tensor) -> Tensor:
     """For pictures: the values, with any that are switched off raised to the lowest of the rest."""
-    acting = value[value != OFF]
+    acting = value[switched_on(value)]
     return value.clamp(min=acting.min()) if len(acting) else value

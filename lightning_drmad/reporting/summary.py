@@ -61,11 +61,13 @@ def warnings_by_step(result: Result) -> dict[str, list[int]]:
 
 
 def summary(result: Result) -> str:
-    """Return the text that the command prints: the headline, a table of measures, and a count of warnings."""
+    """Return the text that the command prints: the headline, the measures, the settings and a count of warnings."""
     entries = compared(result)
     lines = [headline(result), " " * 18 + "".join(f"{title:>10}" for title in entries)]
     for name in measures(result):
         lines.append(f"  {label_of(name):<16}" + "".join(f"{shown(name, e.get(name)):>10}" for e in entries.values()))
+    first = result.history[0].get("settings", {})
+    lines += [f"  {key}: {first.get(key, 0):.3g} -> {number:.3g}" for key, number in result.settings.items()]
     if warned := sum(bool(entry["warnings"]) for entry in result.history):
         lines.append(f"  {warned} of {len(result.history)} steps gave warnings; the report lists them.")
     return "\n".join(lines)

@@ -21,13 +21,15 @@ from lightning_drmad.autodiff.derivatives import (
     writable,
 )
 from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.effects import Accumulators
 from lightning_drmad.reverse.diagnostics import Diagnostics, GrowthMonitor, LossAudit
+from lightning_drmad.reverse.differences import by_differences
 from lightning_drmad.reverse.method import Adjoint, Point, ReversePass
 from lightning_drmad.reverse.run import Run
 from lightning_drmad.reverse.step_gradients import batch_graph, step_gradient
 from lightning_drmad.reverse.store import release_freed_memory
-from lightning_drmad.tensors import SMALL, accumulate, bytes_of
+from lightning_drmad.tensors import SMALL, accumulate, bytes_of, dot, zeros_for_none
 
 _AUDIT_INTERVAL = 128  # points between comparisons of the losses, each of which waits for the device
 
@@ -105,6 +107,9 @@ def _step_back(reverse_pass: ReversePass, point: Point, adjoint: Adjoint) -> lis
     if step.clipping is not None:
         direction = step.clipping.pull_back(point.gradient or _gradient_at(run, point), direction)
 
+    for key, difference in _differences(run, point, direction, adjoint).items():
+        sums.values[key] += difference
+        adjoint.used.add(key)
     products, losses = _step_products(run, point, direction, adjoint)
     for name, derivative in zip(effects.in_loss, products.by_values):
         if derivative is not None:
@@ -129,8 +134,7 @@ def _step_products(
     """
     effects, statistics, count = run.effects, adjoint.statistics, len(run.steps[point.index].losses)
     values, mapped = list(effects.in_loss.values()), effects.to_weights(direction)
-    # Under DDP the model keeps rank 0's running statistics, so only its batches reach those that are not synchronised.
-    with_statistics, own_share = statistics.matter(), run.ranks.size * (run.ranks.rank == 0)
+    with_statistics, own_share = statistics.matter(), _own_share(run)
     by_weights, by_values, losses = None, None, []
     for position in range(count):
         gradient, loss, updates = (
@@ -150,6 +154,30 @@ def _step_products(
     return Products(by_weights or [None] * len(direction), by_values or [None] * len(values)), losses
 
 
+def _differences(run: Run, point: Point, direction: Sequence[Tensor], adjoint: Adjoint) -> dict[str, Tensor]:
+    """Return this step's part of the hypergradient of the values that autograd cannot follow."""
+    count = len(run.steps[point.index].losses)
+    if not (run.effects.differenced and count):
+        return {}
+    statistics, mapped, buffers = adjoint.statistics, run.effects.to_weights(direction), run.replay.buffers()
+
+    def measure() -> Tensor:
+        terms: list[Tensor | None] = []
+        for position in range(count):
+            gradient, _, updates = batch_graph(run, point.index, position, statistics)
+            terms.append(dot(zeros_for_none(gradient, mapped), mapped))
+            terms.append(statistics.term(updates, count - 1 - position, point.span, _own_share(run)))
+        run.replay.load_buffers(buffers)
+        return torch.stack([term for term in terms if term is not None]).sum()
+
+    return by_differences(run.effects, measure)
+
+
+def _own_share(run: Run) -> float:
+    """Under DDP the model keeps rank 0's running statistics, so only its batches reach those not synchronised."""
+    return run.ranks.size * (run.ranks.rank == 0)
+
+
 def _gradient_at(run: Run, point: Point) -> list[Tensor]:
     """Return the unclipped gradient at the point, leaving the model's buffers as they were."""
     buffers = run.replay.buffers()
@@ -159,8 +187,8 @@ def _gradient_at(run: Run, point: Point) -> list[Tensor]:
 
 
 def _refuse_unused(run: Run, used: set[str], every_step_seen: bool) -> None:
-    used_anywhere = {name for names in run.ranks.gather(sorted(used)) for name in names}
-    for name in run.effects.in_loss:
+    used_anywhere = {owner_of(key) for keys in run.ranks.gather(sorted(used)) for key in keys}
+    for name in run.effects.declared.in_loss:
         if name not in used_anywhere:
             raise DrMADError(
                 f"The loss never uses {name!r} in a way that affects training, so it has no hypergradient. "

@@ -61,11 +61,12 @@ class Exact(Reverse):
         torch.Size([8])
     """
 
-    tunes_optimizer_settings = True
-
     def __init__(self, *, memory_budget: float | None = None, spill_dir: str | os.PathLike[str] | None = None) -> None:
         self.memory_budget = checked_budget(memory_budget)
         self.spill_dir = spill_dir
+
+    def differentiates(self, setting: str) -> bool:
+        return True
 
     def new_trajectory(self, fit_info: FitInfo) -> Trajectory:
         return Checkpoints(self.memory_budget, self.spill_dir)

@@ -164,6 +164,10 @@ class FlowPass(ReversePass):
             _scale(momentum, gains.kept)
             _add(momentum, push, -gains.added)
             del push
+            if "weight_decay" in self.run.effects.tuned_settings:
+                weights = [point.weights[i] for i in group]
+                by_decay = gains.weight_decay * dot(part, weights) + (gains.unshrunk - 1) * dot(adjoint, weights)
+                self.run.effects.pull_back_settings({"weight_decay": by_decay}, point.index, sums)
             _scale(adjoint, gains.unshrunk)
             _add(adjoint, part, gains.weight_decay)
             direction += part

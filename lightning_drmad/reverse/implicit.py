@@ -6,17 +6,20 @@ import math
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lightning_drmad.autodiff.derivatives import ObjectiveGradient
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.reverse.adjoint import finished_hypergradients
 from lightning_drmad.reverse.diagnostics import Diagnostics
+from lightning_drmad.reverse.differences import by_differences, slope_along
 from lightning_drmad.reverse.method import FitInfo, Reverse, TakeSnapshot, Trajectory
 from lightning_drmad.reverse.preconditioners import preconditioners
 from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.solve import Solver
+from lightning_drmad.tensors import dot
 
 _NEVER_MOVED = 1e12  # the damping of a weight whose rate was always zero
 
@@ -91,20 +94,28 @@ class _EndPoint(Trajectory):
         batches = [(index, position) for index, step in enumerate(run.steps) for position in range(len(step.losses))]
         last = [partial(loss, *place) for place in batches[-self._settings.batches :]]
         epoch = batches[-run.replay.batches_per_epoch() :] if run.effects.declared.on_examples else []
-        solver = Solver(
-            run.parameters, run.effects, run.ranks, _damping(run, final), len(run.steps), self._settings.iterations
-        )
-        solution = solver.solve(objective, run.placed(final.weights), last, [partial(loss, *place) for place in epoch])
-        hypergradients = finished_hypergradients(run, solution.sums, solution.used, every_step_seen=False)
-        return hypergradients, Diagnostics(len(run.steps), solution.products, 1.0, ())
+        effects, weights, (damping, decays) = run.effects, run.placed(final.weights), _damping(run, final)
+        solver = Solver(run.parameters, effects, run.ranks, damping, len(run.steps), self._settings.iterations)
+        sums, used, products, direction = solver.solve(objective, weights, last, [partial(loss, *x) for x in epoch])
+        if decays:
+            by_decay = dot(direction, torch._foreach_mul(weights, decays))
+            effects.pull_back_settings({"weight_decay": by_decay}, len(run.steps) - 1, sums)
+        for each in last:
+            slope = partial(slope_along, each, run.parameters, effects.to_weights(direction))
+            for key, derivative in by_differences(effects, slope).items():
+                sums.values[key] += derivative / len(last)
+                used.add(key)
+        hypergradients = finished_hypergradients(run, sums, used, every_step_seen=False)
+        return hypergradients, Diagnostics(len(run.steps), products, 1.0, ())
 
 
-def _damping(run: Run, final: Snapshot) -> list[Tensor]:
+def _damping(run: Run, final: Snapshot) -> tuple[list[Tensor], list[Tensor]]:
     """Return each weight's damping: 1/T over its preconditioner, plus the optimizer's weight decay.
 
-    T is the sum of the rates of all steps. Decoupled weight decay, as in AdamW, adds its total to the numerator.
+    T is the sum of the rates of all steps. Decoupled weight decay, as in AdamW, adds its total to the numerator. The
+    second list has the weight decay's part alone, if that is tuned.
     """
-    damping, factors = [], preconditioners(run, final)
+    damping, decays, factors = [], [], preconditioners(run, final)
     for number, group in enumerate(run.groups):
         flows = [run.rule.flow(step.settings[number]) for step in run.steps]
         time, shrunk = math.fsum(flow.rate for flow in flows), math.fsum(flow.shrink for flow in flows)
@@ -112,4 +123,6 @@ def _damping(run: Run, final: Snapshot) -> list[Tensor]:
             preconditioner = factors[i]
             inertia = run.parameters[i].new_ones(()) if preconditioner is None else 1 / preconditioner
             damping.append(inertia * ((1 + shrunk) / time if time else _NEVER_MOVED) + flows[-1].weight_decay)
-    return damping
+            if "weight_decay" in run.effects.tuned_settings:
+                decays.append(inertia * (shrunk / time if time else 0.0) + flows[-1].weight_decay)
+    return damping, decays

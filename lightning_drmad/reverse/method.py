@@ -158,8 +158,9 @@ class Reverse(ABC):
     A method holds settings only, so one object can serve many fits.
     """
 
-    #: Whether the method can differentiate by the optimizer's settings, such as the learning rate.
-    tunes_optimizer_settings = False
+    def differentiates(self, setting: str) -> bool:
+        """Whether the method can differentiate by this setting of the optimizer, such as "lr"."""
+        return setting == "weight_decay"
 
     @abstractmethod
     def new_trajectory(self, fit_info: FitInfo) -> Trajectory:

@@ -134,7 +134,7 @@ class Run:
         optimizer: The user's optimizer. Only copies of it are stepped.
         rule: The differentiable description of that optimizer.
         effects: How the hyperparameters' values act on training.
-        steps: The record of each optimizer step.
+        steps: The record of each optimizer step, with the settings that were applied.
         replay: Runs the user's training step again.
         ranks: The processes of a distributed fit.
         tolerance: The relative error allowed in a replay, or None to check nothing.
@@ -183,10 +183,7 @@ class Run:
             torch._foreach_copy_(self.parameters, self.effects.to_weights(self.placed(weights)))
 
     def moving(self, index: int) -> list[tuple[Settings, list[int]]]:
-        """Return the applied settings and the indices of the updated weights, for each group that moved in a step."""
+        """Return the settings and the indices of the updated weights, for each group that moved in a step."""
         step = self.steps[index]
         groups = [[i for i in group if i not in step.idle] for group in self.groups] if step.idle else self.groups
-        pairs = zip(step.settings, groups)
-        return [
-            ({**settings, **self.effects.settings_at(index, settings)}, group) for settings, group in pairs if group
-        ]
+        return [(settings, group) for settings, group in zip(step.settings, groups) if group]

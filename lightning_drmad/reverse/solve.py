@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     sums: Accumulators
     used: set[str]  # the keys of the values that a loss or the objective read
     products: int
+    direction: list[Tensor]  # −q, the objective's derivative by the training gradient
 
 
 class _Curvature:
@@ -108,7 +109,7 @@ class Solver:
         used = {name: part for name, part in zip(effects.in_loss, by_values) if part is not None}
         for name, derivative in used.items():
             sums.values[name] += derivative
-        return Solution(sums, set(used), products + len(more))
+        return Solution(sums, set(used), products + len(more), direction)
 
     @torch.enable_grad()
     def _curvature(

@@ -7,6 +7,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -15,7 +17,9 @@ from torch.optim import LBFGS
 from lightning_drmad.adapter.interception import (
     add_to_closure,
     after_optimizer_step,
+    around_backward,
     around_gradient_hooks,
+    around_rate_monitors,
     around_training_step,
 )
 from lightning_drmad.adapter.steps import loss_in
@@ -24,6 +28,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations, starting_
 from lightning_drmad.hyperparameters.kind import Layout
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.loaders import Draws, example_indices
+from lightning_drmad.training.tuned_settings import multiplied, own_settings
 from lightning_drmad.training.weights import History, TrainedWeights
 
 
@@ -89,7 +94,8 @@ class Injection:
     ) -> None:
         self._feed, self._declared, self._values = feed, declared, values
         self._fit = fit = feed.fit
-        self._layout = Layout(fit.module, feed.example_count, fit.planned_steps)
+        own = own_settings(fit.optimizer, declared.tuned_settings)
+        self._layout = Layout(fit.module, feed.example_count, fit.planned_steps, own)
         self._new_observer, self._resumed = new_observer, resumed
         # Both wait for the first batch, because a model may set its weights as late as `on_train_batch_start`.
         self.observer: Observer | None = None
@@ -102,12 +108,23 @@ class Injection:
         self._has_loss = False
         self._draws: Draws | None = None
         self._in_step = False  # an optimizer such as LBFGS may ask for the same batch's loss again
-        self._user_settings: list[dict[str, Any]] = []
+        self._during_update = fit.patches.enter_context(ExitStack())
         around_training_step(fit, self._on_training_step)
         around_gradient_hooks(fit, self._complete_gradient, self._before_update)
         after_optimizer_step(fit, self._after_update)
         if isinstance(fit.optimizer, LBFGS):
             add_to_closure(fit, self._penalty)
+        if declared.on_step:  # activation checkpointing runs parts of the step again there
+            around_backward(fit, partial(Declarations(declared.on_step).around_step, fit.module, values, {}))
+        if declared.on_optimizer:
+            around_rate_monitors(fit, self._tuned_settings)
+
+    def _tuned_settings(self, *, for_user: bool = True) -> AbstractContextManager[None]:
+        """A context in which the optimizer holds the settings of the coming update."""
+        if self._weights is None or not self._declared.on_optimizer:
+            return nullcontext()
+        factors = self._weights.effects.factors_at(self._steps_taken)
+        return multiplied(self._weights.optimizer, factors, for_user=for_user)
 
     def _start(self) -> Observer:
         """Creates the observer just before the first training step, and attaches the weights unless some are lazy."""
@@ -137,7 +154,7 @@ class Injection:
         draws = self._draws = self._draws if self._in_step else self._feed.take_draws()
         observer.before_loss(arguments[0], draws, opens_window and not self._in_step)
         example_weights = self._declared.example_weights(self._values, example_indices(draws))
-        with self._declared.around_step(fit.module, self._values, example_weights):
+        with self._declared.around_step(fit.module, self._values, example_weights), self._tuned_settings():
             output = step(*arguments)
         if self._weights is None:
             self._attach(observer)
@@ -176,17 +193,11 @@ class Injection:
         """Puts the tuned settings into the optimizer. `_after_update` puts the user's own back."""
         assert self._weights is not None and self.observer is not None
         self.observer.before_update(self._steps_taken)
-        effects = self._weights.effects
-        if effects.tuned_settings:
-            groups = self._weights.optimizer.param_groups
-            self._user_settings = [{name: group[name] for name in effects.tuned_settings} for group in groups]
-            for group in groups:
-                group.update(effects.settings_at(self._steps_taken, group))
+        self._during_update.enter_context(self._tuned_settings(for_user=False))
 
     def _after_update(self) -> None:
         assert self._weights is not None and self.observer is not None
-        for group, own in zip(self._weights.optimizer.param_groups, self._user_settings):
-            group.update(own)
+        self._during_update.close()
         self._weights.finish_update()
         self._steps_taken += 1
         self._in_step = False

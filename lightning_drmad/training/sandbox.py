@@ -154,6 +154,8 @@ def sandboxed(fit: Fit, weights: TrainedWeights, restored: Iterable[Tensor]) -> 
     sandbox = Sandbox(fit, weights, ModuleState(fit.module, restored))
     with ExitStack() as undo:
         undo.callback(sandbox.state.restore)
+        for group in weights.optimizer.param_groups:  # a step may set its own rate
+            undo.callback(group.update, dict(group))
         undo.enter_context(preserved_randomness(fit.device, generators_of(fit.training_loaders())))
         undo.enter_context(sandbox.steps.unseen(sandbox.log))
         for value in weights.effects.in_loss.values():

@@ -34,7 +34,7 @@ class Differentiate(ReverseOptions, Task):
     has_findings = True
 
     def refuse_unsupported(self, fit: Fit, declared: Declarations) -> None:
-        refuse_to_reverse(fit, declared, self.reverse)
+        refuse_to_reverse(fit, declared, self.reverse, self.held)
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         assert isinstance(feed, ReplayableFeed)

@@ -17,6 +17,7 @@ from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer
 from lightning_drmad.adapter.trainers import callbacks_of
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.declarations import Declarations, checked_declarations, owner_of
+from lightning_drmad.hyperparameters.defaults import defaults_for
 from lightning_drmad.hyperparameters.kind import Hyperparameter, Layout
 from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE, carrying, first_weights_of, has_old_axes
 from lightning_drmad.training.feed import Feed
@@ -24,7 +25,7 @@ from lightning_drmad.training.injection import Injection, Observer
 from lightning_drmad.training.refusals import refuse_all_but_one_optimizer, refuse_to_train, refuse_unsuitable_optimizer
 
 # The parts of a saved fit that hold weights. Unlike batches, those are the same on every rank.
-_SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window")
+_SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window", "rate")
 
 
 class Frozen(Callback):
@@ -38,6 +39,7 @@ class Frozen(Callback):
 
     Args:
         hyperparameters: The declarations that the values were tuned with. A `DrMADMixin` model's own are added.
+            None are needed for the values of an `Online()` that had none.
         values: Values by key, such as `result.hyperparameters` or `load_values(path)`. A declaration that has none
             there uses its `init`.
         first_weights: True starts each fit from the first weights that the values carry. False keeps the model's own
@@ -96,6 +98,7 @@ class Frozen(Callback):
         """The model's declarations merged with this callback's. Where both use a name, the callback's wins."""
         own: Any = getattr(module, "configure_hyperparameters", dict)()
         declared = Declarations({**(checked_declarations(own) if own else {}), **(self.hyperparameters or {})})
+        declared = declared or self._default_declarations(module)
         if not declared:
             raise DrMADError(
                 "No hyperparameters are declared. Pass them to the callback, as in DrMAD({'l2': L2()}), or give the "
@@ -109,11 +112,19 @@ class Frozen(Callback):
             declared |= {name: kind.with_old_axes() for name, kind in declared.items()}
         return declared
 
+    def _default_declarations(self, module: LightningModule) -> Declarations:
+        """What applies if nothing is declared: whatever `Online()` would tune, and the values are given for."""
+        return defaults_for(self.values)
+
+    def _declarations_for_fit(self, fit: Fit) -> Declarations:
+        """The declarations, bound to the model once that is complete and its optimizer exists."""
+        return self.declarations(fit.module).bound_to(fit.module)
+
     def _new_feed(self, fit: Fit, declared: Declarations) -> Feed:
         """Build the fit's `Feed`. It is called from `setup`, before anything else is built for the fit."""
         return Feed(fit, declared)
 
-    def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
+    def _new_observer(self, feed: Feed, declared: Declarations, resumed: dict[str, Any]) -> Observer:
         """Build the fit's `Observer`. It is called at the first batch."""
         return Observer()
 
@@ -133,13 +144,13 @@ class Frozen(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._feed is not None
-        feed, declared = self._feed, self.declarations(pl_module)
+        feed, declared = self._feed, self._declarations_for_fit(self._feed.fit)
         declared.expose(pl_module, self.values)  # again, now that the model is on its device
         refuse_unsuitable_optimizer(feed.fit.optimizer, declared)
         resumed = self._take_resumed(feed.fit)
         if self._tuned_from is not None and not resumed:
             check_first_weights(pl_module, self._tuned_from, self.values, load=self._loads_first_weights)
-        self._injection = Injection(feed, declared, self.values, partial(self._new_observer, feed), resumed)
+        self._injection = Injection(feed, declared, self.values, partial(self._new_observer, feed, declared), resumed)
 
     def _take_resumed(self, fit: Fit) -> dict[str, Any]:
         """This rank's part of the checkpoint that the fit resumes from, if any."""

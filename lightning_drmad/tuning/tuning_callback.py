@@ -86,9 +86,9 @@ class TuningCallback(Frozen, ABC):
         declared = super().declarations(module)
         return declared.starting_off() if self._plan.starts_off else declared
 
-    def _new_observer(self, feed: Feed, resumed: dict[str, Any]) -> Observer:
+    def _new_observer(self, feed: Feed, declared: Declarations, resumed: dict[str, Any]) -> Observer:
         goal = Goal(self.monitor, self._fit_mode, self._plan.held_out)
-        return self._plan.task.new_observer(feed, self.declarations(feed.fit.module), goal, resumed)
+        return self._plan.task.new_observer(feed, declared, goal, resumed)
 
     def _saved(self) -> dict[str, Any] | None:
         # An outer loop never resumes a fit, so only its closing fit writes whole checkpoints.

@@ -43,3 +43,12 @@ def test_a_sweep_logs_one_run_for_each_job():
 def test_bad_settings_are_named(settings, cause):
     write_project()
     assert cause in run(*MINE, *settings.split(), status=1)
+
+
+def test_the_rate_and_other_settings_by_config():
+    write_project()
+    kinds = "hyperparameters=[learning_rate,attribute]", "hyperparameters.attribute.path=scale"
+    run(*MINE, *kinds, "meta.steps=1")
+    (result,) = results()
+    assert result["history"][0]["settings"] == {"lr": 0.05, "attribute": 0.5} != result["history"][1]["settings"]
+    assert result["settings"] == result["history"][result["best_step"]]["settings"]

@@ -19,6 +19,13 @@ from tests.support.cases import Module
 from tests.support.models import Net, seed, trainer
 
 class Model(Net):
+    pull = 0.5
+
+    def training_step(self, batch, batch_idx):
+        if self.trainer.max_steps < 30:
+            return self.loss(batch)
+        return self.loss(batch) + self.pull * self.net(batch[0]).square().mean()
+
     def __init__(self):
         seed()
         super().__init__()
@@ -28,20 +35,28 @@ def app(config):
     drmad = hydra.utils.instantiate(config.drmad)
     trainer(drmad).fit(Model(), Module())
     torch.save(drmad.hypergradients, "hydra.pt")
+    callbacks = [hydra.utils.instantiate(each) for each in config.callbacks.values()]
+    trainer(*callbacks, max_steps=30).fit(Model(), Module())
+    torch.save(callbacks[0].result.settings, "template.pt")
 
 app()
 cli = LightningCLI(Model, Module, args=["fit", "--config", "cli.yaml"], seed_everything_default=False)
 torch.save(cli.trainer.callbacks[0].hypergradients, "cli.pt")
+arguments = ["fit", "--config", "online.yaml", "--trainer.max_steps=30"]
+cli = LightningCLI(Model, Module, args=arguments, seed_everything_default=False)
+torch.save(cli.trainer.callbacks[0].result.settings, "online.pt")
 """
-HYDRA_APP, CLI = blocks("docs/command.md", "yaml")
+HYDRA_APP, CLI, TEMPLATE, ONLINE_CLI = blocks("docs/command.md", "yaml")
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 14), reason="no app made with hydra.main starts there, in Hydra 1.3")
 def test_both_give_the_hypergradient_of_the_plain_program():
-    for name, text in {"main.py": PROGRAM, "hydra_app.yaml": HYDRA_APP, "cli.yaml": CLI}.items():
+    files = {"main.py": PROGRAM, "hydra_app.yaml": HYDRA_APP + TEMPLATE, "cli.yaml": CLI, "online.yaml": ONLINE_CLI}
+    for name, text in files.items():
         Path(name).write_text(text)
     python("main.py")
     drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
     Case(data=Module).fit(drmad)
     assert relative_error(torch.load("hydra.pt"), drmad.hypergradients) == 0
     assert relative_error(torch.load("cli.pt"), drmad.hypergradients) == 0
+    assert list(torch.load("template.pt")) == ["lr"] and torch.load("online.pt")["pull"] != 0.5

@@ -1,9 +1,11 @@
+import shlex
 from pathlib import Path
 
 import pytest
 import yaml
 
 from tests.support.command import losses, results, run
+from tests.support.docs import blocks
 from tests.support.processes import drmad, finish, free_port, start
 from tests.support.project import MINE, write_project
 
@@ -64,3 +66,10 @@ def test_the_command_runs_on_two_torchrun_nodes(settings):
     ]
     assert ["Tuned 14 hyperparameters" in finish(node) for node in nodes] == [True, False]
     assert [path.name for path in Path().glob("node*")] == ["node0"]
+
+
+def test_a_sweep_over_batch_size_tunes_the_rate_inside_each_job():
+    (example,) = (text for text in blocks("docs/command.md", "console") if "batch_size" in text)
+    run(*shlex.split(example)[1:], "trainer.max_steps=30", "model.optimizer.lr=1e-4", "figures.penalties=null")
+    first, second = (result["settings"]["lr"] for result in results())
+    assert first != second and min(first, second) > 1e-4

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 from lightning_drmad import (
     L1,
     L2,
+    Attribute,
     DrMAD,
     Exact,
     ExampleWeights,
@@ -26,6 +27,7 @@ from lightning_drmad import (
     Scale,
     Sharing,
     Shortcut,
+    WeightDecay,
     compare_to_exact,
     write_report,
 )
@@ -91,6 +93,19 @@ def test_online(either_device):
     assert_same_on_both(
         either_device, case, lambda: Online(kinds(of_the_whole_fit=False)), lambda online: online.values
     )
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+def test_the_rate_and_other_settings(either_device):
+    class Scaled(Net):
+        share = 0.5
+
+        def training_step(self, batch, batch_idx):
+            return self.loss(batch) + self.share * self.net(batch[0]).square().mean()
+
+    case = Case(partial(Scaled, optimizer=partial(torch.optim.AdamW, lr=1e-3)), options={"max_steps": 12})
+    declared = {"lr": LearningRate(), "decay": WeightDecay(), "share": Attribute("share")}
+    assert_same_on_both(either_device, case, lambda: Online(declared), lambda online: online.values)
 
 
 @pytest.mark.parametrize(

@@ -53,3 +53,11 @@ def test_online_does_no_harm_to_minilm(lora):
     assert tuned < 1.01 * plain
     assert torch.equal(change, plain_change)
     assert sum(not entry["diverged"] for entry in online.result.history[1:-1]) >= 2
+
+
+def test_online_finds_minilms_dropout_and_rate():
+    fine_tuned(True, online := Online())
+    first, last = online.result.history[0]["settings"], online.result.settings
+    assert last["lr"] >= first["lr"] == 1e-3
+    in_attention = [key for key in last if key.endswith("attention.self.dropout")]
+    assert len(in_attention) == 6 and all(last[key] != first[key] for key in in_attention)

@@ -218,6 +218,7 @@ def test_shrinkage_keeps_what_a_layer_agrees_on_and_limits_the_rest():
 
 
 @pytest.mark.parametrize("reverse", [Shortcut, Exact])
+@pytest.mark.slow
 def test_memory_is_flat_over_30_steps(reverse):
     counts = []
 

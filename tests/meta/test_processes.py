@@ -34,6 +34,9 @@ def test_two_ranks_at_batch_b_equal_one_process_at_batch_2b(float64):
     torch.testing.assert_close(found()["tuned"], jobs.tuned(1), rtol=1e-7, atol=1e-10)
     torch.testing.assert_close(found(1)["online"], found()["online"], rtol=0, atol=0)
     torch.testing.assert_close(found()["online"], jobs.online(1), rtol=1e-6, atol=1e-9)
+    torch.testing.assert_close(found(1)["swept"], found()["swept"], rtol=0, atol=0)
+    torch.testing.assert_close(found()["swept"], jobs.swept(1), rtol=1e-4, atol=1e-6)
+    assert found()["swept"]["lr"].max() < -1
     torch.testing.assert_close(found()["synchronised"], jobs.synchronised(1), rtol=1e-6, atol=1e-11)
     torch.testing.assert_close(found()["gathered"], jobs.gathered(1), rtol=1e-6, atol=1e-11)
     torch.testing.assert_close(*found()["batch norm"], rtol=1e-6, atol=0)

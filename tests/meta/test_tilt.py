@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_drmad import L1, L2, DrMAD, MetaTrainer
+from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.tuning.outer.meta_step import group_norms_of
 from lightning_drmad.tuning.outer.state import TuningState
 from lightning_drmad.tuning.update.norm_scaling import NormScaling
@@ -32,7 +33,7 @@ def test_sizes_are_the_norms_of_each_values_weights(layer, kind, expected):
     norms = expected(trained["weight"], module.weight.detach())
     values = {"l2/weight": torch.zeros_like(norms), "l1/weight": torch.zeros_like(norms)}
     state = TuningState({}, module.state_dict(), [], values, two_level=True)
-    sizes = group_norms_of(state, {"l2": kind, "l1": L1()}, module, trained)
+    sizes = group_norms_of(state, Declarations(l2=kind, l1=L1()), module, trained)
     torch.testing.assert_close(sizes, {"l2/weight": norms}, check_dtype=False)
 
 

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import BaseFinetuning, StochasticWeightAveraging
 from torch import nn, optim
 
-from lightning_drmad import L2, Frozen, Online
+from lightning_drmad import L2, Frozen, LearningRate, Online
 from tests.integration.test_any_model import traces
 from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient
 from tests.support.cases import CASES, network, optimizing
@@ -105,7 +105,7 @@ def trainable(values, model):
 
 
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in HABITS)) for name in EVERY])
 def test_its_own_evaluations_leave_no_trace(name, float64):
     if name == "compiled model":
         needs_compiled_modules()
@@ -124,7 +124,7 @@ def test_its_own_evaluations_leave_no_trace(name, float64):
 def test_with_values_pinned_to_nothing_the_fit_is_the_plain_one_bit_for_bit(name):
     if name == "compiled model":
         needs_compiled_modules()
-    online = Online({"l2": L2(init=1e-60, bounds=(1e-60, 2e-60))})
+    online = Online({"l2": L2(init=1e-60, bounds=(1e-60, 2e-60)), "lr": LearningRate(bounds=(None, 1))})
     state, rest = traces(*EVERY[name].fit(online))
     expected_state, expected_rest = traces(*EVERY[name].fit())
     torch.testing.assert_close(state, expected_state, rtol=0, atol=0)

@@ -17,7 +17,6 @@ from lightning_drmad import (
     DrMADWarning,
     ExampleWeights,
     Free,
-    LearningRate,
     Online,
     Scale,
     Sharing,
@@ -117,11 +116,11 @@ def first_move(online):
 
 
 def test_earlier_values_carry_on_at_half_the_pace():
-    case = lasting(100)
-    fresh = tuned(case, {"l2": L2(init=0.5)})
+    case, declared = lasting(100), {"l2": L1(init=0.5)}  # the level of an L2 also moves with its weights' norms
+    fresh = tuned(case, declared)
     start = {key: torch.full_like(value, math.log(0.5)) for key, value in fresh.values.items()}
     level, move = first_move(fresh)
-    assert first_move(tuned(case, values=start)) == pytest.approx((level, move / 2), rel=1e-4)
+    assert first_move(tuned(case, {"l2": L1()}, values=start)) == pytest.approx((level, move / 2), rel=1e-4)
     ended = float(fresh.values["l2/net.2.weight"].mean())
     case.fit(fresh)
     assert first_move(fresh)[0] == ended
@@ -204,7 +203,7 @@ def test_a_fit_too_short_to_tune_and_an_unused_value_are_flagged():
         assert tuned(lasting(20), {"x": Free(0.3)}).values["x"] == 0.3
 
 
-@pytest.mark.parametrize("kind", [Scale, Sharing, LearningRate])
+@pytest.mark.parametrize("kind", [Scale, Sharing])
 def test_other_kinds_are_refused_by_name(kind):
     with pytest.raises(DrMADError, match=f"cannot tune 'x', a {kind.__name__}"):
         Online({"x": kind()})

@@ -36,6 +36,7 @@ def test_the_default_job_finds_the_noisy_pixels():
         (f"experiment=cleaning {ON_BUNDLED_DIGITS}", 1000, "cleaning", 1),
     ],
 )
+@pytest.mark.slow
 def test_an_experiment_goes_downhill_and_draws_its_figure(settings, values, figure, arms):
     run(
         *settings.split(),
@@ -50,6 +51,7 @@ def test_an_experiment_goes_downhill_and_draws_its_figure(settings, values, figu
     assert [path.stem for path in Path("run").glob("*.png")] == ([figure] if figure else [])
 
 
+@pytest.mark.slow
 def test_omniglot_compares_three_schemes(full_data):
     small = ("trainer.max_steps=3", "meta.steps=1", "model.sizes=[784,20,20,55]", "hydra.run.dir=run")
     run("experiment=omniglot", f"data.root={full_data}/omniglot", "data.mirror=null", *small)

@@ -20,11 +20,13 @@ from lightning_drmad import (
     ExampleWeights,
     HyperparameterServer,
     Implicit,
+    LearningRate,
     MetaTrainer,
     Online,
     Scale,
     Shortcut,
     SignDescent,
+    WeightDecay,
 )
 from tests.hyperparameters.test_kinds import Weighted
 from tests.meta.test_meta_trainer import Shrunk, Tested
@@ -189,11 +191,21 @@ def online(ranks, strategy="ddp"):
     return callback.values | model.state_dict() | {"val_loss": torch.tensor(callback.result.history[-1]["val_loss"])}
 
 
+def swept(ranks):
+    """The rate, from a start that blows up, and the weight decay: each rank must take the same decisions."""
+    seed()
+    model = Net(optimizer=partial(torch.optim.AdamW, lr=5.0))
+    callback = Online({"lr": LearningRate(), "decay": WeightDecay(), "l2": L2()})
+    trainer(callback, max_steps=40, **on(ranks, "ddp")).fit(model, *sharded(ranks, rank()))
+    return callback.values | model.state_dict()
+
+
 def two_ranks():
     return {
         "hypergradients": hypergradients(2),
         "tuned": tuned(2),
         "online": online(2),
+        "swept": swept(2),
         "synchronised": synchronised(2),
         "gathered": gathered(2),
         "batch norm": batch_norm_slopes(),

@@ -62,12 +62,12 @@ def register_rule(optimizer_class: type[optim.Optimizer], rule: OptimizerRule) -
 def rule_for(optimizer: optim.Optimizer, tuned_settings: Sequence[str] = ()) -> OptimizerRule:
     """Return the rule of the optimizer's class, or of a base class whose `step` it inherits, or else a `GeneralRule`.
 
-    Tuning any setting but the learning rate always gives a `GeneralRule`, since no other rule has that derivative.
+    A tuned setting that the rule has no derivative by also gives a `GeneralRule`.
     """
-    if set(tuned_settings) - {"lr"}:
-        return GeneralRule(optimizer)
     kind = type(optimizer)
     for base in kind.__mro__:
         if base in _RULES and inspect.unwrap(base.step) is inspect.unwrap(kind.step):
-            return _RULES[base]
+            # A user's flow need not describe the weight decay exactly.
+            known = {"lr", "weight_decay"} if isinstance(_RULES[base], SGDRule | AdamRule) else {"lr"}
+            return _RULES[base] if known.issuperset(tuned_settings) else GeneralRule(optimizer)
     return GeneralRule(optimizer)

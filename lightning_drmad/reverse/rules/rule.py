@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
+from lightning_drmad.tensors import dot
 
 Settings = Mapping[str, Any]
 State = dict[str, Any]
@@ -132,9 +133,17 @@ class OptimizerRule(ABC):
     ) -> tuple[list[Tensor], dict[str, Tensor]]:
         """Apply `pull_back` to every group, and return all the derivatives by the gradients in one list.
 
-        The second result has the derivative by each tuned setting's logarithm. Only `GeneralRule` fills it.
+        The second result has the derivative by the logarithm of the weight decay, if that is among the tuned settings.
         """
-        return [by_gradient for step in steps for by_gradient in self.pull_back(step)], {}
+        if "weight_decay" not in tuned_settings:
+            return [by_gradient for step in steps for by_gradient in self.pull_back(step)], {}
+        by_gradients, by_decay = [], []
+        for step in steps:
+            flow = self.flow(step.settings)
+            by_decay.append(-flow.shrink * dot(step.by_weights, step.weights))
+            by_gradients += (found := self.pull_back(step))
+            by_decay.append(flow.weight_decay * dot(found, step.weights))
+        return by_gradients, {"weight_decay": torch.stack(by_decay).sum()}
 
     @torch.enable_grad()
     def pull_back(self, step: GroupStep) -> list[Tensor]:

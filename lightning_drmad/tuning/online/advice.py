@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
+from torch.optim import Optimizer
+
+from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import OFF
 from lightning_drmad.training.weights import TrainedWeights, warnings_about_zeros
 from lightning_drmad.tuning.online.planner import Planner
 
 History = list[dict[str, Any]]
 _FEWEST_UPDATES = 4
+OVERFITTED = (
+    "The model began to overfit at the raised learning rate, so the rate was lowered again, but the fit may still have "
+    "ended worse than at your own rate. Declare an L2() as well, which Online() does by itself."
+)
 
 
 def about_too_few_updates(history: History, planner: Planner, steps: int) -> list[str]:
@@ -32,12 +39,26 @@ def about_too_few_updates(history: History, planner: Planner, steps: int) -> lis
     return [f"The fit had only {made} updates, so the values are hardly tuned. {cause}"]
 
 
-def about_untuned_values(weights: TrainedWeights, used: Container[str]) -> list[str]:
+def about_a_rate_left_alone(optimizer: Optimizer) -> str:
+    return (
+        f"Online leaves the learning rate of this {type(optimizer).__name__} alone. It can tune that of Adam, AdamW, "
+        "NAdam, RAdam and SGD, when they minimise."
+    )
+
+
+def about_a_blow_up(step: int, before: float, after: float) -> str:
+    return (
+        f"The training loss blew up at step {step}, with a learning rate of {before:.3g}. The fit went back to its "
+        f"last good weights, and carried on at {after:.3g}."
+    )
+
+
+def about_untuned_values(weights: TrainedWeights, used: Collection[str]) -> list[str]:
     """Warnings that name the keys that are not `used`, which means that they never had a hypergradient."""
     unread = [
         f"No batch that was differentiated used {name!r}, so it was not tuned. {weights.effects.advice_if_unused(name)}"
-        for name in weights.effects.in_loss
-        if name not in used
+        for name in weights.effects.declared.in_loss
+        if name not in map(owner_of, used)
     ]
     return unread + warnings_about_zeros(weights, lambda key: key not in used)
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
+from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.packages import LightningModule, Trainer
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.hyperparameters.defaults import defaults_for, found_in
 from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.objective.monitor import DEFAULT_MONITOR
 from lightning_drmad.objective.validation_objective import Goal
@@ -19,6 +22,8 @@ from lightning_drmad.reporting.result import Result, on_cpu
 from lightning_drmad.storage import carrying, has_old_axes
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
+from lightning_drmad.tuning.online.advice import about_a_rate_left_alone
+from lightning_drmad.tuning.online.distance_bound import bound_for
 from lightning_drmad.tuning.online.schedule import UpdateSchedule
 from lightning_drmad.tuning.online.tuner import Tuner, TunerOptions
 from lightning_drmad.tuning.plan import Task
@@ -34,25 +39,32 @@ class TuneOnline(Task):
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         schedule = UpdateSchedule(feed.fit.planned_steps(), self.max_cost)
-        return Tuner(feed, declared, goal, resumed, TunerOptions(schedule, declared, reports=True))
+        options = TunerOptions(schedule, declared, reports=True, scales_by_norms=True)
+        return Tuner(feed, declared, goal, resumed, options)
 
 
+@dataclass(frozen=True)
 class WarmStart(Task):
-    """The task of tuning the penalties online, with no logs or warnings, to find starting values for an outer loop.
+    """The task of tuning the `moving` declarations online, with no logs or warnings, to start an outer loop from.
 
     It is one fit among many, so its cost has no ceiling.
     """
 
+    moving: tuple[str, ...]
     has_findings = True
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         schedule = UpdateSchedule(feed.fit.planned_steps(), math.inf, feed.fit.may_stop_early())
-        options = TunerOptions(schedule, Declarations(declared.penalties), reports=False)
+        options = TunerOptions(
+            schedule, Declarations({name: declared[name] for name in self.moving}), reports=False, scales_by_norms=False
+        )
         return _WarmStarter(feed, declared, goal, resumed, options)
 
 
 class _WarmStarter(Tuner):
     def finish(self) -> dict[str, Any]:
+        if self._rate:
+            self._rate.settle()
         return {"starts": on_cpu(self.starts)}
 
 
@@ -64,12 +76,12 @@ class Online(TuningCallback):
     products. Afterwards the model is trained, and the callback has `values` and a `result`.
 
     Choose it when you can afford one fit, or two. `MetaTrainer` with `DrMAD` takes about twenty fits and gains more.
-    `Online` keeps no record of training, so it works with any optimizer, but it cannot tune `LearningRate`, `Scale` or
-    `Sharing`. The values are fitted to the whole validation set, so judge the model on test data.
+    `Online` keeps no record of training, so it works with any optimizer, but it cannot tune `Scale` or `Sharing`.
+    The values are fitted to the whole validation set, so judge the model on test data.
 
     Args:
-        hyperparameters: What to tune, by name: `L2`, `L1`, `Free` or `ExampleWeights`. A `DrMADMixin` model's own
-            declarations are added.
+        hyperparameters: What to tune, by name. A `DrMADMixin` model's own declarations are added. With none at all, it
+            tunes the learning rate, any dropout, and an `L2` penalty for each neuron.
         monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Values from an earlier fit to carry on from, by key. They move at half the usual speed.
@@ -114,6 +126,18 @@ class Online(TuningCallback):
         declared = super().declarations(module)
         refuse_to_tune_online(declared)
         return declared.starting_off()
+
+    def _default_declarations(self, module: LightningModule) -> Declarations:
+        return Declarations(found_in(module) | defaults_for(self.values))
+
+    def _declarations_for_fit(self, fit: Fit) -> Declarations:
+        declared = super()._declarations_for_fit(fit)
+        for name in declared.multiplying("lr") if bound_for(fit.optimizer) is None else ():
+            if fit.trainer.is_global_zero:
+                warnings.warn(about_a_rate_left_alone(fit.optimizer), DrMADWarning, stacklevel=1)
+            if name not in self.values and len(declared) > 1:
+                del declared[name]
+        return declared
 
     def own_task(self) -> Task:
         return TuneOnline(self.max_cost)

@@ -14,6 +14,9 @@ _ITERATIONS = 6
 _LEANEST = 0.5  # the fraction of a full update to which the ceiling on cost may cut one; beyond that, there are fewer
 _LEAN_STEPS = 4
 _PRODUCT_WORK = 2.0  # a Hessian-vector product passes twice over the graph of a step
+#: The most training batches over which the derivatives by the numbers in the step are averaged.
+MOST_BATCHES = 12
+_FEWEST_FOR_DIFFERENCES = 2  # autograd can make do with the Hessian's batch
 
 
 class Effort(NamedTuple):
@@ -27,11 +30,22 @@ class Effort(NamedTuple):
     #: The work of the validation sample, and of one product, in training steps.
     validation_work: float
     product_work: float
+    #: The training batches for the derivatives by the numbers in the step, and the work of each.
+    training_batches: int = 0
+    batch_work: float = 0.0
 
     def work(self, products: int | None = None) -> float:
         """Its work in training steps, if the solver takes so many products; by default, all that it may."""
         products = self.iterations if products is None else min(products, self.iterations)
-        return self.validation_work + self.product_work * (products + 0.5)  # the half is the gradient itself
+        solving = self.product_work * (products + 0.5)  # the half is the gradient itself
+        return self.validation_work + solving + self.training_batches * self.batch_work
+
+
+class StepNumbers(NamedTuple):
+    """How many of the tuned values that act on the training step need differences, and how many autograd follows."""
+
+    differenced: int
+    followed: int
 
 
 def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int, gap: int, allowed: float) -> Effort:
@@ -55,3 +69,13 @@ def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int
         of_size(per_step * _LEAN_STEPS, round(_ITERATIONS * _LEANEST)),
     ]
     return next((effort for effort in efforts if effort.work() <= allowed), efforts[-1])
+
+
+def with_training_batches(effort: Effort, step: StepNumbers, allowed: float) -> Effort:
+    """`effort`, with as many training batches as the rest of the `allowed` work pays for."""
+    passes = (step.differenced + 1 if step.differenced else 0) + (_PRODUCT_WORK + 0.5 if step.followed else 0)
+    each = passes * effort.product_work / _PRODUCT_WORK
+    count = int(min(MOST_BATCHES, (allowed - effort.work()) / each))
+    return effort._replace(
+        training_batches=max(count, _FEWEST_FOR_DIFFERENCES if step.differenced else 0), batch_work=each
+    )

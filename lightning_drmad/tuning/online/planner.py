@@ -10,7 +10,7 @@ from lightning_drmad.adapter.steps import Steps
 from lightning_drmad.objective.sampling import BatchReader, BatchSample, ValidationTraits, order_matters, traits_of
 from lightning_drmad.objective.validation_data import HeldOut, Sample, TuningSample
 from lightning_drmad.objective.validation_objective import Objective
-from lightning_drmad.tuning.online.effort import Effort, effort_for
+from lightning_drmad.tuning.online.effort import Effort, StepNumbers, effort_for, with_training_batches
 from lightning_drmad.tuning.online.schedule import UpdateSchedule
 
 _MOST_STRETCH = 2.0
@@ -22,7 +22,10 @@ class Planner:
     `saved` is what the method of that name put into a checkpoint, or nothing.
     """
 
-    def __init__(self, fit: Fit, schedule: UpdateSchedule, held_out: HeldOut, saved: dict[str, Any]) -> None:
+    def __init__(
+        self, fit: Fit, schedule: UpdateSchedule, held_out: HeldOut, step: StepNumbers, saved: dict[str, Any]
+    ) -> None:
+        self._step_numbers = step
         self._fit, self._held_out, self._reader = fit, held_out, BatchReader()
         fit.patches.callback(self._reader.forget)
         self.schedule = replace(schedule, planned=saved.get("planned", schedule.planned))
@@ -64,7 +67,14 @@ class Planner:
         gap = self.schedule.usual_gap(self._last_update)
         allowed = self.schedule.allowance(self._last_update + gap) - self._work
         accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
-        return effort_for(self._traits, self._rows, accumulated, ranks, gap, allowed)
+        if not any(self._step_numbers):
+            return effort_for(self._traits, self._rows, accumulated, ranks, gap, allowed)
+        effort = effort_for(self._traits, self._rows, accumulated, ranks, gap, allowed / 2)
+        return with_training_batches(effort, self._step_numbers, allowed)
+
+    def training_batches(self) -> int:
+        """How many batches the next update averages the derivatives by the numbers in the step over."""
+        return self.effort().training_batches if self._traits else 0
 
     def sample(self, objective: Objective, batch: Any, turn: int) -> Sample:
         """The validation batches for the next update, whose number is `turn`."""

@@ -10,10 +10,12 @@ from typing import Any
 from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.loggers import say
 from lightning_drmad.errors import DrMADWarning
-from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, level_of, on_cpu
+from lightning_drmad.tuning.online.announce import what_changed, what_was_found
 
 
 class UpdateLog:
@@ -26,9 +28,14 @@ class UpdateLog:
         self._logs = [Logs(logger, self.history) for logger in fit.trainer.loggers if self._reports]
         self._last_entry_at = time.perf_counter()
 
+    def follow(self, effects: Effects) -> None:
+        """Take the values of later entries from `effects`. At the start of a fit, say what is tuned."""
+        self._effects = effects
+        if self._reports and not self.history and effects.settings():
+            say(self._trainer, what_was_found(effects))
+
     def add_entry(
         self,
-        values: Mapping[str, Tensor],
         gradients: Mapping[str, Tensor],
         measures: dict[str, Any],
         started: float,
@@ -39,10 +46,10 @@ class UpdateLog:
 
         `started` is the `time.perf_counter()` at which training was paused for this entry.
         """
-        now, step, values = time.perf_counter(), self._trainer.global_step, on_cpu(values)
+        now, step, values = time.perf_counter(), self._trainer.global_step, on_cpu(self._effects.values)
         levels = {key: level_of(value) for key, value in values.items()}
         measures = measures | {"training_steps": step, "reverse_seconds": now - started, "levels": levels}
-        measures |= device_measures(self._device)
+        measures |= device_measures(self._device) | {"settings": self._effects.settings()}
         entry = history_entry(len(self.history), values, measures, now - self._last_entry_at)
         issued = {warning for earlier in self.history for warning in earlier["warnings"]}
         self.history.append(entry)
@@ -53,10 +60,12 @@ class UpdateLog:
             if self._reports and not quietly and warning not in issued:
                 warnings.warn(warning, DrMADWarning, stacklevel=1)
 
-    def result(self, values: Mapping[str, Tensor], declared: Mapping[str, Hyperparameter], mode: str) -> Result:
-        """Build the fit's `Result`, and hand its values to the loggers."""
-        history = self.history
-        result = Result(on_cpu(values), list(history), len(history) - 1, kinds_of(declared), online=True, mode=mode)
+    def result(self, mode: str) -> Result:
+        """Build the fit's `Result`, hand its values to the loggers, and say what has changed."""
+        history, values, kinds = self.history, on_cpu(self._effects.values), kinds_of(self._effects.declared)
+        result = Result(values, list(history), len(history) - 1, kinds, online=True, mode=mode)
         for logs in self._logs:
             logs.keep_values(result)
+        if self._reports and result.settings:
+            say(self._trainer, what_changed(history[0].get("settings", {}), result.settings))
         return result

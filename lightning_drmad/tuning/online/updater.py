@@ -4,31 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
-from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
+from lightning_drmad.hyperparameters.kind import Hyperparameter, switched_on
 from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.update.norm_scaling import NormScaling
 from lightning_drmad.tuning.update.two_level import step_by_kind
 
 _LEVEL_RATE = 1.4
 _SECOND_FIT_PACE = 0.5  # the pace for values that were tuned before
 _TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
-_NEGLIGIBLE = 0.001  # a penalty whose `Limits.decay` is below this has no effect worth lowering
+# The fraction of a setting's change that each update takes back. Without it, noise carries a setting to where it has no
+# effect, and so no derivative to bring it back.
+_SETTING_SHRINKAGE = 0.15
+_NEGLIGIBLE = 0.001  # a penalty whose `PenaltyFacts.decay` is below this has no effect worth lowering
 _MOST_REMOVED = 0.5  # of a weight in one step. A stronger L2 penalty makes SGD oscillate, and then diverge
 _RECENT_UPDATES, _STILL_MOVING = 8, 0.6
 
 
-class Limits(NamedTuple):
-    """What restricts the update of one tensor of penalties."""
+class PenaltyFacts(NamedTuple):
+    """What the update of one tensor of penalties needs to know about the fit."""
 
     #: The fraction of the weights that the penalty would remove over the training so far.
     decay: float
     #: The largest log-strength at which the optimizer stays stable.
     ceiling: float
+    #: The norm of the weights under each value, if the kind scales its strengths by those.
+    norms: Tensor | None
 
 
 class ValueUpdater:
@@ -43,9 +50,8 @@ class ValueUpdater:
         self._optimizers: dict[str, Any] = saved.get("optimizers", {})
         self._paces: dict[str, float] = saved.get("paces", {})
         self._drifts: dict[str, list[float]] = saved.get("drifts", {})
-
-    def knows(self, key: str) -> bool:
-        return key in self._paces
+        self._starts: dict[str, Tensor] = saved.get("starts", {})
+        self._scalings: dict[str, dict[str, Any]] = saved.get("scalings", {})
 
     def has_moved(self, key: str) -> bool:
         return key in self._optimizers
@@ -55,28 +61,43 @@ class ValueUpdater:
         self._paces.setdefault(key, _SECOND_FIT_PACE if tuned_before else 1.0)
 
     @torch.no_grad()
-    def move(self, key: str, value: Tensor, gradient: Tensor, pace: float, mass: Tensor, limits: Limits | None) -> None:
-        """Move `value` in place against `gradient`, within its kind's bounds. Only penalties have `limits`."""
+    def move(
+        self, key: str, value: Tensor, gradient: Tensor, pace: float, mass: Tensor, penalty: PenaltyFacts | None
+    ) -> None:
+        """Move `value` in place against `gradient`, within its kind's bounds. Other kinds have no `penalty`."""
         # The update runs on the CPU, because it needs float64.
         target, (value, gradient, mass) = value, (x.cpu() for x in (value, gradient, mass))
-        kind, rate = self._declared[owner_of(key)], pace * self._paces[key]
+        kind, rate, acts = self._declared[owner_of(key)], pace * self._paces[key], switched_on(value)
         # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
         settings = {"lr": _LEVEL_RATE * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
+        scaling = self._scaling(key, value)
         moved, self._optimizers[key] = step_by_kind(
-            kind, value, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass
+            kind, value - scaling.offsets, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass
         )
-        change = moved - value
-        if limits is not None:
-            # Lowering a penalty that does nothing gains nothing, and the way back takes as many updates.
-            if limits.decay < _NEGLIGIBLE:
-                change -= change[value > OFF].mean().clamp(max=0)
-            change = torch.minimum(change, (limits.ceiling - value).clamp(min=0))
-            change = change.where(value > OFF, 0)
-        new = within_bounds(value + change, kind.bounds)
-        if limits is not None:
-            drift = float((new - value).sum() / (value > OFF).sum()) / settings["lr"]
-            self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
+        if penalty is None:
+            if kind.warm_starts:
+                start = self._starts.setdefault(key, value.clone())
+                moved -= _SETTING_SHRINKAGE * pace * (value - start)
+            target.copy_(within_bounds(moved, kind.bounds))
+            return
+        if penalty.norms is not None:
+            scaling = scaling.moved(penalty.norms.cpu(), gradient, rate, acts)
+            self._scalings[key] = vars(scaling)
+        change = moved + scaling.offsets - value
+        # Lowering a penalty that does nothing gains nothing, and the way back takes as many updates.
+        if penalty.decay < _NEGLIGIBLE:
+            change[acts] -= change[acts].mean().clamp(max=0)
+        new = within_bounds(value + change.minimum((penalty.ceiling - value).clamp(min=0)), kind.bounds)
+        drift = float((new - value)[acts].mean()) / settings["lr"]
+        self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
         target.copy_(new)
+
+    def _scaling(self, key: str, value: Tensor) -> NormScaling:
+        if key in self._scalings:
+            return NormScaling(**self._scalings[key])
+        scaling = NormScaling(torch.zeros_like(value))
+        # Values from an earlier fit follow the norms already.
+        return replace(scaling, exponent=0.0) if self._paces[key] == _SECOND_FIT_PACE else scaling
 
     def still_moving(self) -> dict[str, float]:
         """The mean recent drift, by key, of each penalty that has kept moving one way at over half its full speed."""
@@ -84,14 +105,21 @@ class ValueUpdater:
         return {key: mean for key, mean in means.items() if abs(mean) > _STILL_MOVING}
 
     def saved(self) -> dict[str, Any]:
-        return {"optimizers": dict(self._optimizers), "paces": dict(self._paces), "drifts": dict(self._drifts)}
+        return {
+            "optimizers": dict(self._optimizers),
+            "paces": dict(self._paces),
+            "drifts": dict(self._drifts),
+            "scalings": dict(self._scalings),
+            "starts": dict(self._starts),
+        }
 
 
 @torch.no_grad()
-def limits_of(weights: TrainedWeights, times: list[float]) -> dict[str, Limits]:
-    """The limits of each acting penalty, by key. `times` holds each trained tensor's sum of learning rates so far."""
-    rates = {i: _plain_rate(weights.optimizer, n) for n, group in enumerate(weights.groups) for i in group}
-    found: dict[str, Limits] = {}
+def facts_of_penalties(weights: TrainedWeights, times: list[float], *, with_norms: bool) -> dict[str, PenaltyFacts]:
+    """The facts of each acting penalty, by key. `times` holds each trained tensor's sum of learning rates so far."""
+    factor = weights.effects.factors_at(0).get("lr", 1.0)
+    rates = {i: factor * _plain_rate(weights.optimizer, n) for n, group in enumerate(weights.groups) for i in group}
+    found: dict[str, PenaltyFacts] = {}
     for site in weights.acting_penalties():
         weight = weights.parameters[site.index]
         offset = site.offset(weights.parameters)
@@ -100,8 +128,10 @@ def limits_of(weights: TrainedWeights, times: list[float]) -> dict[str, Limits]:
         )
         stiff = rates[site.index] > 0 and site.kind.hessian_product([weight], [weight]) is not None
         ceiling = math.log(_MOST_REMOVED / rates[site.index]) if stiff else math.inf
-        others = found.get(site.key, Limits(0.0, math.inf))  # one value may cover several tensors
-        found[site.key] = Limits(max(decay, others.decay), min(ceiling, others.ceiling))
+        others = found.get(site.key, PenaltyFacts(0.0, math.inf, None))  # one value may cover several tensors
+        value = weights.effects.values[site.key]
+        norms = site.kind.norms_under(value, site.coefficient_function, offset) if with_norms else None
+        found[site.key] = PenaltyFacts(max(decay, others.decay), min(ceiling, others.ceiling), norms)
     return found
 
 

@@ -58,7 +58,7 @@ class Trial:
             trial.measures = {"val_loss": outcome.val_loss, "held_out_loss": outcome.held_out_loss}
             trial.measures |= asdict(outcome.diagnostics) | {"warnings": list(outcome.diagnostics.warnings)}
             trial.measures["reverse_seconds"] = outcome.reverse_seconds
-            trial.measures |= outcome.device_measures
+            trial.measures |= outcome.device_measures | {"settings": outcome.settings}
         return trial
 
     @classmethod
@@ -77,6 +77,7 @@ class Trial:
         measures = {
             "val_loss": fmean(each("val_loss")),
             "held_out_loss": None if None in each("held_out_loss") else fmean(each("held_out_loss")),
+            "settings": trials[0].measures["settings"],
             "adjoint_growth": max(each("adjoint_growth")),
             "warnings": list(dict.fromkeys(warning for warnings in each("warnings") for warning in warnings)),
         } | {name: sum(each(name)) for name in ("training_steps", "reverse_steps", "reverse_seconds")}
@@ -148,7 +149,12 @@ class Job(ABC):
 
     def differentiate(self, reverse: Reverse) -> Differentiate:
         """The task of a meta-step. Only the job's first fit runs the self-check."""
-        return replace(self.drmad.own_task(), reverse=reverse, replays_bitwise=self._replays_bitwise)
+        return replace(self.drmad.own_task(), reverse=reverse, replays_bitwise=self._replays_bitwise, held=self.held())
+
+    def held(self) -> tuple[str, ...]:
+        """The declarations of a learning rate that the warm start sets, since the reverse method cannot tune it."""
+        holds = self.can_warm_start and not self.drmad.reverse.differentiates("lr")
+        return tuple(self.declared().multiplying("lr")) if holds else ()
 
     def _set_values(self, values: Mapping[str, Tensor]) -> None:
         """Give the callback its values for the next fit."""

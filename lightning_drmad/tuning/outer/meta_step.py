@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
-from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
+from lightning_drmad.hyperparameters.declarations import Declarations, owner_of, within_bounds
+from lightning_drmad.hyperparameters.kind import Hyperparameter, switched_on
 from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.reporting.result import score
 from lightning_drmad.reverse.method import Reverse
@@ -90,22 +90,23 @@ def update_values(
     }
 
 
-def after_warm_start(start: Tensor, found: Tensor) -> Tensor:
-    """The values for step 1: the level that the warm start `found`, and half of the deviations that it added.
+def after_warm_start(kind: Hyperparameter, start: Tensor, found: Tensor, *, scarce: bool) -> Tensor:
+    """The values for step 1, from those that the warm start `found`.
 
-    The whole deviations would silence weak inputs before training has found their use.
+    Penalties go half of the way, because the whole would silence weak inputs before training has found their use. If
+    validation examples are `scarce`, their level goes all the way, or later steps would overfit before making it up.
     """
-    change, acts = found - start, start != OFF
-    return torch.where(acts, start + (change + change[acts].mean()) / 2, start)
+    if not kind.two_level:
+        return found
+    change, acts = found - start, switched_on(start)
+    return within_bounds(torch.where(acts, start + (change + scarce * change[acts].mean()) / 2, start), kind.bounds)
 
 
-def roll_back(state: TuningState) -> None:
+def roll_back(state: TuningState, declared: Declarations) -> None:
     """Undo half of the update that led to a diverged step, and halve all later updates."""
     state.step_scale /= 2
-    good = {
-        key: state.starts.get(key, value) if (value == OFF).all() else value
-        for key, value in state.last_good_values.items()
-    }
+    waiting = declared.awaiting_start(state.last_good_values)
+    good = state.last_good_values | {key: start for key, start in state.starts.items() if key in waiting}
     state.values = {key: (good[key] + value) / 2 for key, value in state.values.items()}
 
 
@@ -134,22 +135,32 @@ def _by_two_levels(
         scaling = NormScaling(**scalings[key]) if key in scalings else NormScaling(torch.zeros_like(value))
         kind, start = declared[owner_of(key)], state.starts.get(key, state.first_values[key])
         moved[key], states[key] = step_by_kind(
-            kind, value - scaling.offsets, gradients[key], states.get(key), settings, start=start
+            kind,
+            value - scaling.offsets,
+            gradients[key],
+            states.get(key),
+            settings,
+            pace=_pace_of(kind, pace),
+            start=start,
         )
         if key in norms:
-            scaling = scaling.moved(norms[key], gradients[key], pace, acts=value != OFF)
+            scaling = scaling.moved(norms[key], gradients[key], pace, acts=switched_on(value))
             scalings[key] = vars(scaling)
         moved[key] += scaling.offsets
     state.optimizer = {"class": _DEFAULT_UPDATE, "state": states, "tilts": scalings}
     return moved
 
 
+def _pace_of(kind: Hyperparameter, pace: float) -> float:
+    return pace / 2 if kind.warm_starts else 1.0  # the warm start has brought such a value close
+
+
 def group_norms_of(
-    state: TuningState, declared: Mapping[str, Hyperparameter], module: nn.Module, weights: Mapping[str, Tensor]
+    state: TuningState, declared: Declarations, module: nn.Module, weights: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
     """By key, the norm of the final `weights` under each value, for the kinds that scale their values by it."""
     norms: dict[str, Tensor] = {}
-    for name, kind in declared.items() if state.two_level else ():
+    for name, kind in declared.penalties.items() if state.two_level else ():
         norms |= kind.group_norms(name, state.values, module, state.first_weights, weights)
     return norms
 

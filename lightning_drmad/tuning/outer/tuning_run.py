@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError, DrMADError, DrMADWarning
-from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
+from lightning_drmad.hyperparameters.declarations import Declarations, owner_of, within_bounds
 from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.objective.validation_data import ROWS, HeldOut
 from lightning_drmad.reporting.logs import Logs
@@ -86,6 +87,13 @@ class TuningRun:
     def _only_penalties(self) -> bool:
         return len(self._job.declared().penalties) == len(self._job.declared())
 
+    def _bound(self) -> Declarations:
+        assert self._job.model is not None
+        return self._job.declared().bound_to(self._job.model)
+
+    def _warm_started_settings(self) -> list[str]:
+        return [*self._job.held(), *(name for name, kind in self._job.declared().items() if kind.warm_starts)]
+
     def _mismatch(self, fingerprints: list[Fingerprint], *, data: bool, loss: bool) -> str:
         found = (mismatch(*pair, data=data, loss=loss) for pair in zip(self._state.fingerprints, fingerprints))
         return next(filter(None, found), "")
@@ -125,7 +133,7 @@ class TuningRun:
         state.values = trial.values
         if entry["diverged"]:
             entry["warnings"].append("This step diverged. It was rolled back, and later steps are half as long.")
-            roll_back(state)
+            roll_back(state, self._job.declared())
             return trial
         scores = [rank_of(each, state, self._held_out.fraction) for each in (entry, state.history[state.best_step])]
         if step == 0 or scores[0] < scores[1]:
@@ -135,19 +143,21 @@ class TuningRun:
         else:
             assert self._job.model is not None
             norms = group_norms_of(state, self._job.declared(), self._job.model, trial.weights)
-            update_values(state, trial.hypergradients, norms, self._job.declared(), self._optimizer)
+            update_values(state, trial.hypergradients, norms, self._bound(), self._optimizer)
         return trial
 
     def _warm_start(self) -> None:
-        """Run a fit that tunes the penalties as `Online` does, and choose the values for step 1 from it."""
-        state, declared = self._state, self._job.declared()
-        found = self._run(0, state.values, WarmStart()).values
+        """Run a fit that tunes as `Online` does, and choose the values for step 1 from it."""
+        state, declared = self._state, self._bound()
+        found = self._run(0, state.values, WarmStart((*declared.penalties, *self._warm_started_settings()))).values
         state.starts = self._job.ranks.from_first(self._job.drmad.measured_starts())
         for key in [] if state.starts else declared.awaiting_start(found):  # the fit was too short to measure anything
             kind = declared.penalties[owner_of(key)]
             found[key] = state.starts[key] = within_bounds(torch.full_like(found[key], kind.start), kind.bounds)
+        examples = (1 - self._held_out.fraction) * (state.fingerprints[0].get("examples") or math.inf)
+        scarce = examples < sum(value.numel() for value in found.values())
         state.values = {
-            key: within_bounds(after_warm_start(start, found[key]), declared[owner_of(key)].bounds)
+            key: after_warm_start(declared[owner_of(key)], start, found[key], scarce=scarce)
             for key, start in (state.values | state.starts).items()
         }
 
@@ -158,7 +168,7 @@ class TuningRun:
         state.two_level, state.held_out_unit = self._takes_two_levels(), trial.held_out_unit
         # Far from the right strengths, a whole fit's derivative says little. One online fit gets close to them.
         pays = (state.two_level and self._only_penalties()) or bool(self._job.declared().awaiting_start(trial.values))
-        state.warm_started = self._job.can_warm_start and pays
+        state.warm_started = self._job.can_warm_start and (pays or bool(self._warm_started_settings()))
         if self._held_out.fraction and entry["held_out_loss"] is None:
             warnings.warn(
                 "The validation data has too few batches or examples to hold any out, so the best step is chosen on "

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
+from lightning_drmad.hyperparameters.kind import Hyperparameter, switched_on
 from lightning_drmad.tuning.update.optimizers import MetaAdam
 
 _BETAS = (0.5, 0.9)  # there are only tens of steps to remember
@@ -89,7 +89,7 @@ class TwoLevel(torch.optim.Optimizer):
         agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())  # from −1 to 1
         level = scalar_adam(state, agreement, group["weak_agreement"], longest)
 
-        acts = value != OFF  # a value that is switched off stays so, and has no part in any mean
+        acts = switched_on(value)  # a value that is switched off stays so, and has no part in any mean
         centred = gradient - gradient[acts].mean()
         scaled = (centred / centred[acts].square().mean().sqrt()).nan_to_num(0, 0, 0)
         state["mean"].lerp_(scaled.to(value), 1 - _BETAS[0])

@@ -1,0 +1,4 @@
+dropout:
+  _target_: lightning_drmad.DropoutRate
+  modules: null
+  init: null

@@ -1,0 +1,45 @@
+"""Derivatives by the values that autograd cannot follow, from differences of ordinary gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.hyperparameters.declarations import owner_of
+from lightning_drmad.hyperparameters.effects import Effects
+from lightning_drmad.tensors import dot, zeros_for_none
+
+#: Shifts, as fractions of a kind's pace, that are as short as the rounding of each precision allows.
+_SHORTEST_SHIFTS = {torch.float64: 2e-7, torch.float32: 2e-2}
+
+
+@torch.no_grad()
+def by_differences(effects: Effects, measure: Callable[[], Tensor], shift: float | None = None) -> dict[str, Tensor]:
+    """Return the derivative of `measure()` by each value that needs a difference, by key, unless it is exactly zero.
+
+    `measure` must make the same random draws each time. A longer `shift` than the default is less exact, but also sees
+    the effect of a number that is rounded or used as a threshold.
+    """
+    found: dict[str, Tensor] = {}
+    if not effects.differenced:
+        return found
+    here = measure()
+    for key, value in effects.differenced.items():
+        kind, before = effects.declared[owner_of(key)], value.clone()
+        length = kind.pace.lr * (shift or _SHORTEST_SHIFTS[value.dtype])
+        upper = kind.bounds[1]
+        value += -length if upper is not None and value + length > upper else length
+        try:
+            if change := measure() - here:
+                found[key] = change.to(value) / (value - before)
+        finally:
+            value.copy_(before)
+    return found
+
+
+@torch.enable_grad()
+def slope_along(loss: Callable[[], Tensor], parameters: Sequence[Tensor], direction: Sequence[Tensor]) -> Tensor:
+    """Return the product of the loss's gradient with `direction`."""
+    return dot(zeros_for_none(torch.autograd.grad(loss(), parameters, allow_unused=True), parameters), direction)

@@ -1,0 +1,61 @@
+"""Puts tuned settings, such as the learning rate, into the optimizer for just as long as they are needed.
+
+Between steps the optimizer holds the user's own numbers, so schedulers and checkpoints never see a tuned one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from torch.optim import Optimizer
+
+
+def own_settings(optimizer: Optimizer, names: list[str]) -> dict[str, float]:
+    """The number that the user's config has for each setting: the highest of any group, before any schedule."""
+
+    def configured(group: Mapping[str, Any], name: str) -> float:
+        return float(group.get(f"max_{name}", group.get(f"initial_{name}", group[name])))
+
+    return {name: max(configured(group, name) for group in optimizer.param_groups) for name in names}
+
+
+@contextmanager
+def multiplied(optimizer: Optimizer, factors: Mapping[str, float], *, for_user: bool = False) -> Iterator[None]:
+    """A context in which each named setting of every group is multiplied by its factor.
+
+    With `for_user`, the user's code runs inside and may change a setting. A number that it sets outright becomes its
+    own. One that it computes from the tuned number has the factor taken out again.
+    """
+    places = [(group, name, group[name]) for group in optimizer.param_groups for name in factors]
+    shown = [own * factors[name] for _, name, own in places]
+    shown = [_Tuned(number) if for_user and isinstance(number, float) else number for number in shown]
+    for (group, name, _), number in zip(places, shown):
+        group[name] = number
+    try:
+        yield
+    finally:
+        for (group, name, own), number in zip(places, shown):
+            if group[name] is number or not for_user:
+                group[name] = own
+            elif isinstance(group[name], _Tuned):
+                group[name] = float(group[name]) / factors[name]
+
+
+def _staying_tuned(operation: Callable[[float, Any], Any]) -> Callable[[float, Any], Any]:
+    def method(self: float, other: Any) -> Any:
+        return NotImplemented if (number := operation(self, other)) is NotImplemented else _Tuned(number)
+
+    return method
+
+
+class _Tuned(float):
+    """A tuned setting, or a number that was computed from one."""
+
+    __add__ = __radd__ = _staying_tuned(float.__add__)
+    __mul__ = __rmul__ = _staying_tuned(float.__mul__)
+    __sub__, __truediv__ = _staying_tuned(float.__sub__), _staying_tuned(float.__truediv__)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return float, (float(self),)

@@ -1,0 +1,159 @@
+"""`LearningRate` under `Online`: it finds a rate from either side, keeps the schedule, and survives a blow-up."""
+
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import LearningRateMonitor
+from torch import nn, optim
+from torch.optim import lr_scheduler
+from torch.utils.data import DataLoader
+
+from lightning_drmad import L2, DrMADWarning, LearningRate, Online
+from tests.support.models import Case, Net, examples, flat, train_loader
+
+STEPS = 120
+
+
+def rows():
+    return train_loader(480, batch_size=24), DataLoader(examples(200, 2), 200)
+
+
+def decaying(optimizer, rate, model=Net):
+    def configure(parameters):
+        built = optimizer(parameters, lr=rate)
+        return [built], [{"scheduler": lr_scheduler.CosineAnnealingLR(built, STEPS), "interval": "step"}]
+
+    return Case(partial(model, optimizer=configure), rows, {"max_steps": STEPS, "limit_val_batches": 0})
+
+
+def final_loss(case, *callbacks):
+    return case.fit(*callbacks)[0].loss(examples(1000, 3).tensors).item()
+
+
+MOMENTUM = partial(optim.SGD, momentum=0.9)
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.parametrize(
+    ("optimizer", "good", "bad"),
+    [(optim.AdamW, 0.03, 1e-4), (optim.AdamW, 0.03, 5.0), (MOMENTUM, 0.05, 1e-4), (optim.SGD, 0.3, 100.0)],
+    ids=["Adam, low", "Adam, high", "SGD, low", "SGD, high"],
+)
+def test_it_recovers_from_a_bad_rate(optimizer, good, bad):
+    best, online = final_loss(decaying(optimizer, good)), Online({"lr": LearningRate()})
+    assert not final_loss(decaying(optimizer, bad)) < 2 * best
+    assert final_loss(decaying(optimizer, bad), online) < 1.2 * best
+    assert good / 8 < online.result.settings["lr"] < good * 8
+
+
+def test_a_blow_up_after_a_rise_is_undone():
+    class HasACliff(Net):
+        """Its weights are ruined by any step at more than three times its own rate."""
+
+        def training_step(self, batch, batch_idx):
+            self.too_fast = self.trainer.optimizers[0].param_groups[0]["lr"] > 3e-3
+            return super().training_step(batch, batch_idx)
+
+        def on_train_batch_end(self, *_):
+            self.net[0].weight.data *= torch.nan if self.too_fast else 1
+
+    case, online = decaying(optim.Adam, 1e-3, HasACliff), Online({"lr": LearningRate()})
+    with pytest.warns(DrMADWarning, match="blew up at step"):
+        assert final_loss(case, online) < 1.02 * final_loss(case)
+    assert 0.999e-3 < online.result.settings["lr"] < 3e-3
+
+
+def test_a_loss_that_grows_for_another_reason_costs_no_rate():
+    class Grows(Net):
+        def training_step(self, batch, batch_idx):
+            return super().training_step(batch, batch_idx) * 10 ** (self.global_step // 40)
+
+    final_loss(decaying(optim.Adam, 0.01, Grows), online := Online({"lr": LearningRate()}))
+    assert online.result.settings["lr"] >= 0.01 and not any(entry["diverged"] for entry in online.result.history)
+
+
+class Rates(Callback):
+    """The rates of each step: as the optimizer used them, and as `LearningRateMonitor` logged them."""
+
+    def on_train_start(self, trainer, pl_module):
+        self.used = []
+        optimizer = trainer.optimizers[0]
+        optimizer.register_step_post_hook(lambda *_: self.used.append([g["lr"] for g in optimizer.param_groups]))
+
+
+def in_two_groups(schedule, **config):
+    def configure(parameters):
+        first, *rest = parameters
+        built = optim.Adam([{"params": rest}, {"params": [first], "lr": 2e-5}], lr=1e-4)
+        return [built], [{"scheduler": schedule(built), "interval": "step"} | config] if schedule else []
+
+    return configure
+
+
+class WarmsUpByHand(Net):
+    def training_step(self, batch, batch_idx):
+        for group, peak in zip(self.trainer.optimizers[0].param_groups, (1e-4, 2e-5)):
+            group["lr"] = peak * min(1, (self.global_step + 1) / 30)
+        return super().training_step(batch, batch_idx)
+
+
+class DecaysByHand(Net):
+    def training_step(self, batch, batch_idx):
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] *= 0.98
+        return super().training_step(batch, batch_idx)
+
+
+SCHEDULES = {
+    "scaled by hand": partial(DecaysByHand, optimizer=in_two_groups(None)),
+    "warm-up": partial(Net, optimizer=in_two_groups(partial(lr_scheduler.LambdaLR, lr_lambda=lambda t: min(1, t / 9)))),
+    "steps": partial(Net, optimizer=in_two_groups(partial(lr_scheduler.StepLR, step_size=25, gamma=0.1))),
+    "plateau": partial(
+        Net,
+        optimizer=in_two_groups(
+            partial(lr_scheduler.ReduceLROnPlateau, patience=0, threshold=1.0), interval="epoch", monitor="val_loss"
+        ),
+    ),
+    "by hand": partial(WarmsUpByHand, optimizer=in_two_groups(None)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.parametrize("name", SCHEDULES)
+def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
+    case = Case(SCHEDULES[name], rows, {"max_steps": 60, "log_every_n_steps": 1})
+    case.fit(own := Rates())
+    online, monitor = Online({"lr": LearningRate(), "l2": L2()}), LearningRateMonitor("step")
+    case.fit(online, tuned := Rates(), monitor, options={"logger": True})
+    factors = (torch.tensor(tuned.used).double() / torch.tensor(own.used))[1:]
+    assert factors[-1, 0] == pytest.approx(online.result.settings["lr"] / 1e-4) and factors[-1, 0] > 3
+    torch.testing.assert_close(factors[:, 0], factors[:, 1], rtol=1e-5, atol=0)
+    assert (factors[1:, 0] >= 0.9999 * factors[:-1, 0]).all()
+    if "by hand" not in name:
+        assert monitor.lrs["lr-Adam/pg1"] == pytest.approx([rates[0] for rates in tuned.used])
+
+
+def test_another_optimizers_rate_is_left_alone():
+    case = decaying(optim.RMSprop, 1e-4)
+    with pytest.warns(DrMADWarning, match="leaves the learning rate of this RMSprop alone"):
+        tuned, _ = case.fit(Online({"lr": LearningRate()}))
+    assert torch.equal(flat(tuned.state_dict()), flat(case.fit()[0].state_dict()))
+
+
+def test_without_a_penalty_overfitting_takes_the_rise_back():
+    def wide(optimizer):
+        return Net(nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2)), optimizer)
+
+    case = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(24, batch_size=12), rows()[1]))
+    with pytest.warns(DrMADWarning, match="began to overfit at the raised learning rate"):
+        case.fit(online := Online({"lr": LearningRate()}, max_cost=5))
+    rates = [entry["settings"]["lr"] for entry in online.result.history]
+    assert min(rates[2:]) < online.result.settings["lr"] < max(rates) > 3 * min(rates[2:])
+
+
+def test_bounds_hold():
+    decaying(optim.Adam, 1e-4).fit(online := Online({"lr": LearningRate(bounds=(None, 2))}))
+    assert online.result.settings["lr"] == pytest.approx(2e-4)
