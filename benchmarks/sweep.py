@@ -34,7 +34,7 @@ def optuna_trials(task: SweepTask, count: int) -> list[Losses]:
         numbers: dict[str, Any] = {
             name: trial.suggest_float(name, x.low, x.high, log=x.log) for name, x in task.searched.items()
         }
-        trials.append(task.fit(task.model(**numbers)))
+        trials.append(task.bare_fit(task.model(**numbers)))
         return trials[-1].val
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)

@@ -21,6 +21,16 @@ class DivergenceError(DrMADError):
     """The error for training, or its derivative, reaching a number that is not finite."""
 
 
+class NoLoss(Exception):
+    """Raised when the training step gives no differentiable loss for a batch, as when it skips the batch."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed. Only CUDA has a class of its own for that."""
+    texts = ("out of memory", "can't allocate memory")
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and any(t in str(error) for t in texts))
+
+
 class DrMADWarning(UserWarning):
     """The category of the library's warnings, such as that a hypergradient may be unreliable.
 

@@ -5,14 +5,28 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.errors import DivergenceError, DrMADError, NoLoss, is_out_of_memory
 from lightning_drmad.storage import from_bytes, to_bytes
+from lightning_drmad.tensors import SMALL
+
+# How long a rank that has failed waits for the others. They never come if they wait inside the user's own step.
+_PATIENCE = timedelta(minutes=5)
+_SHARED_ERRORS = {kind.__name__: kind for kind in (NoLoss, DivergenceError, DrMADError, MemoryError)}
+
+
+@dataclass
+class _Agreement:
+    """The state of `Ranks.together`: how many of its blocks are open, and the last error that every rank knows of."""
+
+    depth: int = 0
+    known: int | None = None  # its id, since the error itself would keep its frames alive
 
 
 @dataclass(frozen=True)
@@ -25,15 +39,18 @@ class Ranks:
     rank: int = 0
     size: int = 1
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    _agreement: _Agreement = field(default_factory=_Agreement, compare=False, repr=False)
 
     def average_(self, tensors: Sequence[Tensor]) -> None:
-        """Replace each tensor by its mean over the ranks, in one message."""
-        if self.size == 1 or not tensors:
+        """Replace each tensor by its mean over the ranks. Small tensors share a message."""
+        if self.size == 1:
             return
-        flat = torch.cat([tensor.reshape(-1) for tensor in tensors]).div_(self.size)
-        dist.all_reduce(flat)
-        for tensor, mean in zip(tensors, flat.split([tensor.numel() for tensor in tensors])):
-            tensor.copy_(mean.view_as(tensor))
+        for group in _in_groups(tensors):
+            flat = torch.cat([tensor.reshape(-1) for tensor in group]).div_(self.size)
+            self._meet()
+            dist.all_reduce(flat)
+            for tensor, mean in zip(group, flat.split([tensor.numel() for tensor in group])):
+                tensor.copy_(mean.view_as(tensor))
 
     def mean(self, numbers: list[float]) -> list[float]:
         """Return each number's mean over the ranks."""
@@ -49,6 +66,10 @@ class Ranks:
         """
         if self.size == 1:
             return [content]
+        self._meet()
+        return self._gathered(content)
+
+    def _gathered(self, content: Any) -> list[Any]:
         mine = torch.frombuffer(bytearray(to_bytes(content)), dtype=torch.uint8).to(self.device)
         lengths = [torch.zeros(1, dtype=torch.long, device=self.device) for _ in range(self.size)]
         dist.all_gather(lengths, torch.tensor([len(mine)], device=self.device))
@@ -65,16 +86,58 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """If the block raises `DrMADError` on any rank, raise on every rank, so that none goes on alone."""
+        """If the block raises on any rank, raise on every rank, so that none goes on alone or waits for ever.
+
+        The block may make collective calls through this object. Every rank gets the same kind of error.
+        """
+        self._agreement.depth += 1
         try:
             yield
-        except DrMADError as error:
-            self.gather((isinstance(error, DivergenceError), str(error)))
+            self._meet()
+        except Exception as error:
+            if id(error) != self._agreement.known:
+                self._meet(error)
             raise
-        for rank, report in enumerate(self.gather(None)):
-            if report is not None:
-                diverged, message = report
-                raise (DivergenceError if diverged else DrMADError)(f"On rank {rank}: {message}")
+        finally:
+            self._agreement.depth -= 1
+            self._agreement.known = self._agreement.known if self._agreement.depth else None
+
+    def _meet(self, error: Exception | None = None) -> None:
+        """Inside `together`, learn whether any rank has failed, and if so raise the error of the first that has."""
+        if self.size == 1 or not self._agreement.depth:
+            return
+        failures = torch.tensor([float(error is not None)], device=self.device)
+        if error is None:
+            dist.all_reduce(failures)
+        else:
+            dist.all_reduce(failures, async_op=True).wait(_PATIENCE)
+        if not failures:
+            return
+        reports = self._gathered(None if error is None else _report(error))
+        rank, (kind, message) = next((rank, report) for rank, report in enumerate(reports) if report)
+        if error is None or _report(error)[0] != kind:
+            error = _SHARED_ERRORS.get(kind, RuntimeError)(f"On rank {rank}: {message}")
+        self._agreement.known = id(error)
+        raise error
+
+
+def _report(error: Exception) -> tuple[str, str]:
+    """The kind of an error and its message, as plain text."""
+    kinds = (name for name, kind in _SHARED_ERRORS.items() if isinstance(error, kind))
+    kind = MemoryError.__name__ if is_out_of_memory(error) else next(kinds, "")
+    return kind, str(error) if kind else repr(error)
+
+
+def _in_groups(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """The tensors in order, in groups that are small enough to copy."""
+    group, size = list[Tensor](), 0
+    for tensor in tensors:
+        if group and size + tensor.nbytes > SMALL:
+            yield group
+            group, size = [], 0
+        group.append(tensor)
+        size += tensor.nbytes
+    yield from [group] * bool(group)
 
 
 @contextmanager

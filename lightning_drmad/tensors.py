@@ -80,6 +80,13 @@ def copy_of_batch(batch: Any, *, to: torch.device | None = None) -> Any:
     return apply_to_collection(batch, _Leaf, copied, allow_frozen=True)
 
 
+def tensors_in(batch: Any) -> list[Tensor]:
+    """Return the plain tensors of a batch, in order."""
+    found: list[Tensor] = []
+    apply_to_collection(batch, Tensor, found.append, allow_frozen=True)
+    return [tensor for tensor in found if is_plain(tensor)]
+
+
 class _LeafType(type):
     """The metaclass that makes `isinstance(item, _Leaf)` true for anything but a container."""
 

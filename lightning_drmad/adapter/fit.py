@@ -111,6 +111,13 @@ class Fit:
         """Whether an `EarlyStopping` or `Timer` callback could end the fit before its planned steps."""
         return any(is_a(callback, "callbacks.EarlyStopping", "callbacks.Timer") for callback in self.callbacks)
 
+    def ranks_drift_apart(self) -> bool:
+        """Whether the strategy lets each rank take steps of its own between averages of the weights."""
+        state = getattr(self.trainer.strategy, "_ddp_comm_state", None)
+        averages = getattr(self.trainer.strategy, "_model_averaging_period", None) is not None
+        names = {type(each).__name__ for each in (state, self.optimizer)}
+        return self.ranks.size > 1 and (averages or bool(names & {"PostLocalSGDState", "PostLocalSGDOptimizer"}))
+
     def maximiser_of(self, monitor: str) -> str | None:
         """The class name of a callback or scheduler that watches `monitor` with `mode="max"`, or None."""
         watchers = [(callback, getattr(callback, "monitor", None)) for callback in self.callbacks]

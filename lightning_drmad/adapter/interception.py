@@ -38,9 +38,21 @@ def around_backward(fit: Fit, context: Callable[[], AbstractContextManager[None]
     _around(fit, fit.trainer.strategy, "backward", partial(_inside, context))
 
 
-def _inside(context: Callable[[], AbstractContextManager[None]], call: Callable[..., Any], *arguments: Any) -> Any:
+def before_backward(fit: Fit, note: Callable[[Any], None]) -> None:
+    """Calls `note` with the loss ahead of each backward pass of training."""
+
+    def wrapper(backward: Callable[..., Any], loss: Any, *arguments: Any, **options: Any) -> Any:
+        note(loss)
+        return backward(loss, *arguments, **options)
+
+    _around(fit, fit.trainer.strategy, "backward", wrapper)
+
+
+def _inside(
+    context: Callable[[], AbstractContextManager[None]], call: Callable[..., Any], *args: Any, **kwargs: Any
+) -> Any:
     with context():
-        return call(*arguments)
+        return call(*args, **kwargs)
 
 
 def around_rate_monitors(fit: Fit, context: Callable[[], AbstractContextManager[None]]) -> None:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import muted_loggers
+from lightning_drmad.adapter.manual import loss_of_manual_step
 from lightning_drmad.adapter.packages import beside, classes, is_a
 from lightning_drmad.adapter.validation import acting_callbacks
 from lightning_drmad.patches import shadowed
@@ -42,13 +44,13 @@ class Steps:
         batch = self._module._on_before_batch_transfer(batch, dataloader_idx=dataloader_idx)
         return self._trainer.strategy.batch_to_device(batch, dataloader_idx=dataloader_idx)
 
-    def precision(self, *, autocast: bool) -> AbstractContextManager[Any]:
-        """The precision context for a forward pass. Turning `autocast` off disables mixed precision only."""
-        plain = self._fit.mixed_precision and not autocast
-        return nullcontext() if plain else self._trainer.precision_plugin.forward_context()
+    def precision(self) -> AbstractContextManager[Any]:
+        """The context in which Lightning runs a forward pass, such as autocast."""
+        return self._trainer.precision_plugin.forward_context()
 
     def training_loss(self, batch: Any, batch_idx: int) -> Tensor | None:
-        return loss_in(self._module.training_step(*(batch, batch_idx)[: self._training_arguments]))
+        step = partial(self._module.training_step, *(batch, batch_idx)[: self._training_arguments])
+        return loss_in(step()) if self._module.automatic_optimization else loss_of_manual_step(self._fit, step)
 
     def validation_output(self, batch: Any, batch_idx: int, *dataloader_idx: int) -> Any:
         return self._module.validation_step(*(batch, batch_idx)[: self._validation_arguments], *dataloader_idx)

@@ -130,6 +130,8 @@ def as_one_device(fit: Fit) -> Iterator[None]:
     )
     single.connect(fit.module)
     single.optimizers, single.lr_scheduler_configs = real.optimizers, real.lr_scheduler_configs
+    gather_one = single.all_gather  # as under DDP, and unlike on one device, the result has a dimension for the ranks
+    single.all_gather = lambda tensor, *args, **kwargs: gather_one(tensor, *args, **kwargs).unsqueeze(0)
     with alone(), shadowed(trainer._accelerator_connector, "strategy", single):
         yield
 

@@ -1,12 +1,13 @@
-"""Turns off activation checkpointing and compilation, so that a step leaves one whole, ordinary graph."""
+"""Turns off activation checkpointing and compilation, so that a step leaves one whole graph, and turns the first on."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from types import SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from torch.utils import checkpoint
 
 from lightning_drmad.errors import DrMADWarning
 from lightning_drmad.patches import shadowed
+
+_HOOK = getattr(checkpoint, "_checkpoint_hook", None)
 
 
 @contextmanager
@@ -32,6 +35,18 @@ def _without_checkpointing() -> Iterator[None]:
     # torch has no switch for this. Without its hook, the non-reentrant form keeps its activations.
     plain_call = SimpleNamespace(apply=lambda function, _, *arguments: function(*arguments))
     with shadowed(checkpoint, "_checkpoint_hook", nullcontext), shadowed(checkpoint, "CheckpointFunction", plain_call):
+        yield
+
+
+@contextmanager
+def own_checkpointing() -> Iterator[None]:
+    """A context inside `whole_graphs` that has checkpointing again, in the form that `torch.autograd.grad` accepts."""
+
+    def apply(function: Callable[..., Any], keeps_random: bool, *arguments: Any) -> Any:
+        return checkpoint.checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=keeps_random)
+
+    non_reentrant = SimpleNamespace(apply=apply)
+    with shadowed(checkpoint, "_checkpoint_hook", _HOOK), shadowed(checkpoint, "CheckpointFunction", non_reentrant):
         yield
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
-from lightning_drmad.autodiff.stop_gradient import total_derivative
+from lightning_drmad.autodiff.stop_gradient import nodes_of, total_derivative
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.tensors import copy_of, zeros_for_none
 
@@ -115,13 +115,7 @@ def refuse_once_differentiable(loss: Tensor) -> None:
 
     Autograd silently drops such a function's second derivative when only some inputs are asked for.
     """
-    pending, seen = [loss.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        pending += [earlier for earlier, _ in node.next_functions]
+    for node in nodes_of(loss):
         function = getattr(node, "_forward_cls", None)
         backward = getattr(function, "backward", None)
         while function is not None and hasattr(backward, "__wrapped__"):

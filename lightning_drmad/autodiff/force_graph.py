@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 from lightning_drmad.autodiff.fused_kernels import Function
 from lightning_drmad.autodiff.keep_graph import EXPORTS, KeepGraph, in_custom_function
+from lightning_drmad.autodiff.saved_tensors import SavedCopies
 from lightning_drmad.autodiff.traced_numbers import through_numpy
 from lightning_drmad.patches import shadowed
 from lightning_drmad.tensors import is_plain, is_weight
@@ -28,8 +29,8 @@ _SCALES = ("alpha", "value")
 class ForceGraph(KeepGraph):
     """A `KeepGraph` in which `no_grad` and `inference_mode` have no effect. Enter it through `running`."""
 
-    def __init__(self, replacements: Mapping[Any, Function] | None = None) -> None:
-        super().__init__(replacements or {})
+    def __init__(self, replacements: Mapping[Any, Function] | None = None, copies: SavedCopies | None = None) -> None:
+        super().__init__(replacements or {}, copies)
         self.followed = True
 
     @contextmanager

@@ -49,9 +49,9 @@ class KeepGraph(TorchFunctionMode):
     `copies` is the context in which autograd saves copies of tensors, in case the step overwrites them.
     """
 
-    def __init__(self, replacements: Mapping[Any, Function]) -> None:
+    def __init__(self, replacements: Mapping[Any, Function], copies: SavedCopies | None = None) -> None:
         super().__init__()
-        self._replacements, self.copies = replacements, SavedCopies()
+        self._replacements, self.copies = replacements, copies or SavedCopies()
         #: Whether anything carries a graph that would have none in a plain run.
         self.followed = False
         #: The numbers that were read from tensors with a graph.

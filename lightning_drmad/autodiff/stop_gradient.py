@@ -6,7 +6,7 @@ that gradient, or of the objective, must go on through it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -32,6 +32,21 @@ def stopped(tensor: Tensor) -> Tensor:
     """Returns `tensor` behind a stop, which acts as `tensor.detach()` for every derivative but `total_derivative`."""
     with torch.inference_mode(False), torch.enable_grad():
         return _Stop.apply(tensor)
+
+
+def nodes_of(tensor: Tensor) -> Iterator[Any]:
+    """Each node of the tensor's autograd graph, once."""
+    pending, seen = [tensor.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            yield node
+
+
+def has_stops(loss: Tensor) -> bool:
+    """Whether any path to `loss` goes through a stop."""
+    return any(getattr(node, "_forward_cls", None) is _Stop for node in nodes_of(loss))
 
 
 def total_derivative(

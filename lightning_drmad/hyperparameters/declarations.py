@@ -44,6 +44,11 @@ class Declarations(dict[str, Hyperparameter]):
         return self._of(OnExamples)
 
     @property
+    def on_single_examples(self) -> list[str]:
+        """The names of the declarations that have a value for each example."""
+        return [name for name, kind in self.on_examples.items() if kind.members is None]
+
+    @property
     def in_loss(self) -> dict[str, InLoss]:
         """The declarations that autograd differentiates: those on the step and those on the examples."""
         return self._of(InLoss)
@@ -94,15 +99,15 @@ class Declarations(dict[str, Hyperparameter]):
 
     @contextmanager
     def around_step(
-        self, module: nn.Module, values: Mapping[str, Tensor], example_weights: Mapping[str, Tensor]
+        self, module: nn.Module, values: Mapping[str, Tensor], example_weights: Mapping[str, Tensor], batch: object
     ) -> Iterator[None]:
         """Apply the values while one training step runs, whether in a fit or in a replay of it."""
         with ExitStack() as applied:
             for name, kind in self.items():
                 if isinstance(kind, OnStep):
                     applied.enter_context(kind.applied(name, values, module))
-                elif isinstance(kind, OnExamples):
-                    applied.enter_context(kind.applied(name, example_weights[name], module))
+                elif isinstance(kind, OnExamples) and name in example_weights:
+                    applied.enter_context(kind.applied(name, values[name], example_weights[name], module, batch))
             yield
 
 

@@ -63,7 +63,7 @@ class DropoutRate(OnStep):
     """
 
     pace = Pace(0.5)
-    warm_starts = True
+    warm_starts = drawn_back = True
     follows_autograd = False
 
     def __init__(

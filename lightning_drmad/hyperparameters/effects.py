@@ -250,6 +250,12 @@ class Effects:
                 strengths = [site.coefficient for site in sites]
                 torch._foreach_addcmul_([into[site.index] for site in sites], list(products), strengths, value=share)
 
+    def pull_back_strengths(self, direction: Sequence[Tensor], trained: Sequence[Tensor], sums: Accumulators) -> None:
+        """Add to `sums` what `pull_back_penalties` would, reading only one of the `trained` tensors at a time."""
+        for sites, totals in zip(self.penalties, sums.penalties):
+            for site, total in zip(sites, totals):
+                total.addcmul_(direction[site.index], site.kind.gradient([site.offset(trained)])[0])
+
     def pull_back_settings(self, by_log_settings: Mapping[str, Tensor], step: int, sums: Accumulators) -> None:
         """Pull derivatives by the logarithms of the optimizer's settings at `step` back to the values, in `sums`."""
         for name, kind, value in self._on_optimizer:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import NoReturn
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import MappingProxyType
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnStep, Pace, checked_bounds, number_in
+from lightning_drmad.patches import shadowed
 
 
 class Free(OnStep):
@@ -63,6 +65,26 @@ class Free(OnStep):
 
 class Hyper(dict[str, Tensor]):
     """The dict behind `self.hyper`, which explains a missing name instead of raising `KeyError`."""
+
+    _readers: Mapping[str, set[str]] = MappingProxyType({})
+
+    @contextmanager
+    def offering(self, name: str, weights: Tensor, read: set[str]) -> Iterator[None]:
+        """A context in which it also holds a batch's example weights. If they are read, `name` is added to `read`."""
+        self[name] = weights
+        try:
+            with shadowed(self, "_readers", {**self._readers, name: read}):
+                yield
+        finally:
+            self.pop(name, None)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name in self._readers:
+            self._readers[name].add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
 
     def __missing__(self, name: str) -> NoReturn:
         raise DrMADError(

@@ -97,6 +97,8 @@ class Hyperparameter(ABC):
     two_level = False
     #: Whether an outer loop should take its starting values from one online fit.
     warm_starts = False
+    #: Whether `Online` draws it back towards its start. Noise could otherwise carry it to where it has no derivative.
+    drawn_back = False
 
     def bound_to(self, module: nn.Module) -> Hyperparameter:
         """Return this declaration as it applies to one model. A kind that starts at the model's numbers reads them now.
@@ -171,13 +173,35 @@ class OnStep(InLoss):
 class OnExamples(InLoss):
     """A kind that weighs each training example's part in the loss. Its one key is its name."""
 
+    #: Whether training uses the weights. If not, they are only found.
+    apply: bool
+
+    @property
+    @abstractmethod
+    def members(self) -> Tensor | None:
+        """For each example, the position of its group's value; None if each example has a value of its own."""
+
     @abstractmethod
     def of_batch(self, value: Tensor, indices: Sequence[int]) -> Tensor:
         """Return the weights of the examples with these indices, as a differentiable function of `value`."""
 
     @abstractmethod
-    def applied(self, name: str, weights: Tensor, module: nn.Module) -> AbstractContextManager[None]:
-        """Return a context in which `module`'s training step multiplies each example's loss by its weight."""
+    def is_read_by(self, module: nn.Module, name: str) -> bool:
+        """Whether `module`'s training step has been seen to read the weights, and so applies them itself."""
+
+    @abstractmethod
+    def applied(
+        self, name: str, value: Tensor, weights: Tensor, module: nn.Module, batch: Any
+    ) -> AbstractContextManager[Any]:
+        """Return a context in which the training step on `batch` multiplies each example's loss by its weight."""
+
+    @abstractmethod
+    def scoring(self, name: str, weights: Tensor, module: nn.Module, batch: Any) -> AbstractContextManager[Any]:
+        """As `applied`, such that the loss's derivative by each weight says how badly that example fits."""
+
+    @abstractmethod
+    def probing(self, name: str, weights: Tensor, module: nn.Module, batch: Any) -> AbstractContextManager[Any]:
+        """As `applied`. It gives an object whose `verify(name, loss)` raises if weights of zero have missed."""
 
 
 class OnOptimizer(Hyperparameter):

@@ -79,7 +79,7 @@ class WeightDecay(OnOptimizer):
 
     setting = "weight_decay"
     pace = Pace(0.5)
-    tunes_online = warm_starts = True
+    tunes_online = warm_starts = drawn_back = True
 
     def __init__(self, *, bounds: Bounds = (None, None)) -> None:
         self.bounds = log_bounds(bounds)

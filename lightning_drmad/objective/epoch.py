@@ -71,7 +71,7 @@ class Epoch:
     ) -> None:
         self._sandbox, self._monitor, self._source, self._hooks = sandbox, monitor, source, hooks
         self.batches, self._statistics, self._several_loaders = batches, statistics, several_loaders
-        self._force_graph, self._ended = ForceGraph(PLAIN_RNNS), False
+        self._force_graph, self._ended = ForceGraph(PLAIN_RNNS, sandbox.saved_copies()), False
         #: What an end hook raised. It matters only if the monitored value is then missing.
         self.failure: Exception | None = None
 
@@ -114,10 +114,11 @@ class Epoch:
         """Validate one batch. Return what it logs under the monitored name, or else what it returns, or None."""
         steps, monitor = self._sandbox.steps, self._monitor
         content = steps.transfer(batch.content, loader)
+        self._force_graph.copies.start_graph()
         arguments = (content, batch.batch_idx, *[loader] * self._several_loaders)
         with self._user_code(with_graph) as logged:
             self._hooks.call("on_validation_batch_start", *arguments)
-            with steps.precision(autocast=False):
+            with self._sandbox.precision():
                 output = steps.validation_output(*arguments)
             self._call_end_hook("on_validation_batch_end", output, *arguments)
         if not monitor.counts(loader):

@@ -29,11 +29,17 @@ def with_its_unit(objective: Objective) -> HeldOut:
     held_out, ranks = objective.held_out, objective.validator.sandbox.fit.ranks
     if held_out.unit is not None or not held_out.fraction:
         return held_out
-    if all(ranks.gather(all(_rows_are_independent(objective, number) for number in objective.source.loaders))):
+    if rows_are_independent(objective):
         return held_out._replace(unit=ROWS)
     return held_out._replace(
         unit=LAST_BATCHES if any(ranks.gather(order_matters(objective, BatchReader()))) else BATCHES
     )
+
+
+def rows_are_independent(objective: Objective) -> bool:
+    """Whether the validation rows may be put into new batches. Every rank must call this."""
+    own = all(_rows_are_independent(objective, number) for number in objective.source.loaders)
+    return all(objective.validator.sandbox.fit.ranks.gather(own))
 
 
 def _rows_are_independent(objective: Objective, number: int) -> bool:

@@ -13,16 +13,16 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
+from torch.utils.data import BatchSampler, DataLoader
 
 from lightning_drmad.adapter.fit import JointLoader
 from lightning_drmad.objective.epoch import Batches
-from lightning_drmad.objective.validation_data import WHOLE_SAMPLERS, ValidationBatch, batch_limit, sampled_places
+from lightning_drmad.objective.shards import WHOLE_SAMPLERS
+from lightning_drmad.objective.validation_data import ValidationBatch, batch_limit, sampled_places
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.ranks import Ranks
-from lightning_drmad.tensors import copy_of_batch, is_plain
+from lightning_drmad.tensors import copy_of_batch, tensors_in
 from lightning_drmad.training.loaders import altered, is_indexed, with_indices
 from lightning_drmad.training.randomness import preserved_randomness
 
@@ -46,7 +46,7 @@ class BatchReader:
     def count(self, number: int, loader: Any, limit: float, ranks: Ranks) -> int:
         """How many batches the loader has within `limit`. One that does not know is read once."""
         if number not in self._counts:
-            batches = _index_batches(loader) if is_indexed(loader) else self._copy(number, loader)[0]
+            batches = loader._index_sampler if is_indexed(loader) else self._copy(number, loader)[0]
             most = batch_limit(batches, limit, ranks.size if _is_shared(loader) else 1)
             self._counts[number] = sum(1 for _ in islice(batches, most))
         return self._counts[number]
@@ -57,7 +57,7 @@ class BatchReader:
         wanted = range(max(positions, default=-1) + 1)
         if not is_indexed(loader):
             return (batch for place, batch in zip(wanted, own_copy) for _ in range(positions.count(place)))
-        index_batches = list(islice(_index_batches(loader), len(wanted)))
+        index_batches = list(islice(loader._index_sampler, len(wanted)))
         chosen[:] = [index_batches[position] for position in positions]
         return iter(own_copy)
 
@@ -156,22 +156,12 @@ def _differ(first: Any, second: Any) -> bool:
 
 
 def _row_means(batch: Any) -> list[Tensor]:
-    tensors: list[Tensor] = []
-    apply_to_collection(batch, Tensor, tensors.append, allow_frozen=True)
-    usable = (x for x in tensors if is_plain(x) and x.ndim and len(x) > 1 and x.numel() and not x.is_complex())
+    usable = (x for x in tensors_in(batch) if x.ndim and len(x) > 1 and x.numel() and not x.is_complex())
     return [x.detach().cpu().reshape(len(x), -1).double().mean(1) for x in usable]
 
 
-def _index_batches(loader: DataLoader) -> Any:
-    """The indices of each batch. A `DistributedSampler` is undone, since the ranks share out the batches here."""
-    batches = loader._index_sampler
-    if type(batches) is BatchSampler and type(batches.sampler) is DistributedSampler:
-        return BatchSampler(range(len(loader.dataset)), batches.batch_size, batches.drop_last)  # type: ignore[arg-type]
-    return batches
-
-
 def _is_shared(loader: Any) -> bool:
-    """Whether every rank has the same batches. A sampler of the user's own may shard the data already."""
+    """Whether the ranks can share out the loader's batches."""
     batches = loader.batch_sampler if is_indexed(loader) else None
     return type(batches) is BatchSampler and type(batches.sampler) in WHOLE_SAMPLERS
 

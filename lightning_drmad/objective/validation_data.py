@@ -13,15 +13,13 @@ from itertools import cycle, islice
 from typing import Any, NamedTuple, Protocol
 
 import torch
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
+from torch.utils.data import BatchSampler, DataLoader
 
 from lightning_drmad.adapter.fit import Fit, JointLoader
 from lightning_drmad.errors import DrMADError
+from lightning_drmad.objective.shards import WHOLE_SAMPLERS, Joined
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.training.loaders import altered, is_indexed, with_indices
-
-#: The samplers that are known to cover a dataset, on one rank or over all of them.
-WHOLE_SAMPLERS = (SequentialSampler, RandomSampler, DistributedSampler)
 
 #: The units in which validation data is held out: single rows, evenly spaced batches, or the last batches.
 ROWS, BATCHES, LAST_BATCHES = "rows", "batches", "last batches"
@@ -127,7 +125,7 @@ def validation_batches(
     # A sampler that we do not know may shard already, so every rank then takes all that its own yields.
     whole = type(sampler) in WHOLE_SAMPLERS
     sharers = ranks.size if whole else 1
-    if whole and ranks.size > 1:
+    if whole and ranks.size > 1 and type(sampler) is not Joined:
         sampler = range(len(loader.dataset))
     batch_sampler = BatchSampler(sampler, size, loader.batch_sampler.drop_last)
     draws = [_Draw(indices) for indices in islice(batch_sampler, batch_limit(batch_sampler, limit, sharers))]

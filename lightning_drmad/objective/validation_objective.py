@@ -16,12 +16,13 @@ from lightning_drmad.autodiff.stop_gradient import total_derivative
 from lightning_drmad.errors import DivergenceError
 from lightning_drmad.objective.epoch import Batches, ObjectiveSource, counted
 from lightning_drmad.objective.gathering import CarriesState, batch_derivative, gathered_gradient
+from lightning_drmad.objective.shards import refuse_unknown_shards
 from lightning_drmad.objective.source import find_source
-from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut, Sample
+from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut, Sample, with_new_workers
 from lightning_drmad.objective.validator import FirstBatches, Validator
 from lightning_drmad.tensors import accumulate, copy_of, zeros_for_none
 from lightning_drmad.training.module_state import LeftoverGraphs
-from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.training.randomness import RandomState, preserved_randomness
 from lightning_drmad.training.sandbox import Sandbox
 
 
@@ -76,6 +77,9 @@ class Objective:
             sandbox, monitor, read, accepts_swapped_weights=accepts_swapped_weights, random=random
         )
         self._monitor, self.source = self.validator.monitor, source or find_source(self.validator)
+        for number in self.source.loaders if self.source.gathered and source is None else ():
+            with preserved_randomness(sandbox.fit.device, self.validator.generators()):
+                refuse_unknown_shards(with_new_workers(self.validator.loaders[number]), self._ranks, monitor)
         #: Whether `evaluate` sees the very batches that Lightning does.
         self.is_whole = not held_out.fraction and self._ranks.size == 1
 
@@ -108,9 +112,9 @@ class Objective:
         """The value as Lightning would log it on one device: nothing held out, and at `most` so many batches each."""
         return self._total(partial(self.validator.batches, self.source.loaders, most=most), float, with_graph=False)
 
-    def value(self) -> float:
-        """The objective on the tuning data, without its gradient."""
-        totals, _ = self._sums([], None, None)
+    def value(self, sample: Sample | None = None) -> float:
+        """The objective on the tuning data or a `sample` of it, without its gradient."""
+        totals, _ = self._sums([], None, sample)
         self._ranks.average_([totals])
         total, count, _, _, summed = totals.tolist()
         if not count:
@@ -175,18 +179,22 @@ class Objective:
         with self.validator.epoch(source, batches, statistics, alone=False) as epoch:
             leftovers = LeftoverGraphs(self.validator.state(source), carried) if inputs and not whole_graphs else None
             for loader, batch in epoch.batches:
-                differentiate = bool(inputs) and batch.share > 0 and not batch.held_out
+                # The backward pass of `all_gather` waits for every rank, so each runs it even for a batch of no weight.
+                differentiate = bool(inputs) and (self._ranks.size > 1 or (batch.share > 0 and not batch.held_out))
                 reading = epoch.step(loader, batch, with_graph=differentiate)
-                if reading is not None and counted(reading, source) and batch.share:
+                if reading is not None and counted(reading, source):
                     weight = batch.share * reading.size
-                    weighted = cast(Tensor, reading.value) * weight
-                    totals[2 * batch.held_out] += weighted.detach()
-                    totals[2 * batch.held_out + 1] += weight
-                    totals[4] += reading.reduction == "sum"
+                    weighted = cast(Tensor, reading.value).to(totals.dtype) * weight
+                    if batch.share:
+                        totals[2 * batch.held_out] += weighted.detach()
+                        totals[2 * batch.held_out + 1] += weight
+                        totals[4] += reading.reduction == "sum"
                     if differentiate and not weighted.requires_grad:
                         raise self._monitor.no_graph()
                     if differentiate:
-                        gradient = accumulate(gradient, batch_derivative(weighted, inputs, carried))
+                        tuning = weighted * (not batch.held_out)
+                        gradient = accumulate(gradient, batch_derivative(tuning, inputs, carried))
+                        del tuning
                     del weighted
                 del reading
                 if leftovers is not None and differentiate:

@@ -11,6 +11,7 @@ from lightning_drmad.adapter.validation import Hooks, as_one_device, lightnings_
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
 from lightning_drmad.objective.epoch import Batches, Epoch, ObjectiveSource
 from lightning_drmad.objective.monitor import Monitor
+from lightning_drmad.objective.shards import joined
 from lightning_drmad.objective.validation_data import (
     NONE_HELD_OUT,
     HeldOut,
@@ -53,7 +54,9 @@ class Validator:
         self._accepts_swapped_weights, self._random = accepts_swapped_weights, random
         self._cache = read
         with preserved_randomness(self._fit.device):
-            self.loaders = validation_loaders(self._fit)
+            loaders = validation_loaders(self._fit)
+            with preserved_randomness(self._fit.device, generators_of(loaders)):
+                self.loaders = [joined(loader, self._fit.ranks) for loader in loaders]
 
     def generators(self) -> list[Any]:
         """The random generators that belong to the validation loaders."""

@@ -20,7 +20,7 @@ from lightning_drmad.objective.regrouping import with_its_unit
 from lightning_drmad.objective.validation_objective import Goal, Objective
 from lightning_drmad.objective.validator import FirstBatches
 from lightning_drmad.replay.recorder import Recorder
-from lightning_drmad.replay.recording import Probe, Recording, ReplayableFeed, parked
+from lightning_drmad.replay.recording import Probe, Recording, ReplayableFeed
 from lightning_drmad.replay.self_check import check_last_step, replay_tolerance, self_check
 from lightning_drmad.replay.step_replay import StepReplay
 from lightning_drmad.reporting.result import device_measures, on_cpu
@@ -30,8 +30,8 @@ from lightning_drmad.reverse.rules.registry import rule_for
 from lightning_drmad.reverse.run import Run
 from lightning_drmad.tensors import bytes_of
 from lightning_drmad.training.randomness import RandomState
-from lightning_drmad.training.sandbox import sandboxed
-from lightning_drmad.training.weights import warnings_about_zeros
+from lightning_drmad.training.sandbox import Sandbox, sandboxed
+from lightning_drmad.training.weights import parked, warnings_about_zeros
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Differentiation(Recorder):
         self, recording: Recording, read: FirstBatches, random: RandomState | None = None
     ) -> Iterator[tuple[StepReplay, Objective]]:
         """Open a sandbox, and yield the step replay and the objective that work inside it."""
-        with sandboxed(recording.fit, recording.weights, recording.weights.parameters) as sandbox:
+        with sandboxed(Sandbox(recording.fit, recording.weights, recording.weights.parameters)) as sandbox:
             objective = Objective(
                 sandbox,
                 self._goal.monitor,

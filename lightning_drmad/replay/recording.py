@@ -1,13 +1,12 @@
 """The `Recording` of one fit, which the replay and the checks read, and the small parts that go into it.
 
 Those are the log of random states, the feed that notes what a replay needs, and the records of the probed step and of
-the last validation. `parked` frees the accelerator's memory for the reverse pass.
+the last validation.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -125,28 +124,3 @@ class Recording:
             if name.rpartition(".")[0] in self.lazy_start.random_after
             and (copy := at_first.get(id(tensor))) is not None
         }
-
-
-@contextmanager
-def parked(weights: TrainedWeights) -> Iterator[None]:
-    """A context that moves the optimizer's state and the last gradients to the host, to free accelerator memory."""
-    on_device = [parameter for parameter in weights.parameters if parameter.device.type != "cpu"]
-    gradients = [parameter.grad if parameter.grad is None else parameter.grad.cpu() for parameter in on_device]
-    entries = [
-        (state, name, parameter.device)
-        for parameter in on_device
-        for state in [weights.optimizer.state.get(parameter, {})]
-        for name in state
-        if isinstance(state[name], Tensor) and state[name].device == parameter.device
-    ]
-    for parameter in on_device:
-        parameter.grad = None
-    for state, name, _ in entries:
-        state[name] = state[name].cpu()
-    try:
-        yield
-    finally:
-        for state, name, device in entries:
-            state[name] = state[name].to(device)
-        for parameter, gradient in zip(on_device, gradients):
-            parameter.grad = gradient if gradient is None else gradient.to(parameter.device)

@@ -36,6 +36,11 @@ def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse, held: 
 
     The declarations named in `held` need no hypergradient.
     """
+    if not fit.module.automatic_optimization:
+        raise DrMADError(
+            "Manual optimization is not supported by DrMAD, which must replay each update of the weights. Use Online, "
+            "or leave automatic_optimization on and return the loss from training_step."
+        )
     for callback in fit.callbacks:
         if is_a(callback, *_CHANGE_WEIGHTS):
             raise DrMADError(

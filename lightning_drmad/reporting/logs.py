@@ -145,6 +145,7 @@ class Logs:
 
             run.summary.update({"best_step": result.best_step, "n_hyperparameters": result.n_hyperparameters})
             run.summary.update({f"settings/{key}": number for key, number in result.settings.items()})
+            result.log_examples(self._logger)
             artifact = wandb.Artifact(
                 "values-" + re.sub(r"[^A-Za-z0-9_.-]", "-", run.id)[:_LONGEST_ID], type="hyperparameters"
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,9 +14,10 @@ from lightning_drmad.files import write_atomically
 from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.reporting import summary
+from lightning_drmad.reporting.examples import Show, suspects
 from lightning_drmad.reporting.result import Result, input_map
 
-_MOST_RANKED = 10
+_MOST_RANKED, _MOST_SUSPECTS = 10, 25
 _COST_COLUMNS = {
     "reverse_steps": "reverse steps",
     "adjoint_growth": "adjoint growth",
@@ -40,6 +42,7 @@ def write_report(
     *,
     title: str = "Tuning report",
     input_names: Sequence[str] | None = None,
+    show_example: Show | None = None,
 ) -> None:
     """Write a tuning result to one HTML file, with its curves, tuned values, warnings, time and memory.
 
@@ -52,6 +55,8 @@ def write_report(
         title: The page's heading.
         input_names: A name for each input of the first penalised layer, such as a table's columns. They label the lists
             of the most and least penalised inputs.
+        show_example: A function from a training example's index to text, a picture, or a tuple of those. The list of
+            the most suspect examples shows them. A picture is a Pillow image, or an array or tensor of pixels.
 
     Example:
         >>> import pathlib, tempfile
@@ -81,6 +86,7 @@ def write_report(
         warnings=summary.warnings_by_step(result),
         pictures=_pictures(result, with_map=input_names is None),
         rankings=_rankings(result, input_names),
+        suspects=_suspects(result, show_example),
         seconds=sum(entry["seconds"] for entry in result.history),
         peak_memory=max(entry["peak_memory_mb"] or 0 for entry in result.history),
     )
@@ -100,6 +106,19 @@ def _pictures(result: Result, *, with_map: bool) -> dict[str, str]:
         if with_map and (found := input_map(result.hyperparameters)) is not None:
             drawn["map"] = plots.image_of(*found)
         return {name: base64.b64encode(plots.as_png(figure)).decode() for name, figure in drawn.items()}
+
+
+def _suspects(result: Result, show: Show | None) -> list[dict[str, Any]]:
+    """Return the list of the most suspect examples for each declaration that weighs single ones."""
+    lists = []
+    for name in result.names_of_example_weights():
+        if "index" in (table := result.examples(name)):
+            rows = suspects(table, show, _MOST_SUSPECTS)
+            for row in (row for row in rows if row.get("picture")):
+                row["picture"].save(png := io.BytesIO(), "PNG")
+                row["picture"] = base64.b64encode(png.getvalue()).decode()
+            lists.append({"name": name, "rows": rows, "verdict": summary.about_examples(result, name), "shown": show})
+    return lists
 
 
 def _rankings(result: Result, input_names: Sequence[str] | None) -> list[dict[str, Any]]:

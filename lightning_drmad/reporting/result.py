@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_drmad.hyperparameters.kind import switched_on
+from lightning_drmad.adapter.loggers import wandb_run
+from lightning_drmad.errors import DrMADError
+from lightning_drmad.files import write_atomically
+from lightning_drmad.hyperparameters.kind import Hyperparameter, OnExamples, switched_on
+from lightning_drmad.reporting.examples import Show, Table, as_csv, log_to_wandb, suspects, table_of
 
 _SMALLEST_IMAGE = 8  # pixels a side
 
@@ -60,6 +66,45 @@ class Result:
     def settings(self) -> dict[str, float]:
         """The chosen values that are single numbers, by key, as you would write them in a config."""
         return dict(self.history[self.best_step].get("settings", {}))
+
+    def examples(self, name: str | None = None) -> Table:
+        """The tuned `ExampleWeights` as a dict of columns, from the most harmful example to the least.
+
+        The columns are `index`, the example's place in the training set; `weight`; `rank`, from 1; and `scored`.
+        Examples that were never scored come last, and have no rank. With `groups`, there is a row for each group, and
+        `group` takes the place of `index`. `pandas.DataFrame` takes the dict as it is.
+
+        Args:
+            name: The declared name, if there are several `ExampleWeights`.
+        """
+        names = self.names_of_example_weights()
+        if name not in names and not (name is None and len(names) == 1):
+            advice = f"Name one of {names}." if names else "Declare one, as in Online({'rows': ExampleWeights()})."
+            raise DrMADError(f"The result has {len(names)} ExampleWeights{f', and no {name!r}' * bool(name)}. {advice}")
+        name = name or names[0]
+        unscored = next((e["unscored"].get(name) for e in reversed(self.history) if "unscored" in e), None)
+        return table_of(name, self.hyperparameters[name], self.history[self.best_step], unscored)
+
+    def names_of_example_weights(self) -> list[str]:
+        """The declared names that `examples` takes."""
+        kinds = {name: Hyperparameter.named(kind) for name, kind in self.kinds.items()}
+        return [name for name, kind in kinds.items() if kind and issubclass(kind, OnExamples)]
+
+    def write_examples(
+        self, path: str | os.PathLike[str], name: str | None = None, *, show_example: Show | None = None
+    ) -> None:
+        """Write `examples(name)` to a CSV file. `show_example` takes an index, and gives text for a last column."""
+        write_atomically(Path(path), as_csv(self.examples(name), show_example))
+
+    def log_examples(self, logger: Any, *, show_example: Show | None = None, count: int = 50) -> None:
+        """Log the `count` most harmful examples to a `WandbLogger`, as the table `suspects/NAME`.
+
+        `show_example` takes an index, and returns text, a picture, or a tuple of those.
+        """
+        if (run := wandb_run(logger)) is None:
+            raise DrMADError(f"log_examples needs a WandbLogger; got {logger!r}. Use write_report or write_examples.")
+        for name in self.names_of_example_weights():
+            log_to_wandb(run, name, suspects(self.examples(name), show_example, count))
 
     @property
     def n_hyperparameters(self) -> int:

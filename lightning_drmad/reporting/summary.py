@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from typing import Any
 
 from lightning_drmad.reporting.result import Result
@@ -49,6 +50,16 @@ def headline(result: Result) -> str:
         )
     chosen = f"step {result.best_step} is best" if result.best_step else "none beat the untuned step 0"
     return f"Tuned {result.n_hyperparameters:,} hyperparameters for {len(result.history) - 1} meta-steps; {chosen}."
+
+
+def about_examples(result: Result, name: str) -> str:
+    """Return a few sentences on what the weights of single examples under `name` have come to."""
+    table = result.examples(name)
+    count, scored, usual = len(table["weight"]), sum(table["scored"]), statistics.fmean(table["weight"])
+    text = f"{name}: {scored:,} of {count:,} examples were scored."
+    if result.history[-1].get("found_bad_data") is False:
+        return f"{text} They fit no worse than the validation data does, so the lowest may be hard and not wrong."
+    return f"{text} {sum(weight < usual / 2 for weight in table['weight']):,} have under half of the mean weight."
 
 
 def warnings_by_step(result: Result) -> dict[str, list[int]]:

@@ -18,7 +18,7 @@ from lightning_drmad.reverse.method import FitInfo, Reverse, TakeSnapshot, Traje
 from lightning_drmad.reverse.preconditioners import preconditioners
 from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings
 from lightning_drmad.reverse.run import Run, Snapshot
-from lightning_drmad.reverse.solve import Solver
+from lightning_drmad.reverse.solve import ExactCurvature, Solver
 from lightning_drmad.tensors import dot
 
 _NEVER_MOVED = 1e12  # the damping of a weight whose rate was always zero
@@ -95,8 +95,11 @@ class _EndPoint(Trajectory):
         last = [partial(loss, *place) for place in batches[-self._settings.batches :]]
         epoch = batches[-run.replay.batches_per_epoch() :] if run.effects.declared.on_examples else []
         effects, weights, (damping, decays) = run.effects, run.placed(final.weights), _damping(run, final)
-        solver = Solver(run.parameters, effects, run.ranks, damping, len(run.steps), self._settings.iterations)
-        sums, used, products, direction = solver.solve(objective, weights, last, [partial(loss, *x) for x in epoch])
+        more, values = [partial(loss, *place) for place in epoch], list(effects.in_loss.values())
+        curvature = ExactCurvature(objective, last, more, run.parameters, values, run.ranks, len(run.steps))
+        solver = Solver(effects, run.ranks, damping, len(run.steps), self._settings.iterations)
+        sums, used, products, direction = solver.solve(objective, weights, curvature)
+        del curvature
         if decays:
             by_decay = dot(direction, torch._foreach_mul(weights, decays))
             effects.pull_back_settings({"weight_decay": by_decay}, len(run.steps) - 1, sums)
@@ -106,7 +109,7 @@ class _EndPoint(Trajectory):
                 sums.values[key] += derivative / len(last)
                 used.add(key)
         hypergradients = finished_hypergradients(run, sums, used, every_step_seen=False)
-        return hypergradients, Diagnostics(len(run.steps), products, 1.0, ())
+        return hypergradients, Diagnostics(len(run.steps), products + len(more), 1.0, ())
 
 
 def _damping(run: Run, final: Snapshot) -> tuple[list[Tensor], list[Tensor]]:

@@ -9,6 +9,7 @@ for the loss's Hessian H and the penalties' P. For long training this is the imp
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -39,19 +40,105 @@ class Solution(NamedTuple):
     direction: list[Tensor]  # −q, the objective's derivative by the training gradient
 
 
-class _Curvature:
-    """The second derivatives of a loss. It keeps the gradient's graph, so each product costs one backward pass."""
+class Curvature(ABC):
+    """The second derivatives of the training loss on this rank, at the weights that the model holds."""
 
-    def __init__(self, loss: Tensor, parameters: list[Tensor]) -> None:
-        self.gradient = torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
-        self._live = {i: g.to_dense() for i, g in enumerate(self.gradient) if g is not None and g.requires_grad}
+    #: The objective's derivative by each value in the loss, through running statistics.
+    through_statistics: Sequence[Tensor | None]
+    #: The loss's gradient, if it is kept. Only the hypergradients of weight maps need it.
+    gradient: Sequence[Tensor | None] = ()
 
-    def pull_back(self, direction: Sequence[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
-        """Return the derivatives of `gradient · direction` by `inputs`, with None where there is no dependence."""
+    @abstractmethod
+    def product(self, direction: Sequence[Tensor]) -> list[Tensor]:
+        """Return the Hessian's product with `direction`, as tensors that may be overwritten."""
+
+    @abstractmethod
+    def by_values(self, direction: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        """Return the derivative of `gradient · direction` by each value in the loss, or None where there is none.
+
+        It is the last call on this object.
+        """
+
+
+class ExactCurvature(Curvature):
+    """Keeps the gradient's graph for the mean of `losses`, so that each product costs one backward pass.
+
+    If `more` losses are given, the values get their derivatives from those instead. Example weights need that, since
+    each example is in few batches. The other arguments are as in `loss_with_statistics`.
+    """
+
+    def __init__(
+        self,
+        objective: ObjectiveGradient,
+        losses: Sequence[Loss],
+        more: Sequence[Loss],
+        parameters: list[Tensor],
+        values: list[Tensor],
+        ranks: Ranks,
+        steps: int,
+    ) -> None:
+        self._parameters, self._values, self._more = parameters, values, more
+        with naming_autograd_failures(), torch.enable_grad():
+            loss, self.through_statistics = loss_with_statistics(objective, losses, parameters, values, ranks, steps)
+            self.gradient = torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
+            self._live = {i: g.to_dense() for i, g in enumerate(self.gradient) if g is not None and g.requires_grad}
+
+    def _pull_back(self, direction: Sequence[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
         if not self._live or not inputs:
             return [None] * len(inputs)
         outputs, cotangents = list(self._live.values()), [direction[i] for i in self._live]
         return total_derivative(outputs, inputs, cotangents, retain_graph=True)
+
+    def product(self, direction: Sequence[Tensor]) -> list[Tensor]:
+        return writable(self._pull_back(direction, self._parameters), direction)
+
+    def by_values(self, direction: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        if not self._more:
+            return self._pull_back(direction, self._values)
+        self.gradient, self._live = (), {}
+        return slopes_by_values(self._more, self._parameters, self._values, direction)
+
+
+@torch.enable_grad()
+def slopes_by_values(
+    losses: Sequence[Loss], parameters: list[Tensor], values: list[Tensor], direction: Sequence[Tensor]
+) -> list[Tensor | None]:
+    """Return the derivative of `gradient · direction` by each value, for the mean of `losses`, taken one at a time."""
+    total: list[Tensor | None] = [None] * len(values)
+    for loss in losses:
+        found = second_order(loss() / len(losses), parameters, values, direction).by_values
+        total = accumulate(total, [part if part is None else part.to_dense() for part in found])
+    return total
+
+
+def loss_with_statistics(
+    objective: ObjectiveGradient,
+    losses: Sequence[Loss],
+    parameters: list[Tensor],
+    values: list[Tensor],
+    ranks: Ranks,
+    steps: int,
+) -> tuple[Tensor, Sequence[Tensor | None]]:
+    """Return the mean of `losses`, and the objective's derivatives by `values` through running statistics.
+
+    Those by the `parameters` are added to `objective` in place. For both, these batches stand for all those of a fit of
+    so many `steps`.
+    """
+    statistics, found, terms = objective.statistics, [], []
+    statistics.validating = False
+    for loss in losses:
+        with statistics if statistics.matter() else nullcontext():
+            found.append(loss().reshape(()))
+        if (term := statistics.term(statistics.take_updates(), 0, steps)) is not None:
+            terms.append(term / len(losses))
+    by_values: Sequence[Tensor | None] = [None] * len(values)
+    if statistics.matter() and any(ranks.gather(bool(terms))):  # another rank's batch may have taken another branch
+        inputs, count = [*parameters, *values], len(parameters)
+        extra = total_derivative(terms, inputs, retain_graph=True) if terms else [None] * len(inputs)
+        by_weights, by_values = writable(extra[:count], parameters), extra[count:]
+        ranks.average_(by_weights)
+        torch._foreach_add_(objective.by_parameters, by_weights)
+    return torch.stack(found).mean(), by_values
 
 
 @dataclass(frozen=True)
@@ -59,7 +146,6 @@ class Solver:
     """Solves the linear system above by conjugate gradients. `Implicit` and `Online` both use it.
 
     Attributes:
-        parameters: The model's trained parameters, at which the loss is differentiated.
         effects: How the hyperparameters' values act on training.
         ranks: The processes of a distributed fit.
         damping: For each trained tensor, 1/T plus any weight decay, as one number or as one for each entry.
@@ -67,77 +153,41 @@ class Solver:
         iterations: The most conjugate-gradient iterations to take.
     """
 
-    parameters: list[Tensor]
     effects: Effects
     ranks: Ranks
     damping: Sequence[Tensor]
     steps: int
     iterations: int
 
-    def solve(
-        self, objective: ObjectiveGradient, trained: list[Tensor], losses: Sequence[Loss], more: Sequence[Loss] = ()
-    ) -> Solution:
-        """Solve for q, and return the totals from which the hypergradients follow.
+    def solve(self, objective: ObjectiveGradient, trained: Sequence[Tensor], curvature: Curvature) -> Solution:
+        """Solve for q, and return the totals from which the hypergradients follow. `objective` is used up.
 
-        H is the Hessian of the mean of `losses`, and the penalties' gradients are taken at the weights `trained`. If
-        `more` losses are given, the values that enter the loss get their derivatives from those instead. Example
-        weights need that, since each example is in few batches.
+        The penalties' gradients are taken at the weights `trained`.
         """
-        effects, values = self.effects, list(self.effects.in_loss.values())
-        by_values = [objective.by_values.get(name) for name in effects.in_loss]
+        effects, residual = self.effects, objective.by_parameters
+        by_values = accumulate([objective.by_values.get(key) for key in effects.in_loss], curvature.through_statistics)
         with naming_autograd_failures():
-            curvature, through_statistics = self._curvature(objective, losses, values)
             maps = effects.new_sums(trained) if effects.maps else Accumulators([], [], {})
-            residual = effects.pull_back_weights(objective.by_parameters, trained, maps)
-            direction, products = self._conjugate_gradients(curvature, residual, effects.penalty_curvature(trained))
+            residual = effects.pull_back_weights(residual, trained, maps)
+            direction, products = self._conjugate_gradients(curvature, residual, effects.penalty_curvature(residual))
             torch._foreach_neg_(direction)
+            del residual
+            objective.by_parameters.clear()
 
-            sums, pushed = maps if effects.maps else effects.new_sums(trained), effects.to_weights(direction)
-            effects.pull_back_penalties(direction, trained, 1.0, residual, sums)
-            if effects.maps:
-                effects.pull_back_transpose(curvature.gradient, direction, sums)
-                effects.pull_back_weights(writable(curvature.pull_back(pushed, self.parameters), pushed), trained, sums)
-            by_values = accumulate(by_values, through_statistics)
-            by_values = accumulate(
-                by_values, curvature.pull_back(pushed, [] if more else values) or [None] * len(values)
-            )
-            del curvature
-            for loss in more:
-                with torch.enable_grad():
-                    found = second_order(loss() / len(more), self.parameters, values, pushed).by_values
-                by_values = accumulate(by_values, [part if part is None else part.to_dense() for part in found])
+            pushed = effects.to_weights(direction)
+            if effects.maps and curvature.gradient:
+                effects.pull_back_transpose(curvature.gradient, direction, maps)
+                effects.pull_back_weights(curvature.product(pushed), trained, maps)
+            by_values = accumulate(by_values, curvature.by_values(pushed))
+        sums = maps if effects.maps else effects.new_sums(direction)
+        effects.pull_back_strengths(direction, trained, sums)
         used = {name: part for name, part in zip(effects.in_loss, by_values) if part is not None}
         for name, derivative in used.items():
             sums.values[name] += derivative
-        return Solution(sums, set(used), products + len(more), direction)
-
-    @torch.enable_grad()
-    def _curvature(
-        self, objective: ObjectiveGradient, losses: Sequence[Loss], values: list[Tensor]
-    ) -> tuple[_Curvature, Sequence[Tensor | None]]:
-        """Return the curvature of the mean of `losses`, and the values' derivatives through running statistics.
-
-        The weights' derivatives through running statistics are added to `objective` in place. For both, these batches
-        stand for all those of training.
-        """
-        statistics, found, terms = objective.statistics, [], []
-        statistics.validating = False
-        for loss in losses:
-            with statistics if statistics.matter() else nullcontext():
-                found.append(loss().reshape(()))
-            if (term := statistics.term(statistics.take_updates(), 0, self.steps)) is not None:
-                terms.append(term / len(losses))
-        by_values: Sequence[Tensor | None] = [None] * len(values)
-        if terms:
-            inputs, count = [*self.parameters, *values], len(self.parameters)
-            extra = total_derivative(terms, inputs, retain_graph=True)
-            by_weights, by_values = writable(extra[:count], self.parameters), extra[count:]
-            self.ranks.average_(by_weights)
-            torch._foreach_add_(objective.by_parameters, by_weights)
-        return _Curvature(torch.stack(found).mean(), self.parameters), by_values
+        return Solution(sums, set(used), products, direction)
 
     def _conjugate_gradients(
-        self, curvature: _Curvature, residual: list[Tensor], penalty_curvature: list[Tensor]
+        self, curvature: Curvature, residual: list[Tensor], penalty_curvature: list[Tensor]
     ) -> tuple[list[Tensor], int]:
         """Return the solution q and the number of Hessian-vector products taken. `residual` is overwritten.
 
@@ -157,8 +207,7 @@ class Solver:
         for count in range(self.iterations):
             if not size > _CONVERGED * first_size:  # a NaN stops here too, and is left in the solution to be seen
                 return solution if size == size else search, count
-            pushed = self.effects.to_weights(search)
-            product = writable(curvature.pull_back(pushed, self.parameters), pushed)
+            product = curvature.product(self.effects.to_weights(search))
             self.ranks.average_(product)
             product = self.effects.to_trained(product)
             of_loss = dot(search, product)
@@ -177,5 +226,4 @@ class Solver:
             size, earlier = float(dot(residual, product)), size
             torch._foreach_add_(product, search, alpha=size / earlier)
             search = product
-            del pushed
         return solution, self.iterations

@@ -21,6 +21,7 @@ from lightning_drmad.adapter.interception import (
     around_gradient_hooks,
     around_rate_monitors,
     around_training_step,
+    before_backward,
 )
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.errors import DrMADError
@@ -114,8 +115,11 @@ class Injection:
         after_optimizer_step(fit, self._after_update)
         if isinstance(fit.optimizer, LBFGS):
             add_to_closure(fit, self._penalty)
-        if declared.on_step:  # activation checkpointing runs parts of the step again there
-            around_backward(fit, partial(Declarations(declared.on_step).around_step, fit.module, values, {}))
+        self._is_manual = not fit.module.automatic_optimization
+        if self._is_manual:  # the backward pass and the update then happen inside the step
+            before_backward(fit, self._note_loss)
+        elif declared.on_step:  # activation checkpointing runs parts of the step again there
+            around_backward(fit, partial(Declarations(declared.on_step).around_step, fit.module, values, {}, None))
         if declared.on_optimizer:
             around_rate_monitors(fit, self._tuned_settings)
 
@@ -154,16 +158,21 @@ class Injection:
         draws = self._draws = self._draws if self._in_step else self._feed.take_draws()
         observer.before_loss(arguments[0], draws, opens_window and not self._in_step)
         example_weights = self._declared.example_weights(self._values, example_indices(draws))
-        with self._declared.around_step(fit.module, self._values, example_weights), self._tuned_settings():
+        applied = self._declared.around_step(fit.module, self._values, example_weights, arguments[0])
+        with applied, nullcontext() if self._is_manual else self._tuned_settings():
             output = step(*arguments)
+        if not self._is_manual:
+            self._note_loss(loss_in(output))
+        return output
+
+    def _note_loss(self, loss: Tensor | None) -> None:
+        assert self.observer is not None
         if self._weights is None:
-            self._attach(observer)
-        loss = loss_in(output)
+            self._attach(self.observer)
         self._has_loss = loss is not None
         if loss is not None:
             self._losses_in_window += 1
-            observer.after_loss(loss)
-        return output
+            self.observer.after_loss(loss)
 
     def _complete_gradient(self) -> None:
         """Applies the weight maps and penalties to the accumulated gradient, ahead of the user's hooks and clipping."""
@@ -182,6 +191,8 @@ class Injection:
 
     def _penalty_share(self) -> float:
         """The fraction of a full accumulation window that gave a loss, which scales the penalties' gradient."""
+        if self._is_manual:
+            return 1
         return 0 if self._fit.skips_backward else self._losses_in_window / self._fit.trainer.accumulate_grad_batches
 
     def _penalty(self) -> Tensor | float:

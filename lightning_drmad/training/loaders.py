@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, IterableDataset, default_collate
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset, default_collate
 from torch.utils.data.dataloader import _DatasetKind
 
 from lightning_drmad.adapter.fit import JointLoader
@@ -72,6 +72,23 @@ def altered(loader: DataLoader, **attributes: Any) -> DataLoader:
 def with_indices(loader: DataLoader, indices: Iterable[Any], **attributes: Any) -> DataLoader:
     """A copy of a DataLoader that reads one batch for each item of `indices`, in place of using its sampler."""
     return altered(loader, **{"batch_sampler" if loader._auto_collation else "sampler": indices}, **attributes)
+
+
+def index_batches(loader: Any) -> list[Any]:
+    """The indices of each batch of one epoch. They come from a copy of the sampler, which may count its epochs."""
+    batches = copy.copy(loader._index_sampler)
+    if type(batches) is BatchSampler:
+        batches.sampler = copy.copy(batches.sampler)
+    return [_compact(indices) for indices in batches]
+
+
+def read_with_draws(loader: IndexedLoader, batches: list[Any]) -> Iterator[tuple[Any, Draw]]:
+    """Reads these index batches through a copy of a training loader, and gives each with its draw."""
+    lists = [indices.tolist() if isinstance(indices, array) else indices for indices in batches]
+    own = IndexedLoader(
+        with_indices(loader.loader, lists, persistent_workers=False), CPU, lambda: None, finds_order=True
+    )
+    return ((batch, own.draw) for batch in own)
 
 
 def generators_of(sources: Iterable[Any]) -> list[Any]:

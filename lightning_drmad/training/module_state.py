@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, classes
 from lightning_drmad.autodiff.traced_numbers import TracedNumber
+from lightning_drmad.shelf import Shelf
 from lightning_drmad.tensors import is_plain
 from lightning_drmad.training.randomness import GENERATORS, rewinder
 
@@ -52,9 +53,9 @@ class ModuleState:
         self.containers: list[tuple[Any, Any]] = []
         self._scripted: list[tuple[nn.Module, dict[str, Any]]] = []
         self._growable: list[tuple[Any, Any]] = []
-        self._tensors = [
-            (p, p.detach().to("cpu", copy=True)) for p in parameters if not nn.parameter.is_lazy(p) and is_plain(p)
-        ]
+        self._parameters = [p for p in parameters if not nn.parameter.is_lazy(p) and is_plain(p)]
+        self._shelf, self._places = Shelf(self._parameters), {id(p): i for i, p in enumerate(self._parameters)}
+        self._tensors: list[tuple[Tensor, Tensor]] = []
         self._rewinders: list[Callable[[], object]] = []
         self._seen = {id(tensor) for tensor in ignoring}
         for root in (module, *others):
@@ -107,12 +108,19 @@ class ModuleState:
 
     def tensors(self) -> list[Tensor]:
         """The tensors whose contents were saved. None of them had a graph at that time."""
-        return [tensor for tensor, _ in self._tensors]
+        return [*self._parameters, *(tensor for tensor, _ in self._tensors)]
 
     def on_the_host(self, tensors: Iterable[Tensor]) -> list[Tensor]:
         """CPU copies of `tensors`, which must not be written to: a saved parameter's is the snapshot's own copy."""
-        saved = {id(tensor): copy for tensor, copy in self._tensors if isinstance(tensor, nn.Parameter)}
-        return [saved[id(each)] if id(each) in saved else each.detach().to("cpu", copy=True) for each in tensors]
+        return [
+            self._shelf.on_the_host(self._places[id(x)]) if id(x) in self._places else x.detach().to("cpu", copy=True)
+            for x in tensors
+        ]
+
+    def restore_parameters(self, parameters: Iterable[Tensor]) -> list[Any]:
+        """Puts back those of these parameters that were saved, and returns the ones that had changed."""
+        saved = (p for p in parameters if id(p) in self._places)
+        return [p for p in saved if overwrite(without_graph(p), self._shelf[self._places[id(p)]])]
 
     def trim(self) -> None:
         """Restores only the containers whose length has changed.
@@ -130,6 +138,7 @@ class ModuleState:
         for module, attributes in self._scripted:
             for name, value in attributes.items():
                 setattr(module, name, value)
+        self.restore_parameters(self._parameters)
         for tensor, saved in self._tensors:
             overwrite(without_graph(tensor), saved)
         for restore in self._rewinders:
@@ -155,14 +164,16 @@ def without_graph(tensor: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def overwrite(tensor: Tensor, saved: Tensor) -> None:
-    """Gives `tensor` the contents and shape of `saved`, in place."""
-    # Unchanged tensors are skipped: an expanded or inference tensor cannot be written to.
+def overwrite(tensor: Tensor, saved: Tensor) -> bool:
+    """Gives `tensor` the contents and shape of `saved`, in place, and returns whether it had others."""
     if tensor.shape != saved.shape:
         tensor.data = saved.to(tensor.device, copy=True)
-    elif not torch.equal(tensor, saved.to(tensor)):
+    elif torch.equal(tensor, saved.to(tensor)):  # an expanded or inference tensor cannot be written to
+        return False
+    else:
         with torch.inference_mode(tensor.is_inference()), torch.no_grad():
             tensor.copy_(saved)
+    return True
 
 
 def _belongs_to_a_framework(item: object) -> bool:

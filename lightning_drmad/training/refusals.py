@@ -11,6 +11,11 @@ from lightning_drmad.adapter.steps import takes
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.declarations import Declarations
 
+_CAST_THEM = (
+    "Frozen weights may stay as they are. Cast the trained ones before the fit: "
+    "`for p in model.parameters(): p.data = p.data.float() if p.requires_grad else p.data`."
+)
+
 
 def refuse_to_train(trainer: Trainer, module: LightningModule) -> None:
     """Refuses a Trainer or model that neither tuning nor training with frozen values can work with."""
@@ -21,11 +26,6 @@ def refuse_to_train(trainer: Trainer, module: LightningModule) -> None:
         raise DrMADError(
             f"{type(strategy).__name__} is not supported: every rank needs the whole weights and gradients, which "
             "FSDP, DeepSpeed and model parallelism do not keep. Use strategy='ddp' or a single device."
-        )
-    if not module.automatic_optimization:
-        raise DrMADError(
-            "Manual optimization is not supported, and so neither are several optimizers: hyperparameters act "
-            "through Lightning's own step. Leave automatic_optimization on and return the loss from training_step."
         )
     if takes(module, "training_step", "dataloader_iter", explicit=True):
         raise DrMADError("A training_step that takes dataloader_iter is not supported. Make it take a batch instead.")
@@ -60,8 +60,17 @@ def refuse_to_differentiate(fit: Fit) -> None:
         if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
             raise DrMADError(
                 f"{name} is {parameter.dtype}; trained weights must be float32 or float64 to be differentiated. "
-                "For half precision, use precision='bf16-mixed' or '16-mixed'."
+                + (
+                    _CAST_THEM
+                    if fit.mixed_precision
+                    else "For half precision, use precision='bf16-mixed' or '16-mixed'."
+                )
             )
+    if fit.ranks_drift_apart():
+        raise DrMADError(
+            "Under post-local SGD the ranks hold different weights, so they have no common hypergradient. Remove "
+            "model_averaging_period and the post-local hook from the strategy while tuning."
+        )
     if not fit.has_validation_data():
         raise DrMADError(
             "There is no validation data, and the hypergradient is that of the validation loss. Pass a validation "

@@ -5,7 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,14 +17,19 @@ from lightning_drmad.adapter.steps import Steps
 from lightning_drmad.adapter.validation import as_one_device
 from lightning_drmad.autodiff.checkpointing import whole_graphs
 from lightning_drmad.autodiff.equivalents import EQUIVALENTS
-from lightning_drmad.autodiff.fused_kernels import Replacing
+from lightning_drmad.autodiff.full_precision import Widening
+from lightning_drmad.autodiff.fused_kernels import Function, Replacing
 from lightning_drmad.autodiff.keep_graph import KeepGraph
+from lightning_drmad.autodiff.saved_tensors import SavedCopies
 from lightning_drmad.autodiff.sync_batch_norm import plain_sync_batch_norm
-from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.errors import DrMADError, DrMADWarning, is_out_of_memory
 from lightning_drmad.training.loaders import generators_of
 from lightning_drmad.training.module_state import LeftoverGraphs, ModuleState
 from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.training.weights import TrainedWeights
+
+Loss = TypeVar("Loss")
+Kind = TypeVar("Kind", bound="Sandbox")
 
 _GRAPH_NOT_KEPT = (
     "The training step fails when its detached values keep their graph ({}), so they are taken as constants. If one "
@@ -42,12 +48,12 @@ class Logged(NamedTuple):
 class Sandbox:
     """Runs a fit's steps for replays, derivatives and checks, with the hyperparameter values applied.
 
-    Get one from `sandboxed`, which undoes the steps' side effects when it ends. `state` is the snapshot of the model
-    that it then restores.
+    Use it inside `sandboxed`, which undoes the steps' side effects when it ends. `state` is the snapshot of the model
+    that it then restores. Of the parameters, only those in `restored` are copied and put back.
     """
 
-    def __init__(self, fit: Fit, weights: TrainedWeights, state: ModuleState) -> None:
-        self.fit, self.module, self.weights, self.state = fit, fit.module, weights, state
+    def __init__(self, fit: Fit, weights: TrainedWeights, restored: Iterable[Tensor]) -> None:
+        self.fit, self.module, self.weights, self.state = fit, fit.module, weights, ModuleState(fit.module, restored)
         self.steps = Steps(fit)
         self._logged: list[Logged] | None = None
         self._keeps_graph = True
@@ -89,6 +95,25 @@ class Sandbox:
         synchronises = any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules())
         return as_one_device(self.fit) if synchronises else nullcontext()
 
+    def precision(self) -> AbstractContextManager[Any]:
+        """The context for a forward pass that is to be differentiated."""
+        return self._full_precision()
+
+    def _full_precision(self) -> AbstractContextManager[Any]:
+        # Second derivatives under autocast are mostly noise.
+        return Widening() if self.fit.mixed_precision else self.steps.precision()
+
+    def saved_copies(self) -> SavedCopies:
+        """A new context in which autograd saves copies of the activations."""
+        return SavedCopies()
+
+    def step_with(
+        self, values: Mapping[str, Tensor], example_weights: Mapping[str, Tensor], batch: Any, batch_idx: int
+    ) -> Tensor | None:
+        """Runs `training_step` with these values applied, in whatever contexts the caller has entered."""
+        with self.weights.effects.declared.around_step(self.module, values, example_weights, batch):
+            return self.steps.training_loss(batch, batch_idx)
+
     def training_loss(
         self,
         batch: Any,
@@ -104,28 +129,25 @@ class Sandbox:
         with its graph kept through detached values. If keeping the graph makes it fail, `rewind` is called and the step
         runs again with those values as constants, after a warning.
         """
-        effects = self.weights.effects
-
-        def step() -> Tensor | None:
-            with effects.declared.around_step(self.module, effects.in_loss, example_weights):
-                return self.steps.training_loss(batch, batch_idx)
-
-        # Second derivatives under autocast are mostly noise.
-        with self.steps.precision(autocast=not twice_differentiable), self.untrained_as_constants():
+        step = partial(self.step_with, self.weights.effects.in_loss, example_weights, batch, batch_idx)
+        with self._full_precision() if twice_differentiable else self.steps.precision(), self.untrained_as_constants():
             if not twice_differentiable:
                 return step()
             # No torch function mode sees into TorchScript, so the attention backend is chosen out here too.
             with sdpa_kernel(SDPBackend.MATH), plain_sync_batch_norm():
-                return self._twice_differentiable(step, rewind)
+                return self.keeping_graph(step, EQUIVALENTS, rewind)
 
-    def _twice_differentiable(self, step: Callable[[], Tensor | None], rewind: Callable[[], None]) -> Tensor | None:
+    def keeping_graph(
+        self, step: Callable[[], Loss], replacements: Mapping[Any, Function], rewind: Callable[[], None]
+    ) -> Loss:
+        """Runs `step` with its graph kept through detached values, or if that fails, after `rewind`, without."""
         if self._keeps_graph:
-            keep_graph = KeepGraph(EQUIVALENTS)
+            keep_graph = KeepGraph(replacements, self.saved_copies())
             try:
                 with keep_graph:
                     return step()
             except (RuntimeError, TypeError) as error:
-                if not keep_graph.followed or isinstance(error, torch.OutOfMemoryError | DrMADError):
+                if not keep_graph.followed or isinstance(error, DrMADError) or is_out_of_memory(error):
                     raise
                 self._keeps_graph = False
                 warnings.warn(_GRAPH_NOT_KEPT.format(str(error).partition("\n")[0]), DrMADWarning, stacklevel=1)
@@ -134,7 +156,7 @@ class Sandbox:
                 if keep_graph.followed:
                     self.met_stops = True
                     LeftoverGraphs(self.state).cut()
-        with Replacing(EQUIVALENTS):
+        with Replacing(replacements):
             return step()
 
 
@@ -145,13 +167,12 @@ def _set_requires_grad(parameters: list[Tensor], flag: bool) -> None:
 
 
 @contextmanager
-def sandboxed(fit: Fit, weights: TrainedWeights, restored: Iterable[Tensor]) -> Iterator[Sandbox]:
-    """A context that gives a `Sandbox`, and afterwards restores the model, the random state and the Trainer's progress.
+def sandboxed(sandbox: Kind) -> Iterator[Kind]:
+    """A context in which to use a new `Sandbox`. It restores the model, the random state and the Trainer's progress.
 
-    Inside, nothing reaches the loggers, and the values that act in the loss require gradients. Of the parameters,
-    only those in `restored` are copied and put back.
+    Inside, nothing reaches the loggers, and the values that act in the loss require gradients.
     """
-    sandbox = Sandbox(fit, weights, ModuleState(fit.module, restored))
+    fit, weights = sandbox.fit, sandbox.weights
     with ExitStack() as undo:
         undo.callback(sandbox.state.restore)
         for group in weights.optimizer.param_groups:  # a step may set its own rate

@@ -118,6 +118,31 @@ class TrainedWeights:
             parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index].copy_(parameter)))
 
 
+@contextmanager
+def parked(weights: TrainedWeights) -> Iterator[None]:
+    """A context that moves the optimizer's state and the last gradients to the host, to free accelerator memory."""
+    on_device = [parameter for parameter in weights.parameters if parameter.device.type != "cpu"]
+    gradients = [parameter.grad if parameter.grad is None else parameter.grad.cpu() for parameter in on_device]
+    entries = [
+        (state, name, parameter.device)
+        for parameter in on_device
+        for state in [weights.optimizer.state.get(parameter, {})]
+        for name in state
+        if isinstance(state[name], Tensor) and state[name].device == parameter.device
+    ]
+    for parameter in on_device:
+        parameter.grad = None
+    for state, name, _ in entries:
+        state[name] = state[name].cpu()
+    try:
+        yield
+    finally:
+        for state, name, device in entries:
+            state[name] = state[name].to(device)
+        for parameter, gradient in zip(on_device, gradients):
+            parameter.grad = gradient if gradient is None else gradient.to(parameter.device)
+
+
 def warnings_about_zeros(weights: TrainedWeights, is_zero: Callable[[str], bool]) -> list[str]:
     """One warning that names the acting penalties for whose key `is_zero` holds; empty if there are none."""
     keys = dict.fromkeys(site.key for site in weights.acting_penalties())

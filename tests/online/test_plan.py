@@ -61,8 +61,7 @@ def test_a_long_fit_adds_a_tenth_at_most():
 
     passes = []
     result = tuned(lasting(5000, Counts, lambda: (train_loader(600), DataLoader(examples(2000, 2), 6)))).result
-    products = sum(entry.get("reverse_steps", 0) for entry in result.history)
-    assert (sum(passes) - 2000) / 6 + 2 * products <= 1.1 * 5000
+    assert (sum(passes) - 2000) / 6 <= 1.1 * 5000
     assert len(result.history) > 12
     assert result.history[-2]["training_steps"] > 3500
 

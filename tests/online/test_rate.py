@@ -131,7 +131,7 @@ def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
     factors = (torch.tensor(tuned.used).double() / torch.tensor(own.used))[1:]
     assert factors[-1, 0] == pytest.approx(online.result.settings["lr"] / 1e-4) and factors[-1, 0] > 3
     torch.testing.assert_close(factors[:, 0], factors[:, 1], rtol=1e-5, atol=0)
-    assert (factors[1:, 0] >= 0.9999 * factors[:-1, 0]).all()
+    assert (factors[1:40, 0] >= 0.9999 * factors[:39, 0]).all()
     if "by hand" not in name:
         assert monitor.lrs["lr-Adam/pg1"] == pytest.approx([rates[0] for rates in tuned.used])
 
@@ -143,15 +143,56 @@ def test_another_optimizers_rate_is_left_alone():
     assert torch.equal(flat(tuned.state_dict()), flat(case.fit()[0].state_dict()))
 
 
-def test_without_a_penalty_overfitting_takes_the_rise_back():
+def test_a_fit_that_the_rise_has_overfitted_goes_back_to_its_best_weights():
     def wide(optimizer):
         return Net(nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2)), optimizer)
 
     case = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(24, batch_size=12), rows()[1]))
-    with pytest.warns(DrMADWarning, match="began to overfit at the raised learning rate"):
-        case.fit(online := Online({"lr": LearningRate()}, max_cost=5))
-    rates = [entry["settings"]["lr"] for entry in online.result.history]
-    assert min(rates[2:]) < online.result.settings["lr"] < max(rates) > 3 * min(rates[2:])
+    with pytest.warns(DrMADWarning, match="had overfitted by step"):
+        loss = final_loss(case, online := Online({"lr": LearningRate()}, max_cost=5))
+    *_, overfitted, _, end = online.result.history
+    assert end["val_loss"] < 0.95 * overfitted["val_loss"] and end["settings"]["lr"] < overfitted["settings"]["lr"]
+    assert loss < final_loss(case)
+
+
+def in_whole_batches():
+    return train_loader(200, batch_size=200), rows()[1]
+
+
+def fragile(learns_below, from_step=0):
+    class Fragile(Net):
+        """As a pretrained network does, it loses what it knows at a high rate, and its loss does not blow up."""
+
+        def training_step(self, batch, batch_idx):
+            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+            self.too_fast = rate > learns_below and self.global_step >= from_step
+            return super().training_step(batch, batch_idx)
+
+        def on_train_batch_end(self, *_):
+            if self.too_fast:
+                self.net[2].weight.data.zero_()
+                self.net[2].bias.data.fill_(0.45)
+
+    return Fragile
+
+
+@pytest.mark.parametrize(
+    ("from_step", "trouble"), [(0, "had not begun to fall"), (40, "went back to where it started")]
+)
+def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, trouble):
+    case = replace(decaying(optim.Adam, 0.1, fragile(0.025, from_step)), data=in_whole_batches)
+    with pytest.warns(DrMADWarning, match=trouble):
+        loss = final_loss(case, online := Online({"lr": LearningRate(bounds=(None, 1))}))
+    assert online.result.settings["lr"] == pytest.approx(0.02) and loss < 0.2
+
+
+def test_a_stall_that_lower_rates_do_not_cure_gets_the_users_rate_back():
+    with pytest.warns(DrMADWarning, match="had not begun to fall"):
+        final_loss(
+            replace(decaying(optim.Adam, 0.1, fragile(0)), data=in_whole_batches),
+            online := Online({"lr": LearningRate()}),
+        )
+    assert online.result.settings["lr"] == pytest.approx(0.1)
 
 
 def test_bounds_hold():

@@ -45,4 +45,4 @@ def test_the_most_suspect_examples_come_first():
     result.hyperparameters["x"][17] = -3
     write_report(result, "report.html")
     texts = Page("report.html").texts
-    assert texts[texts.index("Most suspect examples") + 4 :][:2] == ["17", "0.0474"]
+    assert texts[texts.index("Most suspect examples") + 5 :][:3] == ["1", "17", "0.0474"]

@@ -11,14 +11,11 @@ from torch.optim import Optimizer
 from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import OFF
 from lightning_drmad.training.weights import TrainedWeights, warnings_about_zeros
+from lightning_drmad.tuning.online.blow_up import Trouble
 from lightning_drmad.tuning.online.planner import Planner
 
 History = list[dict[str, Any]]
 _FEWEST_UPDATES = 4
-OVERFITTED = (
-    "The model began to overfit at the raised learning rate, so the rate was lowered again, but the fit may still have "
-    "ended worse than at your own rate. Declare an L2() as well, which Online() does by itself."
-)
 
 
 def about_too_few_updates(history: History, planner: Planner, steps: int) -> list[str]:
@@ -46,10 +43,17 @@ def about_a_rate_left_alone(optimizer: Optimizer) -> str:
     )
 
 
-def about_a_blow_up(step: int, before: float, after: float) -> str:
+def about_going_back(trouble: Trouble, step: int, before: float, after: float) -> str:
     return (
-        f"The training loss blew up at step {step}, with a learning rate of {before:.3g}. The fit went back to its "
-        f"last good weights, and carried on at {after:.3g}."
+        f"The training loss {trouble.value} at step {step}, with a learning rate of {before:.3g}. The fit went back to "
+        f"its last good weights, and carried on at {after:.3g}."
+    )
+
+
+def about_overfitting(step: int, before: float, after: float) -> str:
+    return (
+        f"The model had overfitted by step {step}, with a learning rate of {before:.3g}. The fit went back to the "
+        f"weights that did best in validation, and finished at {after:.3g}."
     )
 
 

@@ -1,20 +1,29 @@
-"""Notices when the training loss blows up, and keeps a copy of the model from before, to go back to."""
+"""Notices when a learning rate ruins training, and keeps a copy of the model from before, to go back to."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from enum import Enum
 from typing import Any
 
-import torch
-from torch import Tensor, nn
-
-from lightning_drmad.tensors import host_copy_of, is_plain
-from lightning_drmad.training.module_state import overwrite
 from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.model_copy import ModelCopy
 
 _SMOOTHING = 0.2  # the newest loss's share of the running mean
 _STEPS_BETWEEN_COPIES = 16
+_PROGRESS = 0.02  # the least fall of a loss, as a share of it, that counts
+_GIVEN_BACK = 0.75  # the share of the training loss's fall that a collapse undoes
+_WORSE = 0.05  # the share by which validation must confirm a collapse
+
+
+class Trouble(Enum):
+    """The ways in which too high a rate shows. Each value completes a sentence about the training loss."""
+
+    BLOW_UP = "blew up"
+    #: A pretrained network loses its features in this way, with no spike.
+    COLLAPSE = "went back to where it started"
+    STALL = "had not begun to fall"
 
 
 class BlowUpGuard:
@@ -23,15 +32,18 @@ class BlowUpGuard:
     `saved` is what the method of that name returned, or nothing.
     """
 
-    def __init__(self, module: nn.Module, weights: TrainedWeights, saved: dict[str, Any]) -> None:
-        self._module, self._weights = module, weights
-        self._copy: list[Tensor] = saved.get("copy", [])
-        self._buffers: dict[str, Tensor] = saved.get("buffers", {})
+    def __init__(self, weights: TrainedWeights, saved: dict[str, Any]) -> None:
+        self._copy = ModelCopy(weights, saved)
         self._first, self._best, self._mean = saved.get("losses", (math.nan,) * 3)
-        self._age: int = saved.get("age", 0)
+        self._age: int = saved.get("age", 0)  # of the copy, in steps
+        self._asks_again: bool = saved.get("asks_again", False)
+        self._steps: int = saved.get("steps", 0)
+        self._trusted_until: int = saved.get("trusted_until", 0)  # after a false alarm
+        self._has_fallen: bool = saved.get("has_fallen", False)
 
     def note(self, loss: float) -> None:
         """Take one step's loss. Call it before that step's update, so that a copy is of the weights that gave it."""
+        self._steps += 1
         if not self._copy:
             if math.isfinite(loss):
                 self._first = self._mean = loss
@@ -39,48 +51,73 @@ class BlowUpGuard:
             return
         self._mean += _SMOOTHING * (loss - self._mean)
         self._age += 1
-        if self._age >= _STEPS_BETWEEN_COPIES and self._mean < self._best:
-            self._take_copy()
+        if self._age >= _STEPS_BETWEEN_COPIES and self._mean < self._best and not self._asks_again:
+            self._has_fallen |= self._fall(self._mean) > _PROGRESS * abs(self._first)
+            if self._has_fallen:
+                self._take_copy()
+
+    def _fall(self, loss: float) -> float:
+        return self._first - loss
 
     def _take_copy(self) -> None:
-        buffers = {name: x for name, x in self._module.named_buffers() if x.is_floating_point() and is_plain(x)}
-        self._copy = host_copy_of(self._weights.parameters)
-        self._buffers = dict(zip(buffers, host_copy_of(list(buffers.values()))))
+        self._copy.take()
         self._best, self._age = self._mean, 0
 
-    def suspects(self) -> bool:
-        """Whether the loss has doubled from its start. A lesser rise may be a tuned regulariser doing its job."""
-        return bool(self._copy) and not self._mean - self._first <= abs(self._first)
+    def suspicion(self, stalls_after: float) -> Trouble | None:
+        """What the training loss suggests. It is a stall only if the first weights are `stalls_after` steps old."""
+        if not self._copy:
+            return None
+        if not -self._fall(self._mean) <= abs(self._first):
+            return Trouble.BLOW_UP
+        if self._steps < self._trusted_until:
+            return None
+        if not self._has_fallen:
+            return Trouble.STALL if self._age >= max(stalls_after, _STEPS_BETWEEN_COPIES) else None
+        has_fallen_far = self._fall(self._best) > 2 * _WORSE * abs(self._first)
+        given_back = self._fall(self._mean) < (1 - _GIVEN_BACK) * self._fall(self._best)
+        return Trouble.COLLAPSE if has_fallen_far and given_back else None
 
-    def confirms(self, loss: Callable[[], float]) -> bool:
-        """Whether the copy does far better than the present weights on one batch, whose `loss` can be repeated.
+    def confirms(self, trouble: Trouble, loss: Callable[[], float]) -> bool:
+        """Whether the copy does better than the present weights by `loss`, which must be repeatable.
 
-        If not, the batches have become harder or the loss has changed its meaning, and the watch starts afresh. This
-        leaves the copy in the model, so call it in a sandbox.
+        For a blow-up, that is the training loss on one batch: the batches may only have become harder. Otherwise it is
+        the objective: a tuned regulariser also holds the training loss up. This leaves the copy in the model, so call
+        it in a sandbox.
         """
         now = loss()
-        self._load_copy()
+        self._copy.load()
         then = loss()
-        if math.isfinite(then) and not now - then <= max(abs(self._first), abs(then)) / 2:
+        margins = {
+            Trouble.BLOW_UP: max(abs(self._first), abs(then)) / 2,
+            Trouble.COLLAPSE: _WORSE * abs(then),
+            Trouble.STALL: -_PROGRESS * abs(then),
+        }
+        if math.isfinite(then) and not now - then <= margins[trouble]:
             return True
-        self._first = self._best = self._mean = max(self._first, now) if math.isfinite(now) else self._first
+        if trouble is Trouble.BLOW_UP:
+            self._first = self._best = self._mean = max(self._first, now) if math.isfinite(now) else self._first
+        else:
+            self.trust()
         return False
 
-    def go_back(self) -> None:
-        """Put the copy into the model, and make the optimizer forget the gradients of the blow-up."""
-        self._load_copy()
-        self._weights.optimizer.state.clear()
-        self._mean, self._age = self._best, 0
+    def trust(self) -> None:
+        """Take training as under way, and suspect nothing less than a blow-up for half as many steps again."""
+        self._has_fallen, self._trusted_until, self._best = True, round(1.5 * self._steps), math.inf
+        self._asks_again = False
 
-    @torch.no_grad()
-    def _load_copy(self) -> None:
-        for parameter, kept in zip(self._weights.parameters, self._copy):
-            parameter.copy_(kept)
-        self._weights.finish_update()  # applies any weight map
-        for name, buffer in self._module.named_buffers():
-            if name in self._buffers:
-                overwrite(buffer, self._buffers[name])
+    def go_back(self, *, asks_again: bool) -> None:
+        """With `asks_again`, a stall is suspected once more even if the training loss seems to fall."""
+        self._asks_again = asks_again
+        self._copy.go_back()
+        self._mean, self._age = min(self._best, self._first), 0
 
     def saved(self) -> dict[str, Any]:
         losses = self._first, self._best, self._mean
-        return {"copy": self._copy, "buffers": self._buffers, "losses": losses, "age": self._age}
+        counts = {"age": self._age, "steps": self._steps, "trusted_until": self._trusted_until}
+        return {
+            **self._copy.saved(),
+            **counts,
+            "losses": losses,
+            "has_fallen": self._has_fallen,
+            "asks_again": self._asks_again,
+        }

@@ -39,7 +39,7 @@ class TuneOnline(Task):
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         schedule = UpdateSchedule(feed.fit.planned_steps(), self.max_cost)
-        options = TunerOptions(schedule, declared, reports=True, scales_by_norms=True)
+        options = TunerOptions(schedule, declared, reports=True, scales_by_norms=True, exact=False)
         return Tuner(feed, declared, goal, resumed, options)
 
 
@@ -55,16 +55,13 @@ class WarmStart(Task):
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         schedule = UpdateSchedule(feed.fit.planned_steps(), math.inf, feed.fit.may_stop_early())
-        options = TunerOptions(
-            schedule, Declarations({name: declared[name] for name in self.moving}), reports=False, scales_by_norms=False
-        )
+        moving = Declarations({name: declared[name] for name in self.moving})
+        options = TunerOptions(schedule, moving, reports=False, scales_by_norms=False, exact=True)
         return _WarmStarter(feed, declared, goal, resumed, options)
 
 
 class _WarmStarter(Tuner):
     def finish(self) -> dict[str, Any]:
-        if self._rate:
-            self._rate.settle()
         return {"starts": on_cpu(self.starts)}
 
 

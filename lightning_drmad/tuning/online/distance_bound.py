@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -48,8 +48,8 @@ class DistanceBound(ABC):
         self._progress: float = saved.get("progress", 0.0)
         self._square: float = saved.get("square", 0.0)  # the largest squared norm of a gradient
 
-    def _sample(self, tensors: Sequence[Tensor]) -> Tensor:
-        parts = [t.take(places) for t, places in zip(tensors, self._places)] or [t.reshape(-1) for t in tensors]
+    def _sample(self, tensors: Iterable[Tensor]) -> Tensor:
+        parts = [t.take(places) for places, t in zip(self._places, tensors)] or [t.reshape(-1) for t in tensors]
         return torch.cat(parts).detach()
 
     def _sampled_gradient(self, rates: list[float]) -> tuple[Tensor, Tensor]:
@@ -75,9 +75,10 @@ class DistanceBound(ABC):
         self._gradients.mul_(_MEMORY).add_(scaled, alpha=weight)
         return self._rate(scaled) if self._progress > 0 else 0.0
 
-    def along_path(self, direction: Sequence[Tensor], weights: Sequence[Tensor]) -> float:
-        """The product of `direction` with the way from the first weights to these."""
-        return float(self._sample(direction) @ (self._sample(weights) - self._first))
+    @property
+    def overshoots(self) -> bool:
+        """Whether the gradient has, on the whole, pointed back towards the first weights."""
+        return self._progress < 0
 
     @abstractmethod
     def _rate(self, gradient: Tensor) -> float:

@@ -13,10 +13,10 @@ _FEWEST_EXAMPLES, _FEWEST_STEPS, _SHARE_OF_GAP = 256, 8, 0.05
 _ITERATIONS = 6
 _LEANEST = 0.5  # the fraction of a full update to which the ceiling on cost may cut one; beyond that, there are fewer
 _LEAN_STEPS = 4
-_PRODUCT_WORK = 2.0  # a Hessian-vector product passes twice over the graph of a step
+_VALUES_WORK = 2.0  # the values that autograd follows take a pass on either side of the present weights
 #: The most training batches over which the derivatives by the numbers in the step are averaged.
 MOST_BATCHES = 12
-_FEWEST_FOR_DIFFERENCES = 2  # autograd can make do with the Hessian's batch
+_FEWEST_FOR_DIFFERENCES = 2
 
 
 class Effort(NamedTuple):
@@ -37,7 +37,7 @@ class Effort(NamedTuple):
     def work(self, products: int | None = None) -> float:
         """Its work in training steps, if the solver takes so many products; by default, all that it may."""
         products = self.iterations if products is None else min(products, self.iterations)
-        solving = self.product_work * (products + 0.5)  # the half is the gradient itself
+        solving = self.product_work * (products + 1)  # the one is the gradient itself
         return self.validation_work + solving + self.training_batches * self.batch_work
 
 
@@ -59,9 +59,7 @@ def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int
     def of_size(examples: int, iterations: int) -> Effort:
         batches = max(ranks * max(1, round(examples / traits.rows)), traits.fewest)
         on_each_rank = math.ceil(min(batches * traits.loaders, traits.batches) / (1 if traits.ordered else ranks))
-        return Effort(
-            examples * ranks, batches, iterations, on_each_rank * traits.rows / per_step, _PRODUCT_WORK / accumulated
-        )
+        return Effort(examples * ranks, batches, iterations, on_each_rank * traits.rows / per_step, 1 / accumulated)
 
     efforts = [
         of_size(full, _ITERATIONS),
@@ -73,9 +71,9 @@ def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int
 
 def with_training_batches(effort: Effort, step: StepNumbers, allowed: float) -> Effort:
     """`effort`, with as many training batches as the rest of the `allowed` work pays for."""
-    passes = (step.differenced + 1 if step.differenced else 0) + (_PRODUCT_WORK + 0.5 if step.followed else 0)
-    each = passes * effort.product_work / _PRODUCT_WORK
+    passes = (step.differenced + 1 if step.differenced else 0) + (_VALUES_WORK if step.followed else 0)
+    each = passes * effort.product_work
     count = int(min(MOST_BATCHES, (allowed - effort.work()) / each))
     return effort._replace(
-        training_batches=max(count, _FEWEST_FOR_DIFFERENCES if step.differenced else 0), batch_work=each
+        training_batches=max(count, _FEWEST_FOR_DIFFERENCES if step.differenced else 1), batch_work=each
     )

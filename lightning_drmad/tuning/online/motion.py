@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_drmad.tensors import copy_of
+from lightning_drmad.shelf import Shelf
 
 WINDOW = 32  # the most steps that a `MotionWindow` watches
 
@@ -22,11 +22,10 @@ class MotionWindow:
     def __init__(self, parameters: list[Tensor], saved: dict[str, Any] | None = None) -> None:
         self._parameters, self._steps = parameters, (saved or {}).get("steps", 0)
         if saved is None:
-            self.start, self._gradients = copy_of(parameters), [torch.zeros_like(p) for p in parameters]
+            self.start, self._gradients = Shelf(parameters), [torch.zeros_like(p) for p in parameters]
         else:
-            self.start, self._gradients = (
-                [tensor.to(p) for tensor, p in zip(saved[name], parameters)] for name in ("start", "gradients")
-            )
+            self.start = Shelf(tensor.to(p) for tensor, p in zip(saved["start"], parameters))
+            self._gradients = [tensor.to(p) for tensor, p in zip(saved["gradients"], parameters)]
 
     @torch.no_grad()
     def add_gradient(self) -> None:
@@ -49,4 +48,4 @@ class MotionWindow:
         self._gradients = []
 
     def saved(self) -> dict[str, Any]:
-        return {"start": self.start, "gradients": self._gradients, "steps": self._steps}
+        return {"start": self.start.saved(), "gradients": self._gradients, "steps": self._steps}

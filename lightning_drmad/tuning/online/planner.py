@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -90,13 +91,34 @@ class Planner:
             self._traits = self._traits._replace(ordered=ordered)
         return BatchSample(self._reader, turn, self.effort().batches, bool(self._traits.ordered))
 
+    def _fixed_effort(self) -> Effort:
+        accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
+        return effort_for(*self.sizes(), accumulated, ranks, gap=0, allowed=math.inf)
+
+    def sizes(self) -> tuple[ValidationTraits, int]:
+        """The traits of the validation data, and the rows of a training batch."""
+        assert self._traits is not None
+        return self._traits, self._rows
+
+    def fixed_sample(self) -> Sample:
+        """The validation batches on which weights from different steps are compared."""
+        assert self._traits is not None
+        effort = self._fixed_effort()
+        if self._held_out.fraction:
+            return TuningSample(0, effort.examples, self._held_out)
+        return BatchSample(self._reader, 0, effort.batches, bool(self._traits.ordered))
+
     def stretch(self) -> float:
         """How much further a value should move now, to make up for updates that the ceiling has left out."""
         gap = self._fit.trainer.global_step - self._last_update
         return min(_MOST_STRETCH, gap / self.schedule.usual_gap(self._last_update))
 
-    def update_done(self, products: int | None) -> None:
-        """Count the work of an update whose solver took so many products, or None if it failed, and plan the next."""
+    def update_done(self, products: int | None, *, compared: bool) -> None:
+        """Count the work of an update whose solver took so many products, or None if it failed, and plan the next.
+
+        If it `compared` weights, it also took the objective on the fixed sample.
+        """
+        self._work += self._fixed_effort().validation_work / 3 if compared else 0
         self._work += self.effort().work(products) if self._traits else 0
         self._last_update = self._fit.trainer.global_step
         self._plan()

@@ -1,7 +1,7 @@
-"""Steers the learning rate within one fit: up by the distance bound, and down after a blow-up.
+"""Steers the learning rate within one fit: up by the distance bound, and down if training goes wrong.
 
-The rate's hypergradient knows about overfitting but not about divergence, so it would run to any cap. It only limits
-the rise, in a fit that has no tuned penalty to deal with the overfitting that a higher rate brings.
+The rate's own hypergradient is of no use here. It knows about overfitting but not about divergence, so it would run to
+any cap.
 """
 
 from __future__ import annotations
@@ -15,37 +15,39 @@ from torch import Tensor
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.training.weights import TrainedWeights
-from lightning_drmad.tuning.online.blow_up import BlowUpGuard
+from lightning_drmad.tuning.online.blow_up import BlowUpGuard, Trouble
 from lightning_drmad.tuning.online.distance_bound import DistanceBound, bound_for
+from lightning_drmad.tuning.online.model_copy import ModelCopy
 
-_OVER_BOUND = 2.0  # the bound is a lower one
+# The bound is a lower one. Fits of up to 500 steps do best at twice its rate, and those of 2,000 at the bound itself.
+_MOST_OVER_BOUND, _SHORT_FIT = 2.0, 500
+_OVERFITTED = 0.05  # the share by which the objective must be worse than it once was
 _RISING_SHARE = 0.5  # of the planned steps, in which the bound is followed
+_STALL_SHARE, _LONGEST_STALL = 0.1, 200  # of the planned steps, and in steps: how long a loss may take to fall
 # The rest are logarithms of factors on the rate.
 _FASTEST_RISE = math.log(1.5)  # in one step; momentum delays the sign of an overshoot
-_NOTCH = math.log(3)  # by which a blow-up lowers the ceiling, and a hypergradient moves the limit
+_NOTCH = math.log(3)  # by which going back lowers the ceiling
 _HEADROOM = math.log(30)
+_AFTER_STALL, _MOST_STALLS = math.log(5), 2
 
 
 class RateSteering:
     """Moves the values of the declaration `name`, which multiply the optimizer's rate.
 
-    The factor is the lower of two: the one that the bound has reached, and the limit that hypergradients allow. All
-    factors are kept as logarithms. `saved` is what the method of that name returned, or nothing.
+    Factors on the rate are kept as logarithms. `saved` is what the method of that name returned, or nothing.
     """
 
     def __init__(
         self, fit: Fit, moving: Declarations, name: str, bound: type[DistanceBound], saved: dict[str, Any]
     ) -> None:
         self._fit, self._name, self._bound_class, self._saved = fit, name, bound, saved
-        #: Whether it needs `follow_hypergradient` to be called at each update.
-        self.is_limited = not moving.penalties
         lower, upper = moving[name].bounds
         self._floor = -math.inf if lower is None else lower
         self._ceiling: float = saved.get("ceiling", math.inf if upper is None else upper)
         self._reached: float = saved.get("reached", math.nan)
-        self._limit: float = saved.get("limit", math.inf)
         self._peak: float = saved.get("peak", 0.0)  # the highest rate of the user's schedule so far
         self._own_length, self._length = saved.get("lengths", (0.0, 0.0))  # the sums of the user's and applied rates
+        self._stalls: list[float] = list(saved.get("stalls", ()))  # the factor at each
         self._losses: list[Tensor] = []
         self._wanted = 0.0  # the bound's rate in the present step
 
@@ -60,14 +62,16 @@ class RateSteering:
         saved = self._saved if self._saved.get("names") == weights.names else {}
         self._weights, self._saved = weights, {}
         self._bound = self._bound_class(weights, saved.get("bound", {}))
-        self._guard = BlowUpGuard(self._fit.module, weights, saved.get("guard", {}))
+        self._guard = BlowUpGuard(weights, saved.get("guard", {}))
+        self._best_copy = ModelCopy(weights, saved.get("best_copy", {}))
+        self._best, self._length_at_best = saved.get("best", (math.inf, 0.0))
         self._peak = max(self._peak, weights.effects.layout.own_settings["lr"])
         if math.isnan(self._reached):
             self._reached = float(weights.effects.values[self._name].mean())
 
     @property
     def _factor(self) -> float:
-        return max(min(self._reached, self._limit), self._floor)
+        return max(self._reached, self._floor)
 
     @property
     def log_rise(self) -> float:
@@ -88,35 +92,37 @@ class RateSteering:
         """Add this step's gradient to the bound."""
         own = max(float(group["lr"]) for group in self._weights.optimizer.param_groups)
         self._own_length, self._length = self._own_length + own, self._length + own * math.exp(self._factor)
-        if self._follows_bound(planned_steps) and self._reached < self._ceiling:
+        if self._follows_bound(planned_steps):
             self._peak = max(self._peak, own)
-            self._wanted = _OVER_BOUND * self._bound.add_step(math.exp(self._factor))
+            over_bound = _MOST_OVER_BOUND * min(max(math.sqrt(_SHORT_FIT / planned_steps), 0.5), 1.0)
+            self._wanted = over_bound * self._bound.add_step(math.exp(self._factor))
 
     def after_update(self) -> None:
         """Raise the rate if the bound has passed it. It waits until now, so that each step has the logged rate."""
         wanted, self._wanted = self._wanted, 0.0
-        if wanted > self._peak * math.exp(self._reached):
+        if self._reached < self._ceiling and wanted > self._peak * math.exp(self._reached):
             self._reached = min(math.log(wanted / self._peak), self._ceiling, self._reached + _FASTEST_RISE)
             self._apply()
 
-    def follow_hypergradient(self, direction: list[Tensor], earlier: list[Tensor], sign: float) -> None:
-        """Raise the limit if more training would improve the objective, and otherwise take back some of the rise.
+    @property
+    def may_overfit(self) -> bool:
+        """Whether training has gone further than it would have at the user's rate. It then needs `note_objective`."""
+        return self._length > self._own_length
 
-        `direction` is the objective's derivative by the training gradient, and `earlier` the weights some steps ago.
-        `sign` is −1 for an objective that is to be raised.
+    def note_objective(self, value: float, *, is_last: bool) -> bool:
+        """Take the objective, which is to be lowered, on the same sample as before. Return whether the fit went back.
+
+        Penalties often repair overfitting, and need the high rate to do it, so only the last value decides. After going
+        back, the rate is the constant one that would have trained as far as those weights had.
         """
-        overfits = sign * self._bound.along_path(direction, earlier) < 0
-        self._limit = self._factor - min(2 * _NOTCH, self.log_rise) if overfits else self._limit + _NOTCH
-        self._apply()
-
-    def settle(self) -> bool:
-        """At the end of the fit, return whether overfitting has taken back most of the rise.
-
-        The last factor then says little, so the values become the constant one that would have trained as far.
-        """
-        if self._limit > self._reached - _NOTCH or not self._own_length:
+        if value < self._best:
+            self._best, self._length_at_best = value, self._length
+            self._best_copy.take()
+        if not is_last or not self._best_copy or value - self._best <= _OVERFITTED * abs(self._best):
             return False
-        self._limit = math.log(self._length / self._own_length)
+        self._best_copy.go_back()
+        self._guard = BlowUpGuard(self._weights, {})
+        self._reached = self._ceiling = min(math.log(self._length_at_best / self._own_length), self._factor)
         self._apply()
         return True
 
@@ -130,17 +136,31 @@ class RateSteering:
         if count:
             self._guard.note(total / count)
 
-    def suspects_blow_up(self) -> bool:
-        return self._guard.suspects()
+    def suspicion(self, planned_steps: float) -> Trouble | None:
+        """The trouble that the training loss suggests, which `confirms` should be asked about."""
+        may_stall = self._bound.overshoots or bool(self._stalls)  # otherwise the rate is too low, if anything
+        return self._guard.suspicion(min(_STALL_SHARE * planned_steps, _LONGEST_STALL) if may_stall else math.inf)
 
-    def confirms_blow_up(self, loss: Callable[[], float]) -> bool:
-        return self._guard.confirms(loss)
+    def gives_up_on(self, trouble: Trouble) -> bool:
+        """Whether this is a stall that lower rates have not cured. The user's own rate then comes back."""
+        if trouble is not Trouble.STALL or len(self._stalls) < _MOST_STALLS:
+            return False
+        self._guard.trust()
+        self._reached = self._ceiling = min(self._stalls[0], 0.0)
+        self._apply()
+        return True
 
-    def go_back(self, planned_steps: float) -> None:
+    def confirms(self, trouble: Trouble, loss: Callable[[], float]) -> bool:
+        return self._guard.confirms(trouble, loss)
+
+    def go_back(self, trouble: Trouble, planned_steps: float) -> None:
         """Return to the last good weights, and carry on under a lower ceiling."""
-        self._guard.go_back()
+        self._stalls += [self._factor] * (trouble is Trouble.STALL)
+        self._guard.go_back(asks_again=trouble is Trouble.STALL and len(self._stalls) == _MOST_STALLS)
         if self._factor > 0:  # the rise was ours, so the user's own rate still gets its turn
             self._reached = self._ceiling = max(self._factor - _NOTCH, 0.0)
+        elif trouble is not Trouble.BLOW_UP:  # these come only a little above the best rate
+            self._reached = self._ceiling = self._factor - _AFTER_STALL
         else:  # the best rate may be far below the highest that is stable, so the bound looks for it from below
             self._ceiling = self._factor - _NOTCH
             self._reached = self._ceiling - _HEADROOM * self._follows_bound(planned_steps)
@@ -148,6 +168,7 @@ class RateSteering:
         self._apply()
 
     def saved(self) -> dict[str, Any]:
-        factors = {"ceiling": self._ceiling, "reached": self._reached, "limit": self._limit, "peak": self._peak}
+        factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak}
         parts = {"names": self._weights.names, "bound": self._bound.saved(), "guard": self._guard.saved()}
-        return {**parts, **factors, "lengths": (self._own_length, self._length)}
+        parts |= {"best_copy": self._best_copy.saved(), "best": (self._best, self._length_at_best)}
+        return {**parts, **factors, "lengths": (self._own_length, self._length), "stalls": list(self._stalls)}

@@ -7,7 +7,7 @@ from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 from lightning_drmad.tensors import copy_of_batch
-from lightning_drmad.training.loaders import Draw, Draws
+from lightning_drmad.training.loaders import Draws
 from lightning_drmad.tuning.online.effort import MOST_BATCHES
 
 
@@ -20,34 +20,21 @@ class Batch(NamedTuple):
 
 
 class RecentBatches:
-    """Keeps copies of the last few batches, and the draws of all those since the last update.
+    """Keeps copies of the last few batches.
 
-    A checkpoint gets the draws but none of the user's data. So the copies never reach back beyond the start of the
-    epoch, and a fit that resumes there has the same ones.
+    A checkpoint gets none of the user's data. So the copies never reach back beyond the start of the epoch, and a fit
+    that resumes there has the same ones.
     """
 
-    def __init__(self, saved_draws: list[tuple[list[int], Any]]) -> None:
-        self.draws: deque[Draw] = deque(Draw(indices, None, order) for indices, order in saved_draws)
+    def __init__(self) -> None:
         self._copies: deque[Batch] = deque(maxlen=MOST_BATCHES)
 
     def keep_copy(self, batch: Batch) -> None:
         self._copies.append(batch._replace(content=copy_of_batch(batch.content)))
-
-    def keep_draw(self, draw: Draw, most: int) -> None:
-        self.draws.append(draw)
-        if len(self.draws) > most:
-            self.draws.popleft()
-
-    def start_epoch(self) -> None:
-        self._copies.clear()
 
     def last(self, count: int, present: Batch) -> list[Batch]:
         """So many batches, from the latest backwards. If there are too few, they repeat, with the `present` one."""
         return list(islice(cycle([*reversed(self._copies), present]), count))
 
     def clear(self) -> None:
-        self.draws.clear()
         self._copies.clear()
-
-    def saved(self) -> list[tuple[list[int], Any]]:
-        return [([int(index) for index in draw.indices], draw.order) for draw in self.draws]

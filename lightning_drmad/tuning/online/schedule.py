@@ -27,11 +27,13 @@ class UpdateSchedule:
         max_cost: The most work that updates may take for each step of training, or None for the default ceiling.
         may_stop_early: Whether the fit may end sooner. If so, or if it has no planned end, the gaps between updates
             start short and grow as it goes on.
+        share: The part of the ceiling that these updates may use.
     """
 
     planned: float
     max_cost: float | None
     may_stop_early: bool = True
+    share: float = 1.0
 
     @property
     def _is_too_short(self) -> bool:
@@ -40,6 +42,9 @@ class UpdateSchedule:
 
     def allowance(self, step: float) -> float:
         """The most work that the updates up to `step` may take. It holds wherever the fit ends."""
+        return self.share * self._ceiling(step)
+
+    def _ceiling(self, step: float) -> float:
         if self.max_cost is not None:
             return self.max_cost * step
         if self.planned < _LONG_FIT:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_drmad.errors import DivergenceError, DrMADError
+from lightning_drmad.errors import DivergenceError, DrMADError, NoLoss
 from lightning_drmad.files import Versioned
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
-from lightning_drmad.objective.epoch import ObjectiveSource
 from lightning_drmad.objective.hook_tensor_check import HookTensors
 from lightning_drmad.objective.logged_value_check import warnings_about_a_returned_loss, warnings_from_a_few_batches
 from lightning_drmad.objective.monitor import sign_of
@@ -21,16 +20,20 @@ from lightning_drmad.objective.validation_objective import Goal, Objective
 from lightning_drmad.training.example_weight_check import check_example_weights
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
-from lightning_drmad.training.loaders import Draws
-from lightning_drmad.training.sandbox import Sandbox, sandboxed
+from lightning_drmad.training.lean_sandbox import LeanSandbox
+from lightning_drmad.training.loaders import Draws, example_indices
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online import advice
 from lightning_drmad.tuning.online.effort import MOST_BATCHES, StepNumbers
-from lightning_drmad.tuning.online.estimate import Estimate, NoLoss, TrainingPoint, estimate, repeatable_loss
+from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint, estimate
 from lightning_drmad.tuning.online.first_values import start_penalties
+from lightning_drmad.tuning.online.look_ahead import Look
+from lightning_drmad.tuning.online.looks import Looks
 from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
+from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.planner import Planner
 from lightning_drmad.tuning.online.rate import RateSteering
+from lightning_drmad.tuning.online.rate_watch import RateWatch
 from lightning_drmad.tuning.online.recent import Batch, RecentBatches
 from lightning_drmad.tuning.online.schedule import UpdateSchedule
 from lightning_drmad.tuning.online.update_log import UpdateLog
@@ -50,6 +53,8 @@ class TunerOptions(NamedTuple):
     reports: bool
     #: Whether penalties follow their weights' norms. An outer loop does that itself, later and more gently.
     scales_by_norms: bool
+    #: Whether second derivatives come from autograd, as in the reverse passes of an outer loop.
+    exact: bool
 
 
 class Tuner(Observer):
@@ -64,26 +69,30 @@ class Tuner(Observer):
         self._fit = fit = feed.fit
         self._goal, self._options = goal, options
         saved = ONLINE_STATE.unwrap(resumed["online"], "The checkpoint") if "online" in resumed else {}
-        differenced = [kind.by_differences for kind in options.moving.on_step.values()]
+        scored, sign = list(options.moving.on_examples), sign_of(goal.mode)
+        self._moving = options.moving.keys() - {*options.moving.multiplying("lr"), *scored}  # what hypergradients move
+        differenced = [kind.by_differences for name, kind in options.moving.in_loss.items() if name in self._moving]
         self._step_numbers = StepNumbers(differenced.count(True), differenced.count(False))
-        self._planner = Planner(fit, options.schedule, goal.held_out, self._step_numbers, saved)
         self._rate = RateSteering.if_declared(fit, options.moving, resumed.get("rate", {}))
-        self._moving = options.moving.keys() - options.moving.multiplying("lr").keys()  # what hypergradients move
-        self._needs_updates = bool(self._moving or (self._rate and self._rate.is_limited))
+        self._needs_updates = bool(self._moving or self._rate)
+        self._looks = Looks(fit, scored, sign, resumed.get("looks", {})) if scored else None
+        schedule = replace(options.schedule, share=0.5 if scored and self._needs_updates else 1.0)
+        self._planner = Planner(fit, schedule, goal.held_out, self._step_numbers, saved)
         self._updater = ValueUpdater(declared, saved.get("steering", {}))
         self._log = UpdateLog(fit, saved.get("history"), reports=options.reports)
         #: The measured starts of the penalties that have no `init`, by key.
         self.starts: dict[str, Tensor] = {}
         self._weights: TrainedWeights | None = None
         self._names: list[str] = []
-        self._objective_source: ObjectiveSource | None = None
+        self._pauses = Pauses(fit, goal)
+        self._watch = self._rate and RateWatch(fit, self._rate, self._pauses, self._planner, self._log, sign)
         self._hook_tensors: HookTensors | None = None
         self._times: dict[str, float] = saved.get("times", {})  # each parameter's sum of learning rates so far
         self._timed_until: int = saved.get("timed_until", 0)
         self._used: set[str] = set(saved.get("used", ()))  # the keys that have had a hypergradient
         self._window: MotionWindow | None = None
         self._saved_window: dict[str, Any] | None = resumed.get("window")
-        self._recent = RecentBatches(saved.get("recent", []))
+        self._recent = RecentBatches()
 
     def on_weights(self, weights: TrainedWeights) -> None:
         self._weights, self._names = weights, weights.names
@@ -95,6 +104,8 @@ class Tuner(Observer):
                 self._updater.register(key, tuned_before=not torch.equal(value, initial.to(value)))
         if self._rate:
             self._rate.on_weights(weights)
+        if self._looks:
+            self._looks.on_weights(weights)
         self._log.follow(weights.effects)
 
     def before_loss(self, batch: Any, draws: Draws | None, opens_window: bool) -> None:
@@ -103,11 +114,9 @@ class Tuner(Observer):
         present = Batch(batch, draws, self._fit.batch_index)
         if opens_window and present.place == 0:
             self._planner.follow_new_epoch()
-            self._recent.start_epoch()
+            self._recent.clear()
         if opens_window and not self._fit.skips_backward and weights.are_current():
             self._before_step(weights, present)
-        if self._planner.next_update is not None and self._options.moving.on_examples and draws and draws[0]:
-            self._recent.keep_draw(draws[0], len(self._fit.training_loaders()[0]))
         if any(self._step_numbers) and self._log.history and self._is_due_within(self._batches_to_keep()):
             self._recent.keep_copy(present)
 
@@ -119,29 +128,16 @@ class Tuner(Observer):
         return self._needs_updates and due is not None and self._fit.trainer.global_step + steps >= due
 
     def _before_step(self, weights: TrainedWeights, batch: Batch) -> None:
-        if self._rate and self._rate.suspects_blow_up():
-            self._undo_blow_up(weights, self._rate, batch)
+        if self._watch and self._log.history and self._watch.goes_back_from_trouble(weights, batch):
+            self._window = None
         if not self._log.history:
             self._dry_run(weights, batch)
         elif self._is_due_within(0) and self._window:
             self._update(weights, self._window, batch)
+        if self._looks and self._log.history and self._looks.is_due(self._planner.schedule):
+            self._look(weights, self._looks, batch)
         if self._is_due_within(WINDOW) and self._window is None:
             self._window = MotionWindow(weights.parameters)
-
-    def _undo_blow_up(self, weights: TrainedWeights, rate: RateSteering, batch: Batch) -> None:
-        """Go back to the last good weights at a lower rate, if `batch` confirms that the loss has blown up."""
-        started, before = time.perf_counter(), rate.peak_rate()
-        with sandboxed(self._fit, weights, self._fit.module.parameters()) as sandbox:
-            loss = repeatable_loss(sandbox, batch)
-            try:
-                if not rate.confirms_blow_up(lambda: self._fit.ranks.mean([float(loss().detach())])[0]):
-                    return
-            except NoLoss:
-                return
-        rate.go_back(self._planner.schedule.planned)
-        self._window = None
-        message = advice.about_a_blow_up(self._fit.trainer.global_step, before, rate.peak_rate())
-        self._log.add_entry({}, {"diverged": True, "warnings": [message]}, started)
 
     def after_loss(self, loss: Tensor) -> None:
         if self._rate:
@@ -162,31 +158,20 @@ class Tuner(Observer):
         if self._rate:
             self._rate.after_update()
 
-    @contextmanager
-    def _evaluating(self, weights: TrainedWeights) -> Iterator[tuple[Sandbox, Objective]]:
-        """A context that gives the objective, and a sandbox in which the model's steps leave no trace on the fit."""
-        with sandboxed(self._fit, weights, self._fit.module.parameters()) as sandbox:
-            goal = self._goal
-            objective = Objective(
-                sandbox, goal.monitor, self._objective_source, held_out=goal.held_out, accepts_swapped_weights=True
-            )
-            self._objective_source = objective.source
-            yield sandbox, objective
-
     def _dry_run(self, weights: TrainedWeights, batch: Batch) -> None:
-        """Take a hypergradient and discard it, so that a set-up that cannot be tuned is refused before training."""
-        started = time.perf_counter()
-        point = TrainingPoint(batch, [1.0] * len(weights.parameters), weights.parameters)
-        val_loss, messages = None, []
+        """Differentiate a training step and the objective, so that an unsuitable set-up is refused before training."""
+        started, val_loss, messages = time.perf_counter(), None, list[str]()
+
+        def first_value(sandbox: LeanSandbox, objective: Objective) -> float:
+            if self._options.reports:
+                messages[:], self._hook_tensors = warnings_from_a_few_batches(objective), HookTensors(objective)
+                rows = self._fit.ranks.gather(len(example_indices(batch.draws)))  # so that all ranks check, or none
+                check_example_weights(sandbox, batch.draws if min(rows) == max(rows) else None, batch.place)
+            self._planner.measure_data(objective, batch.content)
+            return objective.evaluate(self._planner.first_batches(objective)).value
+
         try:
-            with self._evaluating(weights) as (sandbox, objective):
-                if self._options.reports:
-                    messages, self._hook_tensors = warnings_from_a_few_batches(objective), HookTensors(objective)
-                    with self._fit.ranks.together():
-                        check_example_weights(sandbox, batch.draws, batch.place)
-                self._planner.measure_data(objective, batch.content)
-                first_batches = self._planner.first_batches(objective)
-                val_loss = estimate(sandbox, objective, first_batches, point, iterations=1).val_loss
+            val_loss = self._pauses.run(weights, batch, first_value)
         except NoLoss:
             return
         except DivergenceError:  # an untrained model may have no finite loss yet
@@ -203,28 +188,53 @@ class Tuner(Observer):
         rise = self._rate.log_rise if self._rate else 0.0
         self.starts |= start_penalties(weights, window, self._updater.has_moved, rise)
         window.release_gradients()
-        products = None
+        recent = self._recent.last(self._planner.training_batches(), batch)
+        point, compares = TrainingPoint(batch, times, window.start, recent), bool(self._rate and self._rate.may_overfit)
+        found = value = None
         try:
-            with self._evaluating(weights) as (sandbox, objective):
-                sample = self._planner.sample(objective, batch.content, turn=len(self._log.history))
-                recent = self._recent.last(self._planner.training_batches(), batch)
-                point = TrainingPoint(batch, times, window.start, self._recent.draws, recent)
-                found = estimate(sandbox, objective, sample, point, self._planner.effort().iterations)
+            found, value = self._pauses.run(weights, batch, partial(self._measure, point, compares))
         except NoLoss:  # the next batch is tried
             return
         except Exception as error:
-            if self._fit.ranks.size > 1 and not isinstance(error, DivergenceError):
-                raise  # it may be this rank's alone, and the others are waiting
             self._skip(error, started)
         else:
-            products = found.products
-            self._move(weights, found, times)
-            if self._rate and self._rate.is_limited:
-                self._rate.follow_hypergradient(found.direction, window.start, sign_of(self._goal.mode))
-            measures = {"val_loss": found.val_loss, "reverse_steps": products}
-            self._log.add_entry(found.hypergradients, measures, started)
+            if found:
+                self._move(weights, found, times)
+            measures = {"val_loss": found.val_loss, "reverse_steps": found.products} if found else {"val_loss": value}
+            self._log.add_entry(found.hypergradients if found else {}, measures, started)
         self._recent.clear()
-        self._planner.update_done(products)
+        self._planner.update_done(found.products if found else None if self._moving else 0, compared=compares)
+        if self._watch and compares and value is not None:
+            self._watch.watch_overfitting(value)
+
+    def _measure(
+        self, point: TrainingPoint, compares: bool, sandbox: LeanSandbox, objective: Objective
+    ) -> tuple[Estimate | None, float | None]:
+        """A hypergradient if any value needs one, and the objective on the fixed sample if the update `compares`."""
+        sample = self._planner.sample(objective, point.batch.content, turn=len(self._log.history))
+        value = objective.value(self._planner.fixed_sample()) if compares or not self._moving else None
+        if not self._moving:
+            return None, value
+        iterations = self._planner.effort().iterations
+        return estimate(sandbox, objective, sample, point, iterations, exact=self._options.exact), value
+
+    def _look(self, weights: TrainedWeights, looks: Looks, batch: Batch) -> None:
+        """Score the examples and move their weights. A failed look is skipped."""
+
+        def look(sandbox: LeanSandbox, objective: Objective) -> tuple[Look, float]:
+            self._planner.sample(objective, batch.content, turn=0)  # an old checkpoint lacks the data's traits
+            return looks.look(self._planner.schedule, *self._planner.sizes(), sandbox, objective)
+
+        started = time.perf_counter()
+        try:
+            found, work = self._pauses.run(weights, batch, look)
+        except Exception as error:
+            looks.done(None, 0.0)
+            self._skip(error, started)
+        else:
+            looks.done(found, work)
+            self._used |= found.losses.keys()
+            self._log.add_entry({}, {"val_loss": found.val_loss} | looks.measures(), started)
 
     def _move(self, weights: TrainedWeights, found: Estimate, times: list[float]) -> None:
         pace = self._planner.schedule.pace(self._fit.trainer.global_step, len(self._log.history) - 1)
@@ -249,27 +259,35 @@ class Tuner(Observer):
             return None
         started, val_loss, messages = time.perf_counter(), None, self._final_warnings(weights)
         self._window = None
-        messages += [advice.OVERFITTED] if self._rate and self._rate.settle() else []
+
+        def final_value(_: LeanSandbox, objective: Objective) -> float:
+            value = objective.value()
+            messages.extend(warnings_about_a_returned_loss(objective))
+            messages.extend(self._hook_tensors.warnings(objective) if self._hook_tensors else [])
+            return value
+
         try:
-            with self._evaluating(weights) as (_, objective):
-                val_loss = objective.value()
-                messages += warnings_about_a_returned_loss(objective)
-                messages += self._hook_tensors.warnings(objective) if self._hook_tensors else []
+            val_loss = self._pauses.run(weights, None, final_value)
         except DrMADError as error:
             messages.append(f"The final validation loss is missing. {error}")
-        self._log.add_entry({}, {"val_loss": val_loss, "warnings": messages}, started)
+        self._log.add_entry({}, {"val_loss": val_loss, "warnings": messages} | self._about_examples(), started)
         return vars(self._log.result(self._goal.mode))
 
     def interrupted(self) -> dict[str, Any] | None:
         """The fields of the `Result` so far, for a fit that ended in an exception. It runs none of the user's code."""
         if self._weights is None:
             return None
-        self._log.add_entry({}, {"warnings": [_INTERRUPTED]}, time.perf_counter(), quietly=True)
+        self._log.add_entry(
+            {}, {"warnings": [_INTERRUPTED]} | self._about_examples(), time.perf_counter(), quietly=True
+        )
         return vars(self._log.result(self._goal.mode))
 
+    def _about_examples(self) -> dict[str, Any]:
+        return self._looks.measures() if self._looks else {}
+
     def _final_warnings(self, weights: TrainedWeights) -> list[str]:
-        if not self._needs_updates:
-            return []
+        if not self._moving:
+            return advice.about_untuned_values(weights, self._used)
         history = self._log.history
         return advice.about_too_few_updates(history, self._planner, self._fit.trainer.global_step) or [
             *advice.about_untuned_values(weights, self._used),
@@ -283,7 +301,7 @@ class Tuner(Observer):
             "times": dict(self._times),
             "timed_until": self._timed_until,
             "used": sorted(self._used),
-            "recent": self._recent.saved(),
         }
         window = {} if self._window is None else {"window": self._window.saved() | {"names": self._names}}
-        return {"online": ONLINE_STATE.wrap(state)} | window | ({"rate": self._rate.saved()} if self._rate else {})
+        parts = {"rate": self._rate, "looks": self._looks}
+        return {"online": ONLINE_STATE.wrap(state)} | window | {name: x.saved() for name, x in parts.items() if x}

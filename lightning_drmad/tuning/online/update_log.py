@@ -15,6 +15,7 @@ from lightning_drmad.errors import DrMADWarning
 from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, level_of, on_cpu
+from lightning_drmad.reporting.summary import about_examples
 from lightning_drmad.tuning.online.announce import what_changed, what_was_found
 
 
@@ -68,4 +69,6 @@ class UpdateLog:
             logs.keep_values(result)
         if self._reports and result.settings:
             say(self._trainer, what_changed(history[0].get("settings", {}), result.settings))
+        for name in self._effects.declared.on_single_examples if self._reports else ():
+            say(self._trainer, f"{about_examples(result, name)} `result.examples()` lists them.")
         return result

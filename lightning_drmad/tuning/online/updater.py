@@ -19,9 +19,7 @@ from lightning_drmad.tuning.update.two_level import step_by_kind
 _LEVEL_RATE = 1.4
 _SECOND_FIT_PACE = 0.5  # the pace for values that were tuned before
 _TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
-# The fraction of a setting's change that each update takes back. Without it, noise carries a setting to where it has no
-# effect, and so no derivative to bring it back.
-_SETTING_SHRINKAGE = 0.15
+_SETTING_SHRINKAGE = 0.15  # the fraction of its change that each update takes back, for a kind that is `drawn_back`
 _NEGLIGIBLE = 0.001  # a penalty whose `PenaltyFacts.decay` is below this has no effect worth lowering
 _MOST_REMOVED = 0.5  # of a weight in one step. A stronger L2 penalty makes SGD oscillate, and then diverge
 _RECENT_UPDATES, _STILL_MOVING = 8, 0.6
@@ -75,7 +73,7 @@ class ValueUpdater:
             kind, value - scaling.offsets, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass
         )
         if penalty is None:
-            if kind.warm_starts:
+            if kind.drawn_back:
                 start = self._starts.setdefault(key, value.clone())
                 moved -= _SETTING_SHRINKAGE * pace * (value - start)
             target.copy_(within_bounds(moved, kind.bounds))

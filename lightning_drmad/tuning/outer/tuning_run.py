@@ -166,6 +166,10 @@ class TuningRun:
         state = self._state
         state.mode, state.fingerprints, state.first_values = trial.mode, trial.fingerprints, trial.values
         state.two_level, state.held_out_unit = self._takes_two_levels(), trial.held_out_unit
+        for name in self._job.declared().on_single_examples:  # every fit trains on the same ones
+            commonest, index = (found := trial.hypergradients[name]).mode()
+            if (found == commonest).sum() > 1:  # the others have no part in the loss, but one in the mean weight
+                entry["unscored"] = entry.get("unscored", {}) | {name: int(index)}
         # Far from the right strengths, a whole fit's derivative says little. One online fit gets close to them.
         pays = (state.two_level and self._only_penalties()) or bool(self._job.declared().awaiting_start(trial.values))
         state.warm_started = self._job.can_warm_start and (pays or bool(self._warm_started_settings()))

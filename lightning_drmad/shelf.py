@@ -1,0 +1,86 @@
+"""Keeps copies of large tensors out of the memory that training needs."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterable, Sequence
+from typing import IO, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.tensors import SMALL
+
+
+class _Record(NamedTuple):
+    """Where a tensor's bytes are in the file."""
+
+    offset: int
+    shape: torch.Size
+    dtype: torch.dtype
+
+
+class Shelf(Sequence[Tensor]):
+    """A list of copies of tensors, which are seldom read and must not be written to.
+
+    The first `room` bytes stay where the tensors were. Beyond that, an accelerator's tensors go to the host, and the
+    host's go to a temporary file that has no name. Reading one gives it back on its own device.
+    """
+
+    def __init__(self, tensors: Iterable[Tensor] = (), room: float = SMALL) -> None:
+        self._items: list[tuple[Tensor | _Record, torch.device]] = []
+        self._room = room
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()  # a backward pass may read from several threads
+        for tensor in tensors:
+            self.append(tensor)
+
+    def append(self, tensor: Tensor) -> None:
+        tensor = tensor.detach()
+        self._room -= tensor.nbytes
+        if self._room >= 0 or not tensor.numel():
+            self._items.append((tensor.clone(), tensor.device))
+        else:
+            self._items.append((self._written(tensor) if tensor.is_cpu else tensor.cpu(), tensor.device))
+
+    def _written(self, tensor: Tensor) -> Tensor | _Record:
+        try:
+            if self._file is None:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            record = _Record(self._file.seek(0, 2), tensor.shape, tensor.dtype)
+            self._file.write(_bytes_of(tensor.resolve_conj().resolve_neg().contiguous()))
+            self._file.flush()
+            return record
+        except OSError:  # the disk is full, or there is none
+            return tensor.clone()
+
+    def __getitem__(self, index: Any) -> Any:
+        item, device = self._items[index]
+        if isinstance(item, Tensor):
+            return item.to(device)
+        assert self._file is not None
+        tensor = torch.empty(item.shape, dtype=item.dtype, device="cpu")
+        with self._lock:
+            self._file.seek(item.offset)
+            self._file.readinto(_bytes_of(tensor))  # type: ignore[attr-defined]
+        return tensor
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def on_the_host(self, index: int) -> Tensor:
+        """One of the tensors, on the CPU."""
+        item, _ = self._items[index]
+        return item.cpu() if isinstance(item, Tensor) else self[index]
+
+    def saved(self) -> list[Tensor]:
+        """All the tensors on the CPU, for a checkpoint."""
+        return [self.on_the_host(index) for index in range(len(self))]
+
+
+def _bytes_of(tensor: Tensor) -> Any:
+    """The memory of a contiguous tensor on the CPU, as a buffer."""
+    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy().data

@@ -1,0 +1,116 @@
+"""Runs the user's steps for first derivatives, in the precision and within the memory that training itself takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.autodiff.checkpointing import own_checkpointing
+from lightning_drmad.autodiff.saved_tensors import SavedBytes, SavedCopies
+from lightning_drmad.autodiff.sync_batch_norm import plain_sync_batch_norm
+from lightning_drmad.errors import NoLoss
+from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.shelf import Shelf
+from lightning_drmad.tensors import SMALL
+from lightning_drmad.training.sandbox import Sandbox
+from lightning_drmad.training.weights import TrainedWeights
+
+
+class LeanSandbox(Sandbox):
+    """A `Sandbox` that keeps the user's autocast and kernels.
+
+    A graph may hold `room` bytes of activations. The rest go on a `Shelf` until the backward pass needs them. That
+    covers validation, whose batches may be larger than training's and which is seldom checkpointed.
+    """
+
+    def __init__(self, fit: Fit, weights: TrainedWeights, room: float) -> None:
+        super().__init__(fit, weights, fit.module.parameters())
+        self._room = room
+
+    def precision(self) -> AbstractContextManager[Any]:
+        return self.steps.precision()
+
+    def saved_copies(self) -> SavedCopies:
+        return SavedCopies(self._room)
+
+    def values(self) -> dict[str, Tensor]:
+        """The values in the loss. Those of the examples are detached, since no derivative is taken by them."""
+        effects = self.weights.effects
+        return effects.in_loss | {name: effects.values[name].detach() for name in effects.declared.on_examples}
+
+    def _within_room(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self._room == math.inf else self.saved_copies()
+
+    def _step(
+        self, batch: Any, batch_idx: int, values: Mapping[str, Tensor], example_weights: Mapping[str, Tensor]
+    ) -> Tensor:
+        with self.precision(), self.untrained_as_constants(), plain_sync_batch_norm():
+            loss = self.step_with(values, example_weights, batch, batch_idx)
+        if loss is None or (torch.is_grad_enabled() and not loss.requires_grad):
+            raise NoLoss
+        return loss.reshape(())
+
+    def loss(
+        self, batch: Any, batch_idx: int, example_weights: Mapping[str, Tensor], *, marks_stops: bool = False
+    ) -> Tensor:
+        """The loss as a function of the weights and the values. It raises `NoLoss` if the step gives none.
+
+        With `marks_stops`, its graph has a stop wherever the step detaches a tensor.
+        """
+
+        def step() -> Tensor:
+            return self._step(batch, batch_idx, self.values(), example_weights)
+
+        with self._within_room():
+            return self.keeping_graph(step, {}, self.state.trim) if marks_stops else step()
+
+    def gradient(self, batch: Any, batch_idx: int, example_weights: Mapping[str, Tensor]) -> list[Tensor | None]:
+        """The loss's gradient by the weights, as a training step would compute it."""
+        effects = self.weights.effects
+        values = {key: value.detach() for key, value in effects.in_loss.items()}
+        with own_checkpointing(), nullcontext() if self._room else self._within_room():
+            loss = self._step(batch, batch_idx, values, {name: x.detach() for name, x in example_weights.items()})
+            # A checkpointed block runs again in the backward pass, and reads the values again.
+            with Declarations(effects.declared.on_step).around_step(self.module, values, {}, None):
+                return self.derivatives(loss, self.weights.parameters)
+
+    def derivatives(self, loss: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
+        """The derivatives of `loss`, taken at the gradient scaler's scale so that float16 does not underflow."""
+        if (scale := self.fit.loss_scale()) == 1:
+            return list(torch.autograd.grad(loss, inputs, allow_unused=True))
+        scale /= 4  # the scaler stays just short of an overflow
+        found = torch.autograd.grad(loss.float() * scale, inputs, allow_unused=True)
+        return [part if part is None else part / scale for part in found]
+
+
+def room_of_training(gradient: Callable[[], object]) -> float:
+    """The bytes of activations that `gradient` keeps, or infinity for a step that forbids watching them."""
+    try:
+        with SavedBytes() as saved:
+            gradient()
+    except RuntimeError as error:
+        if "saved tensor hooks" not in str(error).replace("_", " ").replace("tensors", "tensor"):  # as torch.func says
+            raise
+        return math.inf
+    return max(saved.size, SMALL)
+
+
+@contextmanager
+def gradients_set_aside(parameters: list[Tensor]) -> Iterator[None]:
+    """A context in which the last step's gradients take no memory, unless they are small or belong to DDP."""
+    holders = [p for p in parameters if p.grad is not None and p.grad._base is None and not p.grad.is_sparse]
+    holders = holders if sum(p.nbytes for p in holders) > SMALL else []
+    shelf = Shelf((p.grad for p in holders), room=0)  # type: ignore[misc]
+    for parameter in holders:
+        parameter.grad = None
+    try:
+        yield
+    finally:
+        for parameter, gradient in zip(holders, shelf):
+            parameter.grad = torch.empty_like(parameter).copy_(gradient)

@@ -1,0 +1,68 @@
+"""Pauses a fit to run its steps and its validation, on every rank alike and within the memory that training takes."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.errors import is_out_of_memory
+from lightning_drmad.objective.epoch import ObjectiveSource
+from lightning_drmad.objective.validation_objective import Goal, Objective
+from lightning_drmad.training.lean_sandbox import LeanSandbox, gradients_set_aside, room_of_training
+from lightning_drmad.training.sandbox import sandboxed
+from lightning_drmad.training.weights import TrainedWeights, parked
+from lightning_drmad.tuning.online.recent import Batch
+from lightning_drmad.tuning.online.shifted import arguments_for
+
+Found = TypeVar("Found")
+
+
+class Pauses:
+    """Runs work on one fit's model, which leaves no trace on the fit. An error on any rank is raised on all of them."""
+
+    def __init__(self, fit: Fit, goal: Goal) -> None:
+        self._fit, self._goal = fit, goal
+        self._source: ObjectiveSource | None = None
+        self._room: float | None = None  # for activations, in bytes
+        self._has_run_out = False
+
+    def run(
+        self, weights: TrainedWeights, batch: Batch | None, work: Callable[[LeanSandbox, Objective], Found]
+    ) -> Found:
+        """Return what `work` does. The first `batch` that it is given shows how much memory a training step takes.
+
+        If memory runs out, the work starts again with no activations and no optimizer state on the device, and so does
+        all later work. That is slower, but gives the same numbers.
+        """
+        if not self._has_run_out:
+            try:
+                return self._attempt(weights, batch, work)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+            self._has_run_out, self._room = True, 0
+            gc.collect()
+        return self._attempt(weights, batch, work)
+
+    def _attempt(
+        self, weights: TrainedWeights, batch: Batch | None, work: Callable[[LeanSandbox, Objective], Found]
+    ) -> Found:
+        if self._room is None and batch is not None:
+            with self._sandbox(weights, float("inf")) as sandbox:
+                room = room_of_training(lambda: sandbox.gradient(*arguments_for(sandbox, batch)))
+            self._room = room
+        with self._sandbox(weights, self._room or 0) as sandbox:
+            monitor, _, held_out = self._goal
+            objective = Objective(sandbox, monitor, self._source, held_out=held_out, accepts_swapped_weights=True)
+            self._source = objective.source
+            return work(sandbox, objective)
+
+    @contextmanager
+    def _sandbox(self, weights: TrainedWeights, room: float) -> Iterator[LeanSandbox]:
+        with ExitStack() as undo:
+            undo.enter_context(self._fit.ranks.together())
+            undo.enter_context(parked(weights) if self._has_run_out else gradients_set_aside(weights.parameters))
+            yield undo.enter_context(sandboxed(LeanSandbox(self._fit, weights, room)))
