@@ -67,7 +67,7 @@ def measure(method: str, name: str, steps: int, root: str, threads: int, seed: i
     data, net = workload.data(root, seed), workload.net(seed)
     warm_up = replace(workload if _megabytes(net) < 100 else WORKLOADS["transformer"], steps=3)
     METHODS[method](warm_up, warm_up.net(), data)
-    return _watched(lambda: METHODS[method](workload, net, data)) | {"weight_mb": _megabytes(net)}
+    return watched(lambda: METHODS[method](workload, net, data)) | {"weight_mb": _megabytes(net)}
 
 
 def _megabytes(net: torch.nn.Module) -> float:
@@ -81,7 +81,7 @@ def _resident_mb(field: str) -> float:
     )
 
 
-def _watched(work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+def watched(work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """Linux only. The kernel's own high-water mark misses no peak, as sampling would."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # or memory freed by the warm-up would hide growth

@@ -8,9 +8,9 @@ from __future__ import annotations
 import argparse
 import time
 import warnings
-from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from statistics import fmean, geometric_mean
 from typing import Any
@@ -18,6 +18,8 @@ from typing import Any
 from benchmarks.baselines import FOLDER, stored
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
+from benchmarks.sweep_picture import draw
+from benchmarks.sweep_rivals import lightgbm, prodigy
 from benchmarks.sweep_tasks import DIGIT_TASKS, SweepTask, sweep_task
 from benchmarks.table_data import SECOND_SET, TABLES
 from benchmarks.table_task import Losses
@@ -47,9 +49,13 @@ def optuna_trials(task: SweepTask, count: int) -> list[Losses]:
 
 def best_of(count: int, name: str, seed: int) -> float:
     """The test loss of the trial that is best on validation data, among Optuna's first `count`."""
-    run = 20 if count <= 20 else 100
-    key, measure = f"{name}, seed {seed}", lambda: optuna_trials(sweep_task(name, seed), run)
-    return min(stored(FOLDER / f"sweep_optuna_{run}.json", key, measure)[:count])[1]
+    return min(_trials(20 if count <= 20 else 100, name, seed)[:count])[1]
+
+
+@cache
+def _trials(count: int, name: str, seed: int) -> list[Losses]:
+    key, measure = f"{name}, seed {seed}", lambda: optuna_trials(sweep_task(name, seed), count)
+    return stored(FOLDER / f"sweep_optuna_{count}.json", key, measure)
 
 
 def declared(task: SweepTask) -> dict[str, Any]:
@@ -75,6 +81,15 @@ METHODS: dict[str, Callable[[SweepTask], float]] = {
     "online_low": partial(online, lr=1e-4),
     "online_high": partial(online, lr=3e-2),
     "meta": meta_trainer,
+    "prodigy": prodigy,
+    "lightgbm": lightgbm,
+}
+_RIVALS = ("prodigy", "lightgbm")
+#: For each set, its title, the most trials that Optuna gets, and the methods that are run on it.
+_PLANS = {
+    "tables": ("First eight tables", 100, list(METHODS)),
+    "second": ("Second eight tables", 20, ["plain", "online", *_RIVALS]),
+    "digits": ("Digits", 20, ["plain", "online", "prodigy"]),
 }
 
 
@@ -84,34 +99,43 @@ def _timed(method: str, name: str, seed: int) -> tuple[float, float]:
     return METHODS[method](task), time.process_time() - started
 
 
+def _compare(which: str, options: argparse.Namespace) -> tuple[list[float], dict[str, float]]:
+    """Print one set's table. Return Optuna's score after each trial, and each method's."""
+    (title, trials, methods), tasks = _PLANS[which], SETS[which]
+
+    def run(method: str, name: str, seed: int) -> tuple[float, float]:
+        path = FOLDER / f"sweep_{method}.json" if method in _RIVALS else options.output / f"{method}.json"
+        return stored(path, f"{name}, seed {seed}", partial(_timed, method, name, seed))
+
+    def by_task(loss: Callable[[str, int], float]) -> list[float]:
+        return [geometric_mean(loss(name, s) / best_of(20, name, s) for s in options.seeds) for name in tasks]
+
+    optuna = [by_task(partial(best_of, count)) for count in range(1, trials + 1)]
+    rows = {f"Optuna, {count} trials": (optuna[count - 1], "") for count in sorted({5, 10, trials})}
+    for method in (method for method in methods if method in options.methods):
+        losses, seconds = {}, []
+        for name, seed in product(tasks, options.seeds):
+            losses[name, seed], taken = run(method, name, seed)
+            seconds.append(taken)
+        rows[method] = by_task(lambda *key, found=losses: found[key]), f"{fmean(seconds):.2f}"  # type: ignore[misc]
+    cells = [
+        [label, taken, *(f"{x:.3f}" for x in (geometric_mean(each), *each))] for label, (each, taken) in rows.items()
+    ]
+    print(table([title, "Seconds", "Score", *tasks], cells), end="\n\n", flush=True)
+    return list(map(geometric_mean, optuna)), {label: geometric_mean(each) for label, (each, _) in rows.items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--set", choices=SETS, default="tables")
-    parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS)[:-1])
-    parser.add_argument("--trials", type=int, choices=(20, 100), default=20, help="of the Optuna run to compare with")
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--output", type=Path, default=Path("outputs/sweep"))
     options = parser.parse_args()
     prepare(threads=1)
     warnings.simplefilter("ignore")
-    scores: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    seconds: dict[str, list[float]] = defaultdict(list)
-    for name in SETS[options.set]:
-        for seed in options.seeds:
-            unit = best_of(options.trials, name, seed)
-            for count in (5, 10):
-                scores[f"Optuna, {count} trials"][name].append(best_of(count, name, seed) / unit)
-            for method in options.methods:
-                path, key = options.output / f"{method}.json", f"{name}, seed {seed}"
-                loss, taken = stored(path, key, partial(_timed, method, name, seed))
-                scores[method][name].append(loss / unit)
-                seconds[method].append(taken)
-    rows = []
-    for method, by_task in scores.items():
-        means = [geometric_mean(ratios) for ratios in by_task.values()]
-        taken = f"{fmean(seconds[method]):.1f}" if method in seconds else ""
-        rows.append([method, taken, f"{geometric_mean(means):.3f}", *(f"{mean:.2f}" for mean in means)])
-    print(table(["Method", "Seconds", "Score", *SETS[options.set]], rows))
+    scores = {_PLANS[which][0]: _compare(which, options) for which in options.sets}
+    draw(scores, options.output / "sweep.png")
 
 
 if __name__ == "__main__":

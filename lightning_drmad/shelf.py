@@ -25,13 +25,14 @@ class _Record(NamedTuple):
 class Shelf(Sequence[Tensor]):
     """A list of copies of tensors, which are seldom read and must not be written to.
 
-    The first `room` bytes stay where the tensors were. Beyond that, an accelerator's tensors go to the host, and the
-    host's go to a temporary file that has no name. Reading one gives it back on its own device.
+    If they take no more than `room` bytes, they stay where the tensors were. Otherwise an accelerator's go to the host,
+    and the host's go to a temporary file that has no name. Reading one gives it back on its own device.
     """
 
     def __init__(self, tensors: Iterable[Tensor] = (), room: float = SMALL) -> None:
         self._items: list[tuple[Tensor | _Record, torch.device]] = []
-        self._room = room
+        tensors = list(tensors)
+        self._room = room if sum(tensor.nbytes for tensor in tensors) <= room else 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()  # a backward pass may read from several threads
         for tensor in tensors:
