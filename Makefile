@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-device test-versions test-oldest test-newest test-ecosystem lint benchmark
+.PHONY: run demo test test-slow test-device test-versions test-oldest test-newest test-ecosystem lint benchmark
 
 run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
+
+demo: $(VENV)/has-digits
+	$(BIN)/python -m lightning_drmad.recipes.demo $(ARGS)
 
 test: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)

@@ -34,9 +34,9 @@ EXPERIMENTS = {
     "mnist_adam_exact": "experiment=mnist model/optimizer=adam reverse=exact",
     "figure3": "experiment=figure3",
     "server": "experiment=server",
-    "omniglot": "experiment=omniglot",
-    "omniglot_long": "experiment=omniglot trainer.max_steps=2000 model.optimizer.lr=0.006 "
-    "meta.patience=4 comparisons.separate=null comparisons.shared_bottom=null",
+    "omniglot": "experiment=omniglot_paper",
+    "omniglot_exact": "experiment=omniglot_paper reverse=exact "
+    "comparisons.separate=null comparisons.shared_bottom=null",
     "cleaning": "experiment=cleaning",
     "cnn": "experiment=cnn",
 }

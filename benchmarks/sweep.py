@@ -117,7 +117,7 @@ def _compare(which: str, options: argparse.Namespace) -> tuple[list[float], dict
         for name, seed in product(tasks, options.seeds):
             losses[name, seed], taken = run(method, name, seed)
             seconds.append(taken)
-        rows[method] = by_task(lambda *key, found=losses: found[key]), f"{fmean(seconds):.2f}"  # type: ignore[misc]
+        rows[method] = by_task(lambda *key, found=losses: found[key]), f"{fmean(seconds):.2f}"
     cells = [
         [label, taken, *(f"{x:.3f}" for x in (geometric_mean(each), *each))] for label, (each, taken) in rows.items()
     ]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import redirect_stdout
+
 import torch
 from torch.nn import functional as F
 
@@ -14,7 +16,8 @@ def prodigy(task: SweepTask) -> float:
     """The test loss of one fit by Prodigy (Mishchenko and Defazio, 2023), with the model's other defaults."""
     from prodigyopt import Prodigy
 
-    return task.bare_fit(task.model(Prodigy, lr=1.0)).test
+    with redirect_stdout(None):  # it announces its weight decay
+        return task.bare_fit(task.model(Prodigy, lr=1.0)).test
 
 
 def lightgbm(task: SweepTask) -> float:

@@ -69,6 +69,10 @@ class Digits(LightningDataModule):
         rows, ends = Rows(self.images, labels), (0, train_size, train_size + val_size, len(labels))
         self.train, self.val, self.test = (Subset(rows, range(start, end)) for start, end in itertools.pairwise(ends))
 
+    def show_example(self, index: int) -> tuple[Tensor, str]:
+        """A training example's picture and its given label, for the report."""
+        return (self.images[index] + self.mean_image).view(28, 28), f"labelled {int(self.labels[index])}"
+
     def train_dataloader(self) -> DataLoader:
         return loader_of(self.train, self.batch_size, shuffle=self.shuffle)
 

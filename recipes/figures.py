@@ -34,7 +34,9 @@ def penalties(runs: Runs, path: Path) -> None:
         return
     noisy = hasattr(data, "is_noisy") and bool(data.is_noisy.any())
     figure, axes = panels(4 if noisy else 1, width=3.1 if noisy else 4.2, height=2.9)
-    draw_image(axes[2 if noisy else 0], found[1], "Learned penalty on each pixel", "log strength", cmap="magma")
+    draw_image(
+        axes[2 if noisy else 0], found[1], "Learned penalty on each pixel", "logarithm of the strength", cmap="magma"
+    )
     if noisy:
         draw_image(axes[0], (data.images[0] + data.mean_image).view(28, 28), "A training image", cmap="gray")
         draw_image(axes[1], data.is_noisy.view(28, 28), "The noisy pixels (light)", cmap="magma", vmax=1.05)

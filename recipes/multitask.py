@@ -14,7 +14,10 @@ from .omniglot import CLASSES, NO_LABEL
 
 
 class MultitaskMLP(LightningModule):
-    """The last row of each layer's matrix is its bias, so that one sharing matrix covers both."""
+    """The last row of each layer's matrix is its bias, so that one sharing matrix covers both.
+
+    Validation and test pool the rows of all tasks, or with `mean_of_tasks` take the mean of the tasks' own means.
+    """
 
     def __init__(
         self,
@@ -23,9 +26,10 @@ class MultitaskMLP(LightningModule):
         tasks: int = 10,
         sizes: Sequence[int] = (784, 400, 200, CLASSES),
         init_std: float = 0.135,
+        mean_of_tasks: bool = False,
     ) -> None:
         super().__init__()
-        self._optimizer = optimizer
+        self._optimizer, self._mean_of_tasks = optimizer, mean_of_tasks
         self.layers = nn.ParameterList([init_std * torch.randn(tasks, i + 1, o) for i, o in pairwise(sizes)])
 
     def forward(self, images: Tensor) -> Tensor:
@@ -45,13 +49,18 @@ class MultitaskMLP(LightningModule):
         losses, _, real = self.losses(batch)
         return (losses.sum(1) / real.sum(1).clamp(min=1)).sum()  # each task trains as it would alone
 
+    def _mean(self, numbers: Tensor, real: Tensor) -> Tensor:
+        if self._mean_of_tasks:
+            return ((numbers * real).sum(1) / real.sum(1).clamp(min=1)).mean()
+        return numbers[real].mean()
+
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         losses, _, real = self.losses(batch)
-        self.log("val/loss", losses[real].mean(), batch_size=int(real.sum()))
+        self.log("val/loss", self._mean(losses, real), batch_size=int(real.sum()))
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         losses, wrong, real = self.losses(batch)
-        metrics = {"test/loss": losses[real].mean(), "test/error": wrong[real].float().mean()}
+        metrics = {"test/loss": self._mean(losses, real), "test/error": self._mean(wrong.float(), real)}
         self.log_dict(metrics, batch_size=int(real.sum()))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

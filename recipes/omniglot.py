@@ -26,6 +26,20 @@ CHECKSUMS = {
     "images_background_small1.zip": "e704a628b5459e08445c13499850abc4",
     "images_background_small2.zip": "b75a71a51d3b13f821f212756fe481fd",
 }
+FULL_CHECKSUMS = {
+    "images_background.zip": "68d2efa1b9178cc56df9314c21c6e718",
+    "images_evaluation.zip": "6b91aef0f799c5bb55b94e3f2daec811",
+}
+_IN_THE_SMALL_SETS = {
+    "Balinese",
+    "Early_Aramaic",
+    "Greek",
+    "Japanese_(katakana)",
+    "Korean",
+    "Latin",
+    "Sanskrit",
+    "Tagalog",
+}
 # Of the eight in the small sets, the five whose pixel covariances agree most when upright and least when rotated.
 ALPHABETS = ("Balinese", "Greek", "Korean", "Latin", "Sanskrit")
 CLASSES = 55
@@ -66,9 +80,10 @@ def _files_in(folder: Path, alphabets: Sequence[str]) -> Files:
 def read_alphabets(root: str, alphabets: Sequence[str], mirror: str | None) -> list[Tensor]:
     """For each alphabet, 28×28 images of ink by character and drawing, from zipped or unpacked files."""
     folder = Path(root).expanduser()
-    advice = f"Put {' and '.join(CHECKSUMS)}, zipped or unpacked, in {folder.resolve()}, or set data.root."
+    archives = CHECKSUMS if set(alphabets) <= _IN_THE_SMALL_SETS else FULL_CHECKSUMS
+    advice = f"Put {' and '.join(archives)}, zipped or unpacked, in {folder.resolve()}, or set data.root."
     found = _files_in(folder, alphabets)
-    for name, checksum in CHECKSUMS.items():
+    for name, checksum in archives.items():
         if mirror is not None and set(alphabets) - set(found) and not (folder / name).exists():
             download(f"{mirror.rstrip('/')}/{name}", folder / name, checksum, advice=advice)
             found = _files_in(folder, alphabets)
@@ -93,8 +108,8 @@ def _ink(content: bytes) -> Tensor:
 class Omniglot(LightningDataModule):
     """Row i holds each task's i-th example. Tasks with fewer are padded with `NO_LABEL`; a batch is all the rows.
 
-    With `half_turn`, as in the authors' program, an alphabet's copy is upside down and keeps its labels and drawings.
-    Otherwise it is on its side, with labels and drawings of its own.
+    With `quarter_turn`, as in the published run, an alphabet's copy is on its side and keeps its labels and drawings.
+    With `half_turn` it is upside down instead. With neither, it is on its side, with labels and drawings of its own.
     """
 
     def __init__(
@@ -105,8 +120,12 @@ class Omniglot(LightningDataModule):
         mirror: str | None = MIRROR,
         seed: int = 0,
         half_turn: bool = False,
+        quarter_turn: bool = False,
     ) -> None:
         super().__init__()
+        if half_turn and quarter_turn:
+            raise DrMADError("The copies take one turn. Switch off data.half_turn or data.quarter_turn.")
+        turns = 2 * half_turn + quarter_turn
         generator = torch.Generator().manual_seed(seed)
         upright = read_alphabets(root, alphabets, mirror)
         self.task_names = [*alphabets, *(f"{name}, rotated" for name in alphabets)]
@@ -116,12 +135,12 @@ class Omniglot(LightningDataModule):
             return images[:, drawings], torch.randperm(CLASSES, generator=generator)
 
         tasks = [shuffled(images) for images in upright]
-        if half_turn:
-            tasks += [(images.flip(2, 3), names) for images, names in tasks]
+        if turns:
+            tasks += [(images.rot90(turns, (2, 3)), names) for images, names in tasks]
         else:
             tasks += [shuffled(images.rot90(1, (2, 3))) for images in upright]
         means = [images[:, _DRAWINGS["train"]].mean((0, 1)) for images, _ in tasks]
-        if half_turn:
+        if turns:
             means = [torch.cat([images[:, _DRAWINGS["train"]] for images, _ in tasks]).mean((0, 1))] * len(tasks)
         self.rows = {}
         for part, drawings in _DRAWINGS.items():

@@ -7,6 +7,7 @@ import shlex
 import sys
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import torch
 import yaml
@@ -78,7 +79,10 @@ def _write_run(run: Tuned, settings: dict[str, Any], folder: Path) -> None:
     write_atomically(folder / "weights.pt", to_bytes(run.model.state_dict()))
     write_atomically(folder / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
     _write_result(run.result, folder, {})
-    write_report(run.result, folder / "report.html", input_names=getattr(run.data, "input_names", None))
+    names, show = (getattr(run.data, name, None) for name in ("input_names", "show_example"))
+    write_report(run.result, folder / "report.html", input_names=names, show_example=show)
+    for name in run.result.names_of_example_weights():
+        run.result.write_examples(folder / f"{quote(name, safe='')}.csv", name, show_example=show)
 
 
 def _write_result(result: Result, folder: Path, measures: dict[str, Any]) -> None:
@@ -101,7 +105,7 @@ def _draw_and_summarise(runs: dict[str, Tuned], settings: dict[str, Any], folder
         print(f"  {name.replace('_', ' ')}: {value:.4g}")
     files = [
         "report.html",
-        *sorted(path.name for path in folder.glob("*.png")),
+        *sorted(path.name for pattern in ("*.png", "*.csv") for path in folder.glob(pattern)),
         "result.json",
         "values.pt",
         "weights.pt",

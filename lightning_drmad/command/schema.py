@@ -19,6 +19,7 @@ class Meta:
     steps: int | None = None
     held_out: float = 0.2
     patience: int | None = 10
+    keep: str = "best"
     resplit: bool = False
     refit: bool = False
     optimizer: Any = None

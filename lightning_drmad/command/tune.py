@@ -35,7 +35,7 @@ from lightning_drmad.tuning.plan import FitPlan
 _STEPS_IF_UNSET = 1000
 # Prefixes of the settings that `_identity` leaves out. Any other must be the same when a job resumes.
 _CHANGEABLE = ("logger", "figures", "comparisons", "label", "threads", "meta.steps", "meta.patience", "reverse.")
-_CHECKED_ELSEWHERE = ("tuner", "online.", "meta.refit")
+_CHECKED_ELSEWHERE = ("tuner", "online.", "meta.refit", "meta.keep")
 _PLACEMENT = ("server.processes", "server.nodes", "trainer.devices", "trainer.num_nodes", "data.root", "data.mirror")
 
 
@@ -71,6 +71,7 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
         optimizer=build(meta["optimizer"], _partial_=True),
         held_out=meta["held_out"],
         patience=meta["patience"],
+        keep=meta["keep"],
         state_path=folder / "state.pt",
         logger=logger,
         progress=progress,

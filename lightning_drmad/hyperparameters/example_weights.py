@@ -51,7 +51,7 @@ class ExampleWeights(OnExamples):
 
     pace = Pace(1.0, shared_scale=True)
     read_by_model = True
-    apply = True
+    unit = "weight"
 
     def __init__(self, *, init: float = 0.5, groups: Any = None, apply: bool = True) -> None:
         if not 0 < init < 1:
@@ -67,12 +67,16 @@ class ExampleWeights(OnExamples):
         self._last_mean: tuple[Any, Tensor, bool] | None = None
 
     @property
-    def members(self) -> Tensor | None:
+    def members(self) -> Tensor | None:  # type: ignore[override]
         return self._members
 
     @property
     def _start(self) -> float:
         return math.log(self.init / (1 - self.init))
+
+    @classmethod
+    def in_unit(cls, value: Tensor) -> Tensor:
+        return value.sigmoid()
 
     def bound_to(self, module: nn.Module) -> ExampleWeights:
         return self._copy_with(_last_mean=None)
@@ -113,13 +117,13 @@ class ExampleWeights(OnExamples):
         self._last_mean = version, mean, bool(weights.min() == weights.max())
         return self._last_mean[1:]
 
-    def is_read_by(self, module: nn.Module, name: str) -> bool:
-        return name in _READ.get(module, ())
+    def catches_losses(self, module: nn.Module, name: str) -> bool:
+        return name not in _READ.get(module, ())
 
     def applied(
         self, name: str, value: Tensor, weights: Tensor, module: nn.Module, batch: Any
     ) -> AbstractContextManager[Any]:
-        if self.is_read_by(module, name):
+        if not self.catches_losses(module, name):
             return self._offered(name, weights, module, None)
         mean, are_equal = self._mean(value)
         changes_nothing = are_equal and not weights.requires_grad

@@ -99,6 +99,13 @@ class Hyperparameter(ABC):
     warm_starts = False
     #: Whether `Online` draws it back towards its start. Noise could otherwise carry it to where it has no derivative.
     drawn_back = False
+    #: What `in_unit` gives, as a word for the user.
+    unit = "value"
+
+    @classmethod
+    def in_unit(cls, value: Tensor) -> Tensor:
+        """Return the values as the numbers that a user would think of."""
+        return value
 
     def bound_to(self, module: nn.Module) -> Hyperparameter:
         """Return this declaration as it applies to one model. A kind that starts at the model's numbers reads them now.
@@ -174,20 +181,13 @@ class OnExamples(InLoss):
     """A kind that weighs each training example's part in the loss. Its one key is its name."""
 
     #: Whether training uses the weights. If not, they are only found.
-    apply: bool
-
-    @property
-    @abstractmethod
-    def members(self) -> Tensor | None:
-        """For each example, the position of its group's value; None if each example has a value of its own."""
+    apply = True
+    #: For each example, the position of its group's value; None if each example has a value of its own.
+    members: Tensor | None = None
 
     @abstractmethod
     def of_batch(self, value: Tensor, indices: Sequence[int]) -> Tensor:
         """Return the weights of the examples with these indices, as a differentiable function of `value`."""
-
-    @abstractmethod
-    def is_read_by(self, module: nn.Module, name: str) -> bool:
-        """Whether `module`'s training step has been seen to read the weights, and so applies them itself."""
 
     @abstractmethod
     def applied(
@@ -195,13 +195,17 @@ class OnExamples(InLoss):
     ) -> AbstractContextManager[Any]:
         """Return a context in which the training step on `batch` multiplies each example's loss by its weight."""
 
-    @abstractmethod
     def scoring(self, name: str, weights: Tensor, module: nn.Module, batch: Any) -> AbstractContextManager[Any]:
         """As `applied`, such that the loss's derivative by each weight says how badly that example fits."""
+        return self.applied(name, weights.new_zeros(1), weights, module, batch)
 
-    @abstractmethod
+    def catches_losses(self, module: nn.Module, name: str) -> bool:
+        """Whether it has to find each example's loss within `module`'s step. It must then define `probing`."""
+        return False
+
     def probing(self, name: str, weights: Tensor, module: nn.Module, batch: Any) -> AbstractContextManager[Any]:
         """As `applied`. It gives an object whose `verify(name, loss)` raises if weights of zero have missed."""
+        raise NotImplementedError
 
 
 class OnOptimizer(Hyperparameter):
@@ -209,11 +213,16 @@ class OnOptimizer(Hyperparameter):
 
     #: The entry of each parameter group that it multiplies, such as "lr".
     setting: str
+    unit = "multiplier"
     tunes_online = False
 
     @abstractmethod
     def log_factor(self, value: Tensor, step: int, planned_steps: float) -> Tensor:
         """Return the logarithm of the multiplier at `step`, as a differentiable function of `value`."""
+
+    @classmethod
+    def in_unit(cls, value: Tensor) -> Tensor:
+        return value.exp()
 
     def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
         return {name: layout.own_settings[self.setting] * math.exp(values[name].mean())}

@@ -25,6 +25,7 @@ class Penalty(Grouped):
 
     pace = Pace(1.0, shrinkage=0.1)
     two_level = True
+    unit = "strength"
     towards = "zero"
     #: The size of its gradient at a measured start, as a share of the loss's gradient.
     first_share = 0.003
@@ -113,6 +114,10 @@ class Penalty(Grouped):
     @abstractmethod
     def hessian_product(self, weights: list[Tensor], directions: list[Tensor]) -> Sequence[Tensor] | None:
         """Return `f''(w) · direction` for each tensor, or None if `f''` is zero everywhere."""
+
+    @classmethod
+    def in_unit(cls, value: Tensor) -> Tensor:
+        return value.exp()
 
     @classmethod
     def rankings(cls, value: Tensor) -> list[Ranking]:

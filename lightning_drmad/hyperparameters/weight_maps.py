@@ -62,6 +62,12 @@ class Scale(Grouped, WeightMap):
         torch.Size([8])
     """
 
+    unit = "scale"
+
+    @classmethod
+    def in_unit(cls, value: Tensor) -> Tensor:
+        return value.exp()
+
     def __init__(
         self,
         *,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import matplotlib
@@ -16,8 +15,9 @@ from torch import Tensor
 
 from lightning_drmad.files import write_atomically
 from lightning_drmad.hyperparameters.declarations import owner_of
-from lightning_drmad.hyperparameters.kind import OFF
-from lightning_drmad.reporting.result import Result, without_off
+from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
+from lightning_drmad.reporting.changes import Spread, kind_of, spreads
+from lightning_drmad.reporting.result import Result
 from lightning_drmad.reporting.summary import label_of, measures
 
 _MOST_LAYERS, _MOST_LEVELS, _PANELS_IN_A_ROW = 40, 10, 3
@@ -58,7 +58,7 @@ def x_positions(result: Result) -> list[int]:
 def draw_series(axes: Axes, result: Result, name: str, label: str | None = None, **style: Any) -> Any:
     """Plot one measure of the history, and return the line."""
     (line,) = axes.plot(x_positions(result), series(result, name), marker=".", label=label or label_of(name), **style)
-    axes.set_xlabel("training step" if result.online else "meta-step")
+    axes.set_xlabel("training step" if result.online else "tuning step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name == "test_error":
         axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -89,31 +89,29 @@ def curves(result: Result) -> Figure:
 
 
 def online_curves(result: Result) -> Figure:
-    """Plot the validation loss and each tensor's level, which is its mean value, over the steps of one fit."""
-    keys = list(other_than_settings(result))[:_MOST_LEVELS]
+    """Plot the validation loss and each penalty's typical strength over the steps of one fit."""
+    keys = [each.key for each in spreads(result) if kind_of(result, each.key).two_level][:_MOST_LEVELS]
     figure, (left, *rest) = panels(1 + bool(keys), width=5)
     draw_series(left, result, "val_loss")
-    left.set_ylabel("tuning loss")
+    left.set_ylabel(label_of("val_loss"))
     if not keys:
         return figure
     (right,) = rest
     for key in keys:
-        levels = [entry["levels"].get(key, np.nan) for entry in result.history]
-        right.plot(
-            x_positions(result),
-            np.where(np.equal(levels, OFF), np.nan, levels),
-            drawstyle="steps-post",
-            label=_shortened(key),
-        )
-    right.set(xlabel="training step", ylabel="level: the mean of θ")
+        levels = np.array([entry["levels"].get(key, OFF) for entry in result.history])
+        strengths = np.where(levels == OFF, np.nan, np.exp(levels))
+        right.plot(x_positions(result), strengths, drawstyle="steps-post", label=_shortened(key))
+    right.set(xlabel="training step", ylabel="typical strength", yscale="log")
+    _in_plain_numbers(right.yaxis)
     right.legend(frameon=False, fontsize="small")
     return figure
 
 
-def other_than_settings(result: Result) -> dict[str, Tensor]:
-    """Return the values that `Result.settings` does not show in full."""
-    settings = result.settings
-    return {key: x for key, x in result.hyperparameters.items() if key not in settings or x.min() < x.max()}
+def _in_plain_numbers(axis: Any) -> None:
+    """Label a logarithmic axis without formulas, which are switched off."""
+    low, high = axis.get_view_interval()
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("" if high > 10 * low else "{x:.2g}")
 
 
 def settings(result: Result) -> Figure:
@@ -126,12 +124,11 @@ def settings(result: Result) -> Figure:
         axes, keys = figure.add_subplot(rows, columns, number), [k for k in result.settings if owner_of(k) == name]
         courses = np.array([[entry.get("settings", {}).get(key, np.nan) for key in keys] for entry in result.history])
         lines = axes.plot(x_positions(result), courses, drawstyle="steps-post" if result.online else "default")
-        axes.set(title=name, xlabel="training step" if result.online else "meta-step")
+        axes.set(title=name, xlabel="training step" if result.online else "tuning step")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if np.nanmax(courses) > 20 * np.nanmin(courses) > 0:
             axes.set_yscale("log")
-            axes.yaxis.set_major_formatter("{x:g}")  # the default is a formula, and those are switched off
-            axes.yaxis.set_minor_formatter("")
+            _in_plain_numbers(axes.yaxis)
         if 1 < len(keys) <= _MOST_LEVELS // 2:
             axes.legend(lines, [_shortened(key.partition("/")[2]) for key in keys], frameon=False, fontsize="small")
     return figure
@@ -141,25 +138,30 @@ def _shortened(key: str) -> str:
     return key if len(key) <= 48 else f"…{key[-47:]}"
 
 
-def spread(values: Mapping[str, Tensor]) -> Figure:
-    """Plot the range, quartiles and median of each tensor of values."""
-    keys = list(values)[:_MOST_LAYERS]
-    figure, (axes,) = panels(1, width=8, height=1 + 0.35 * len(keys))
-    for row, key in enumerate(keys):
-        low, first, median, third, high = np.quantile(
-            without_off(values[key]).double().numpy(), [0, 0.25, 0.5, 0.75, 1]
-        )
-        axes.plot([low, high], [row, row], color="C0", linewidth=1)
-        axes.plot([first, third], [row, row], color="C0", linewidth=8, solid_capstyle="butt")
-        axes.plot(median, row, "o", color="C1")
-    axes.set_yticks(range(len(keys)), [_shortened(key) for key in keys])
-    axes.set_ylim(len(keys) - 0.5, -0.5)
-    axes.set_xlabel("value θ: range, middle half and median")
+def spread(all_spreads: list[Spread]) -> Figure:
+    """Plot the range, quartiles and median of each tensor of values, with a panel for each unit."""
+    shown = all_spreads[:_MOST_LAYERS]
+    by_unit = {unit: [each for each in shown if each.unit == unit] for unit in dict.fromkeys(x.unit for x in shown)}
+    figure = Figure(figsize=(8, 0.9 * len(by_unit) + 0.35 * len(shown)), layout="constrained")
+    heights = [len(group) for group in by_unit.values()]
+    all_axes = figure.subplots(len(by_unit), squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (unit, group) in zip(all_axes, by_unit.items()):
+        for row, each in enumerate(group):
+            low, first, median, third, high = each.quantiles(0, 0.25, 0.5, 0.75, 1)
+            axes.plot([low, high], [row, row], color="C0", linewidth=1)
+            axes.plot([first, third], [row, row], color="C0", linewidth=8, solid_capstyle="butt")
+            axes.plot(median, row, "o", color="C1")
+        axes.set_yticks(range(len(group)), [_shortened(each.key) for each in group])
+        axes.set(ylim=(len(group) - 0.5, -0.5), xlabel=f"{unit}: range, middle half and median")
+        if unit == "strength" and all(each.numbers.min() > 0 for each in group):
+            axes.set_xscale("log")
+            _in_plain_numbers(axes.xaxis)
     return figure
 
 
-def image_of(key: str, image: Tensor) -> Figure:
-    """Plot a square of values, such as `input_map` returns, with a colour bar."""
+def image_of(key: str, image: Tensor, kind: type[Hyperparameter]) -> Figure:
+    """Plot a square of values, such as `input_map` returns, with a colour bar in their unit."""
     figure, (axes,) = panels(1)
-    draw_image(axes, image, key, "θ")
+    draw_image(axes, image, key, kind.unit)
+    figure.axes[-1].yaxis.set_major_formatter(lambda x, _: f"{float(kind.in_unit(image.new_tensor(x))):.2g}")
     return figure

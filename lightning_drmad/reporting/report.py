@@ -13,14 +13,13 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import write_atomically
 from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import Hyperparameter
-from lightning_drmad.reporting import summary
+from lightning_drmad.reporting import changes, summary
 from lightning_drmad.reporting.examples import Show, suspects
 from lightning_drmad.reporting.result import Result, input_map
 
 _MOST_RANKED, _MOST_SUSPECTS = 10, 25
 _COST_COLUMNS = {
     "reverse_steps": "reverse steps",
-    "adjoint_growth": "adjoint growth",
     "seconds": "seconds",
     "reverse_seconds": "of which reverse",
     "peak_memory_mb": "peak memory (MB)",
@@ -28,8 +27,7 @@ _COST_COLUMNS = {
 _DEVICE_COLUMNS = {"peak_device_memory_mb": "peak on the device (MB)"}
 _ONLINE_COLUMNS = {
     "training_steps": "training step",
-    "val_loss": "tuning loss",
-    "value_mean": "mean θ",
+    "val_loss": "validation loss",
     "seconds": "seconds",
     "reverse_seconds": "of which tuning",
     "peak_memory_mb": "peak memory (MB)",
@@ -85,7 +83,10 @@ def write_report(
         shown=summary.shown,
         warnings=summary.warnings_by_step(result),
         pictures=_pictures(result, with_map=input_names is None),
+        spreads=changes.spreads(result),
+        next_steps=changes.next_steps(result),
         rankings=_rankings(result, input_names),
+        why_not_to_rank=changes.why_not_to_rank(result),
         suspects=_suspects(result, show_example),
         seconds=sum(entry["seconds"] for entry in result.history),
         peak_memory=max(entry["peak_memory_mb"] or 0 for entry in result.history),
@@ -101,10 +102,10 @@ def _pictures(result: Result, *, with_map: bool) -> dict[str, str]:
         drawn = {"curves": plots.online_curves(result) if result.online else plots.curves(result)}
         if result.settings:
             drawn["settings"] = plots.settings(result)
-        if others := plots.other_than_settings(result):
+        if others := changes.spreads(result):
             drawn["spread"] = plots.spread(others)
         if with_map and (found := input_map(result.hyperparameters)) is not None:
-            drawn["map"] = plots.image_of(*found)
+            drawn["map"] = plots.image_of(*found, changes.kind_of(result, found[0]))
         return {name: base64.b64encode(plots.as_png(figure)).decode() for name, figure in drawn.items()}
 
 
@@ -117,7 +118,7 @@ def _suspects(result: Result, show: Show | None) -> list[dict[str, Any]]:
             for row in (row for row in rows if row.get("picture")):
                 row["picture"].save(png := io.BytesIO(), "PNG")
                 row["picture"] = base64.b64encode(png.getvalue()).decode()
-            lists.append({"name": name, "rows": rows, "verdict": summary.about_examples(result, name), "shown": show})
+            lists.append({"name": name, "rows": rows, "verdict": changes.about_examples(result, name), "shown": show})
     return lists
 
 
@@ -132,7 +133,7 @@ def _rankings(result: Result, input_names: Sequence[str] | None) -> list[dict[st
             labels = input_names if item == "input" and input_names is not None else range(len(scores))
             if len(labels) != len(scores):
                 raise DrMADError(f"There are {len(labels)} input_names, but {key} has {len(scores)} values.")
-            order = scores.argsort(descending=descending, stable=True)[: min(_MOST_RANKED, max(1, len(scores) // 2))]
-            rows = [(labels[index], f"{float(scores[index]):.3g}") for index in order.tolist()]
+            order = changes.standing_out(scores, descending=descending)[:_MOST_RANKED]
+            rows = [(labels[index], f"{float(scores[index]):.3g}") for index in order]
             tables.append({"title": title, "key": key, "item": item, "measure": unit, "rows": rows})
     return tables

@@ -18,6 +18,7 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.files import write_atomically
 from lightning_drmad.hyperparameters.kind import Hyperparameter, OnExamples, switched_on
 from lightning_drmad.reporting.examples import Show, Table, as_csv, log_to_wandb, suspects, table_of
+from lightning_drmad.reporting.summary import summary
 
 _SMALLEST_IMAGE = 8  # pixels a side
 
@@ -27,7 +28,7 @@ class Result:
     """The outcome of tuning: the chosen values, and the history that led to them.
 
     `MetaTrainer.fit` returns one, and an `Online` callback has one as `result` after its fit. It does not hold the
-    model. Pass it to `write_report`, or pass its `hyperparameters` to `Frozen` or `save_values`.
+    model. Print it for a summary, pass it to `write_report`, or pass its `hyperparameters` to `Frozen`.
 
     Attributes:
         hyperparameters: The chosen step's values θ by key, on the CPU. A penalty's values are the logarithms of its
@@ -61,6 +62,9 @@ class Result:
     online: bool = False
     mode: str = "min"
     refit: dict[str, float] | None = None
+
+    def __str__(self) -> str:
+        return summary(self)
 
     @property
     def settings(self) -> dict[str, float]:

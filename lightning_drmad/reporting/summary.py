@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-import statistics
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lightning_drmad.reporting.result import Result
+from lightning_drmad.reporting.changes import about_examples, spreads
+
+if TYPE_CHECKING:
+    from lightning_drmad.reporting.result import Result
+
+_MOST_LINES = 8  # of settings, and of tensors of values
 
 
 def measures(result: Result) -> list[str]:
@@ -17,7 +21,7 @@ def measures(result: Result) -> list[str]:
 
 def label_of(name: str) -> str:
     """Return the label that a reader sees for a key of the history."""
-    return {"val_loss": "tuning loss", "held_out_loss": "held-out loss"}.get(name, name.replace("_", " "))
+    return {"val_loss": "validation loss", "held_out_loss": "held-out loss"}.get(name, name.replace("_", " "))
 
 
 def shown(name: str, value: Any) -> str:
@@ -48,18 +52,11 @@ def headline(result: Result) -> str:
         return (
             f"Tuned {result.n_hyperparameters:,} hyperparameters in {updates} updates, within {steps:,} training steps."
         )
-    chosen = f"step {result.best_step} is best" if result.best_step else "none beat the untuned step 0"
-    return f"Tuned {result.n_hyperparameters:,} hyperparameters for {len(result.history) - 1} meta-steps; {chosen}."
-
-
-def about_examples(result: Result, name: str) -> str:
-    """Return a few sentences on what the weights of single examples under `name` have come to."""
-    table = result.examples(name)
-    count, scored, usual = len(table["weight"]), sum(table["scored"]), statistics.fmean(table["weight"])
-    text = f"{name}: {scored:,} of {count:,} examples were scored."
-    if result.history[-1].get("found_bad_data") is False:
-        return f"{text} They fit no worse than the validation data does, so the lowest may be hard and not wrong."
-    return f"{text} {sum(weight < usual / 2 for weight in table['weight']):,} have under half of the mean weight."
+    if len(result.history) == 1:
+        return f"Tuned {result.n_hyperparameters:,} hyperparameters for no steps, so they have their starting values."
+    chosen = f"kept those of step {result.best_step}" if result.best_step else "none beat the untuned step 0"
+    steps = f"{len(result.history) - 1} steps of one fit each"
+    return f"Tuned {result.n_hyperparameters:,} hyperparameters for {steps}, and {chosen}."
 
 
 def warnings_by_step(result: Result) -> dict[str, list[int]]:
@@ -72,13 +69,22 @@ def warnings_by_step(result: Result) -> dict[str, list[int]]:
 
 
 def summary(result: Result) -> str:
-    """Return the text that the command prints: the headline, the measures, the settings and a count of warnings."""
+    """Return what printing a result shows: the headline, the measures, what changed and a count of warnings."""
     entries = compared(result)
     lines = [headline(result), " " * 18 + "".join(f"{title:>10}" for title in entries)]
     for name in measures(result):
         lines.append(f"  {label_of(name):<16}" + "".join(f"{shown(name, e.get(name)):>10}" for e in entries.values()))
     first = result.history[0].get("settings", {})
-    lines += [f"  {key}: {first.get(key, 0):.3g} -> {number:.3g}" for key, number in result.settings.items()]
-    if warned := sum(bool(entry["warnings"]) for entry in result.history):
-        lines.append(f"  {warned} of {len(result.history)} steps gave warnings; the report lists them.")
+    lines += _at_most([f"  {key}: {first.get(key, 0):.3g} -> {number:.3g}" for key, number in result.settings.items()])
+    described = "  {0.key}: a typical {0.unit} of {1:.2g}, from {2:.2g} to {3:.2g}"
+    lines += _at_most([described.format(each, *each.quantiles(0.5, 0, 1)) for each in spreads(result)])
+    singles = (name for name in result.names_of_example_weights() if "index" in result.examples(name))
+    lines += [f"  {about_examples(result, name)}" for name in singles]
+    if warned := warnings_by_step(result):
+        lines.append(f"  The report lists {len(warned)} warning{'s' * (len(warned) > 1)}.")
     return "\n".join(lines)
+
+
+def _at_most(lines: list[str]) -> list[str]:
+    more = len(lines) - _MOST_LINES
+    return [*lines[:_MOST_LINES], f"  and {more} more, which the report shows"] if more > 1 else lines

@@ -36,7 +36,7 @@ def check_example_weights(sandbox: Sandbox, draws: Draws | None, batch_idx: int)
         return
     for name in kinds:
         _check_caught_weights(sandbox, name, draw, batch_idx)
-    if read := [name for name, kind in kinds.items() if kind.is_read_by(sandbox.module, name)]:
+    if read := [name for name, kind in kinds.items() if not kind.catches_losses(sandbox.module, name)]:
         _check_read_weights(sandbox, read, draw, batch_idx)
 
 
@@ -61,12 +61,12 @@ def _check_caught_weights(sandbox: Sandbox, name: str, draw: Draw, batch_idx: in
     """A weight of zero must remove its example from the gradient. It is tried on a random half, and on the other."""
     kind, count = sandbox.weights.effects.declared.on_examples[name], len(draw.indices)
     half = torch.randperm(count, generator=torch.Generator().manual_seed(0)) < count / 2
-    for kept in (half, ~half):
+    for kept in (half, ~half) if kind.catches_losses(sandbox.module, name) else ():
         with _perturbed(sandbox, draw) as (batch, others):
             batch, weights = sandbox.steps.transfer(batch), kept.to(others.pop(name))
             with kind.probing(name, weights, sandbox.module, batch) as probe:
                 loss = sandbox.training_loss(batch, batch_idx, others, twice_differentiable=False)
-            if loss is not None and loss.requires_grad and not kind.is_read_by(sandbox.module, name):
+            if loss is not None and loss.requires_grad and kind.catches_losses(sandbox.module, name):
                 probe.verify(name, loss)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -10,6 +11,7 @@ import torch
 from lightning_drmad import DrMAD, DrMADError, Exact, Frozen, Implicit, MetaTrainer, Online, Shortcut, write_report
 from lightning_drmad.hyperparameters.kind import OnExamples, OnOptimizer, OnStep
 from lightning_drmad.hyperparameters.penalties import Penalty
+from tests.online.test_online import mislabelled
 from tests.support.fitting import tuned
 from tests.support.models import (
     Case,
@@ -69,7 +71,7 @@ class RowScale(OnExamples):
         return value[list(indices)].exp()
 
     @contextmanager
-    def applied(self, name, weights, module):
+    def applied(self, name, value, weights, module, batch):
         module.loss = lambda batch: (weights * (module.net(batch[0]) - batch[1]).square().mean(1)).mean()
         try:
             yield
@@ -114,6 +116,7 @@ def test_drmad_gives_its_true_hypergradient(kind, float64):
 @pytest.mark.filterwarnings("ignore:.*was still")
 def test_online_tunes_it(kind):
     case, online = Case(options={"max_steps": 200}), Online({"new": kind})
+    case = replace(case, data=mislabelled) if isinstance(kind, OnExamples) else case  # good data keeps its weights
     assert case.validation_loss(case.fit(online)[0]) < 0.95 * loss_with(case, kind, {})
     write_report(online.result, "report.html")
 

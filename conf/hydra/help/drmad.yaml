@@ -17,8 +17,9 @@ template: |
     mnist          per-neuron penalties at the paper's sizes (section 4.1)
     figure3        the authors' own form of section 4.1, and Figure 3
     server         the hyperparameter server of section 4.2, and Figure 4
-    omniglot       learned weight sharing between alphabets (section 4.3)
-    omniglot_quarter_turn   the same with copies on their side
+    omniglot_paper learned weight sharing between alphabets, as published (section 4.3)
+    omniglot, omniglot_quarter_turn   the same on five harder alphabets
+    suspects       one fit that finds and discounts wrong labels; needs no network
     cleaning       a weight for each example, with half the labels wrong
 
   Common settings: meta.steps=18 seed=0 reverse=exact logger=wandb trainer=ddp

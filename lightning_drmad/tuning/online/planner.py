@@ -95,6 +95,10 @@ class Planner:
         accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
         return effort_for(*self.sizes(), accumulated, ranks, gap=0, allowed=math.inf)
 
+    def examples(self) -> int | None:
+        """About how many validation examples there are, or None if the data was never measured."""
+        return self._traits and round(self._traits.batches * self._traits.rows)
+
     def sizes(self) -> tuple[ValidationTraits, int]:
         """The traits of the validation data, and the rows of a training batch."""
         assert self._traits is not None

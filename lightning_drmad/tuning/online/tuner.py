@@ -176,7 +176,8 @@ class Tuner(Observer):
             return
         except DivergenceError:  # an untrained model may have no finite loss yet
             pass
-        self._log.add_entry({}, {"val_loss": val_loss, "warnings": messages}, started)
+        measures = {"val_loss": val_loss, "warnings": messages, "validation_examples": self._planner.examples()}
+        self._log.add_entry({}, measures, started)
 
     def _update(self, weights: TrainedWeights, window: MotionWindow, batch: Batch) -> None:
         """Estimate a hypergradient, move the values and schedule the next update. A failed update is skipped."""

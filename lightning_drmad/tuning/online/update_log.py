@@ -13,9 +13,9 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import say
 from lightning_drmad.errors import DrMADWarning
 from lightning_drmad.hyperparameters.effects import Effects
+from lightning_drmad.reporting.changes import about_examples
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, level_of, on_cpu
-from lightning_drmad.reporting.summary import about_examples
 from lightning_drmad.tuning.online.announce import what_changed, what_was_found
 
 

@@ -48,6 +48,7 @@ class OuterLoop:
         optimizer: OptimizerFactory | None = None,
         held_out: float = 0.2,
         patience: int | None = 10,
+        keep: str = "best",
         state_path: str | os.PathLike[str] | None = None,
         logger: Logger | None = None,
         progress: bool = True,
@@ -61,10 +62,12 @@ class OuterLoop:
             raise DrMADError(f"held_out is a fraction, at least 0 and below 1; got {held_out!r}.")
         if patience is not None and patience < 1:
             raise DrMADError(f"patience must be at least 1, or None; got {patience!r}.")
+        if keep not in ("best", "last"):
+            raise DrMADError(f"keep must be 'best' or 'last'; got {keep!r}.")
         if optimizer is not None and not callable(optimizer):
             raise DrMADError("optimizer= takes a function, such as lambda values: torch.optim.Adam(values, lr=0.1).")
         self.trainer_factory, self.drmad, self.steps, self.optimizer = trainer_factory, drmad, steps, optimizer
-        self.held_out, self.patience, self.state_path = held_out, patience, state_path
+        self.held_out, self.patience, self.keep, self.state_path = held_out, patience, keep, state_path
         self.logger, self.progress, self.identity = logger, progress, dict(identity or {})
         #: The best of the steps that are done. It is there after Ctrl-C or an error too.
         self.result: Result | None = None
@@ -81,7 +84,7 @@ class OuterLoop:
         leading, resumed = ranks.rank == 0, bool(state.history)
         self.result = self._result(job, state) if resumed else None
         logs = Logs(self.logger if leading else None, state.history)
-        run = TuningRun(job, state, logs, self.held_out, self.optimizer)
+        run = TuningRun(job, state, logs, self.held_out, self.optimizer, keeps_last=self.keep == "last")
         with (
             cheap_collections(),
             Progress(self._steps(run), state.history, visible=self.progress and leading) as progress,

@@ -44,6 +44,7 @@ class MetaTrainer(OuterLoop):
         optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
         held_out: The fraction of validation examples that no hypergradient sees. They reveal overfitting.
         patience: Stop after this many steps without a new best. None never stops early.
+        keep: Whose values to end with: the "best" step's, or the "last" one's that did not diverge.
         state_path: A file to save to after each step, and to resume from if it exists.
         logger: One Lightning logger for the whole tuning, in place of the factory's.
         progress: Show a progress bar over the steps.

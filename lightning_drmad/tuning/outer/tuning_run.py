@@ -47,10 +47,17 @@ class TuningRun:
     """Takes the steps of one tuning: it asks `job` for fits, checks them, and updates `state` in place."""
 
     def __init__(
-        self, job: Job, state: TuningState, logs: Logs, held_out: float, optimizer: OptimizerFactory | None
+        self,
+        job: Job,
+        state: TuningState,
+        logs: Logs,
+        held_out: float,
+        optimizer: OptimizerFactory | None,
+        *,
+        keeps_last: bool,
     ) -> None:
         self._job, self._state, self._logs, self._optimizer = job, state, logs, optimizer
-        self._held_out_fraction = held_out
+        self._held_out_fraction, self._keeps_last = held_out, keeps_last
 
     @property
     def _held_out(self) -> HeldOut:
@@ -136,7 +143,7 @@ class TuningRun:
             roll_back(state, self._job.declared())
             return trial
         scores = [rank_of(each, state, self._held_out.fraction) for each in (entry, state.history[state.best_step])]
-        if step == 0 or scores[0] < scores[1]:
+        if step == 0 or self._keeps_last or scores[0] < scores[1]:
             state.best_step, state.best_values, state.best_weights = step, trial.values, trial.weights
         if step == 0 and state.warm_started:
             state.last_good_values = state.values
@@ -166,6 +173,7 @@ class TuningRun:
         state = self._state
         state.mode, state.fingerprints, state.first_values = trial.mode, trial.fingerprints, trial.values
         state.two_level, state.held_out_unit = self._takes_two_levels(), trial.held_out_unit
+        entry["validation_examples"] = trial.fingerprints[0].get("examples")
         for name in self._job.declared().on_single_examples:  # every fit trains on the same ones
             commonest, index = (found := trial.hypergradients[name]).mode()
             if (found == commonest).sum() > 1:  # the others have no part in the loss, but one in the mean weight
