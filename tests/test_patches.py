@@ -72,6 +72,8 @@ def checkpointing_changes_nothing(reentrant):
     wrapped = partial(checkpoint, block, use_reentrant=reentrant)
     found, expected = (online_values(network(lambda f=f: mlp(Apply(f)))) for f in (wrapped, block))
     assert relative_error(found, expected) < 1e-9
+    found, expected = (tuned(network(lambda f=f: mlp(Apply(f))), Exact()).hypergradients for f in (wrapped, block))
+    assert relative_error(found, expected) < 1e-9
 
 
 def numpy_sums_keep_the_graph():

@@ -131,6 +131,8 @@ class ObjectiveGradient:
     by_parameters: list[Tensor]
     by_values: dict[str, Tensor]  # of the values that the validation step itself reads
     statistics: RunningStatistics
+    #: The positions of the parameters that validation uses but has no slope in, such as those behind rounding.
+    flat: tuple[int, ...] = ()
 
     def copy(self) -> ObjectiveGradient:
-        return ObjectiveGradient(copy_of(self.by_parameters), self.by_values, self.statistics.copy())
+        return ObjectiveGradient(copy_of(self.by_parameters), self.by_values, self.statistics.copy(), self.flat)

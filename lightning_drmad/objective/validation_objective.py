@@ -152,10 +152,11 @@ class Objective:
         for total_by_statistic, part in zip(statistics.derivatives(), derivatives[len(parameters) + len(names) :]):
             total_by_statistic.copy_(part)
         by_values = {name: derivatives[i] for i, name in enumerate(names, start=len(parameters)) if reached[i]}
+        flat = tuple(i for i in range(len(parameters)) if reached[i] and not derivatives[i].any())
         return Evaluation(
             total / divisor(count),
             held_out_total / divisor(held_out_count) if held_out_count else None,
-            ObjectiveGradient(derivatives[: len(parameters)], by_values, statistics),
+            ObjectiveGradient(derivatives[: len(parameters)], by_values, statistics, flat),
         )
 
     def _sums(self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None) -> _Sums:

@@ -71,7 +71,7 @@ def test_useless_columns_get_the_highest_penalties_and_test_loss_falls(kind):
     case, online = lasting(400), Online({"p": kind()}, max_cost=math.inf)
     model, _ = case.fit(online)
     strengths, unseen = online.values["p/net.0.weight"], examples(1000, 7).tensors
-    assert strengths[:2].max() < strengths[2:].median() and strengths.argmin() < 2
+    assert strengths[:2].max() < strengths[2:].min()
     assert model.loss(unseen) < 0.85 * case.fit()[0].loss(unseen)
 
 

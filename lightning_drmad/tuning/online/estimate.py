@@ -59,6 +59,8 @@ class TrainingPoint(NamedTuple):
     #: The weights some steps ago. The present ones share their noise with the validation gradient, which would make
     #: every penalty look useful.
     earlier: Sequence[Tensor]
+    #: 1 if the objective is to be lowered, and −1 if it is to be raised.
+    sign: float
     #: The batches for the derivatives by the numbers in the step. Without any, the present one serves.
     recent_batches: Sequence[Batch] = ()
 
@@ -77,7 +79,7 @@ def estimate(
     steps, values = max(fit.trainer.global_step, 1), list(effects.in_loss.values())
     damping = [p.new_full((), 1 / max(time, _SHORTEST_TIME)) for p, time in zip(weights.parameters, point.times)]
     with torch.no_grad():
-        shifts = Shifts(sandbox, point.earlier)
+        shifts = Shifts(sandbox, point.earlier, point.sign)
         curvature: Curvature
         if exact:
             batches = point.batch, *(point.recent_batches if follows_values(effects) else ())

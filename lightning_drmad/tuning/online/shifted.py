@@ -62,9 +62,10 @@ class Shifts:
     """Runs steps again and again from one state of the model, at its present weights or at shifted ones.
 
     `earlier` are the weights of some steps ago. Their distance from the present ones sets the length of a shift.
+    `sign` is its side, so that raising a score takes the same shifts as lowering its negative.
     """
 
-    def __init__(self, sandbox: LeanSandbox, earlier: Sequence[Tensor]) -> None:
+    def __init__(self, sandbox: LeanSandbox, earlier: Sequence[Tensor], sign: float) -> None:
         self._sandbox, self._parameters = sandbox, sandbox.weights.parameters
         self._state = ModuleState(sandbox.module, ignoring=sandbox.weights.effects.values.values())
         self._frozen = [p for p in sandbox.module.parameters() if not p.requires_grad]
@@ -73,7 +74,7 @@ class Shifts:
         precision = _IN_HALF_PRECISION if sandbox.fit.mixed_precision else precision
         with torch.no_grad():
             moved, size = float(distance(self._parameters, earlier)), float(norm(self._parameters)) or 1.0
-        self._length = precision * max(_OF_MOTION * moved, _OF_NORM * size)
+        self._length = sign * precision * max(_OF_MOTION * moved, _OF_NORM * size)
 
     def new_draws(self) -> None:
         """Let later runs make other random draws than the earlier ones."""
@@ -121,7 +122,7 @@ class DifferenceCurvature(Curvature):
         steps: int,
     ) -> None:
         self._sandbox, self._shifts, self._batch, self._more = sandbox, shifts, batch, more or [batch]
-        weights, ranks = sandbox.weights, sandbox.fit.ranks
+        weights, ranks, self._flat = sandbox.weights, sandbox.fit.ranks, objective.flat
         self._parameters, self._values = weights.parameters, list(weights.effects.in_loss.values())
         self._follows_values = follows_values(weights.effects)
 
@@ -147,6 +148,8 @@ class DifferenceCurvature(Curvature):
         there = writable(self._shifts.run(self._gradient, direction, epsilon), self._parameters)
         for part, here in zip(there, self._here):
             part.sub_(here)
+        for index in self._flat:  # a straight-through gradient changes, but these weights cannot change the others'
+            there[index].zero_()
         torch._foreach_div_(there, epsilon)
         return there
 

@@ -190,7 +190,8 @@ class Tuner(Observer):
         self.starts |= start_penalties(weights, window, self._updater.has_moved, rise)
         window.release_gradients()
         recent = self._recent.last(self._planner.training_batches(), batch)
-        point, compares = TrainingPoint(batch, times, window.start, recent), bool(self._rate and self._rate.may_overfit)
+        point = TrainingPoint(batch, times, window.start, sign_of(self._goal.mode), recent)
+        compares = bool(self._rate and self._rate.may_overfit)
         found = value = None
         try:
             found, value = self._pauses.run(weights, batch, partial(self._measure, point, compares))

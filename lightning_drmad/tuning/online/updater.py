@@ -22,6 +22,8 @@ _TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
 _SETTING_SHRINKAGE = 0.15  # the fraction of its change that each update takes back, for a kind that is `drawn_back`
 _NEGLIGIBLE = 0.001  # a penalty whose `PenaltyFacts.decay` is below this has no effect worth lowering
 _MOST_REMOVED = 0.5  # of a weight in one step. A stronger L2 penalty makes SGD oscillate, and then diverge
+# The same for a penalty with a kink, which makes SGD jump across zero. Larger jumps would pass for a need of more.
+_MOST_JITTER = 0.15
 _RECENT_UPDATES, _STILL_MOVING = 8, 0.6
 
 
@@ -121,11 +123,10 @@ def facts_of_penalties(weights: TrainedWeights, times: list[float], *, with_norm
     for site in weights.acting_penalties():
         weight = weights.parameters[site.index]
         offset = site.offset(weights.parameters)
-        decay = (
-            float(site.coefficient.mean() * site.kind.gradient([offset])[0].norm() / offset.norm()) * times[site.index]
-        )
-        stiff = rates[site.index] > 0 and site.kind.hessian_product([weight], [weight]) is not None
-        ceiling = math.log(_MOST_REMOVED / rates[site.index]) if stiff else math.inf
+        pull = float(site.kind.gradient([offset])[0].norm() / offset.norm())
+        decay = float(site.coefficient.mean()) * pull * times[site.index]
+        most = _MOST_JITTER if site.kind.hessian_product([weight], [weight]) is None else _MOST_REMOVED
+        ceiling = math.log(most / (rates[site.index] * pull)) if 0 < rates[site.index] * pull < math.inf else math.inf
         others = found.get(site.key, PenaltyFacts(0.0, math.inf, None))  # one value may cover several tensors
         value = weights.effects.values[site.key]
         norms = site.kind.norms_under(value, site.coefficient_function, offset) if with_norms else None
