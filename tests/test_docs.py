@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 import yaml
-from lightning.pytorch import Trainer
 
 import lightning_drmad
 from lightning_drmad.command import schema
@@ -40,29 +39,33 @@ def test_the_tutorial_works_as_written(project):
     model, data = names["model"], names["Table"]()
     loss = model.training_step(next(iter(data.test_dataloader())), 0)
     assert loss.item() == pytest.approx(result["refit"]["test_loss"])
-    tuned = {"online.html": names["online"].values, "run/report.html": lightning_drmad.load_values("run/values.pt")}
-    for report, values in tuned.items():
-        rising = [data.input_names[column] for column in values["l2/net.0.weight"].argsort()]
-        assert [text for text in Page(report).texts if text in rising] == rising[:4:-1] + rising[:5]
-    assert "triglycerides" in rising[:5]  # with BMI, the best single predictor
+    assert names["tuned"] < names["plain"]
+    for report in ("online.html", "run/report.html"):
+        assert any("too weak to rank" in text for text in Page(report).texts)
 
 
-def test_the_readmes_examples_tune_as_written(project):
-    from project import Regressor, Table
+def test_the_readmes_example_prints_what_it_says(capsys):
+    exec(*blocks("README.md", "python"), {})
+    printed, (shown,) = capsys.readouterr().out, blocks("README.md", "text")
+    assert (
+        re.sub(r"[\d.e-]+", "", shown).split() == re.sub(r"[\d.e-]+", "", printed[printed.index("Test loss") :]).split()
+    )
+    plain, tuned = map(float, re.search(r"([\d.]+) without the callback, and ([\d.]+)", printed).groups())
+    assert tuned < 0.7 * plain
 
-    names = {"Trainer": Trainer, "train_loader": Table().train_dataloader(), "val_loader": Table().val_dataloader()}
-    for example in blocks("README.md", "python"):
-        exec(example, names := names | {"model": Regressor()})
-    for result, count in ((names["online"].result, 43), (names["result"], 42)):  # Online also has the rate
-        assert result.n_hyperparameters == count
-        assert result.history[result.best_step]["val_loss"] < result.history[0]["val_loss"]
 
-
-@pytest.mark.parametrize("page", ["docs/api.md", "docs/scaling.md"])
+@pytest.mark.parametrize("page", ["api.md", "scaling.md", "choosing.md", "bad-data.md"])
 def test_the_examples_run(page, project):
     names = {}
-    exec("\n".join(blocks(page, "python")), names)
+    exec("\n".join(blocks(f"docs/{page}", "python")), names)
     assert {"result", "comparison"} & set(names)
+
+
+def test_every_listed_problem_quotes_a_real_message():
+    source = " ".join(path.read_text(encoding="utf-8") for path in (ROOT / "lightning_drmad").rglob("*.py"))
+    joined = re.sub(r'"\s+f?"', "", source)
+    quotes = re.findall(r'^\| "(.*?)" \|', (ROOT / "docs/problems.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert len(quotes) > 20 and [quote for quote in quotes if quote not in joined] == []
 
 
 def test_the_reference_has_every_public_name_and_argument():

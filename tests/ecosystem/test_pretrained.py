@@ -6,10 +6,11 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader, TensorDataset
-from transformers import AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.pretrained_models import MINILM, FineTune, SentenceClassifier
-from lightning_drmad import L2, Online
+from lightning_drmad import L2, ExampleWeights, Online
+from lightning_drmad.hyperparameters.loss_weighting import Probing
 from tests.ecosystem.fits import QUIET
 
 TOPICS = [
@@ -61,3 +62,20 @@ def test_online_finds_minilms_dropout_and_rate():
     assert last["lr"] >= first["lr"] == 1e-3
     in_attention = [key for key in last if key.endswith("attention.self.dropout")]
     assert len(in_attention) == 6 and all(last[key] != first[key] for key in in_attention)
+
+
+def test_example_weights_land_on_the_sequences_of_a_models_own_token_loss():
+    net = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2").eval()
+    tokens, weights = torch.randint(1000, (3, 6), generator=torch.manual_seed(0)), torch.tensor([0.0, 0.5, 2.5])
+    batch = {"input_ids": tokens, "labels": tokens.where(torch.arange(6) < torch.tensor([[6], [3], [5]]), -100)}
+    with Probing(batch, weights, lambda: False) as probe:
+        output = net(**batch)
+    probe.verify("rows", output.loss)
+    each = torch.nn.functional.cross_entropy(output.logits[:, :-1].mT, batch["labels"][:, 1:], reduction="none")
+    torch.testing.assert_close(output.loss, weights @ each.sum(1) / (batch["labels"][:, 1:] >= 0).sum())
+
+
+@pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")
+def test_minilms_examples_are_scored_with_no_edit():
+    fine_tuned(True, online := Online({"rows": ExampleWeights()}))
+    assert all(online.result.examples()["scored"])

@@ -130,6 +130,8 @@ def test_omniglot_is_downloaded_and_read_zipped_or_unpacked(mirror, monkeypatch)
     assert zipped.sum((2, 3)).tolist() == [[16, 32, 48], [32, 64, 96]]
     zipfile.ZipFile(archive).extractall("unpacked/omniglot-py")
     assert torch.equal(omniglot.read_alphabets("unpacked", ["Greek"], None)[0], zipped)
+    with pytest.raises(DrMADError, match=r"images_background\.zip and images_evaluation\.zip"):
+        omniglot.read_alphabets("full", ["Hebrew"], mirror)
     Path("zipped", archive.name).write_bytes(archive.read_bytes()[:-30])
     with pytest.raises(DrMADError, match="truncated"):
         omniglot.read_alphabets("zipped", ["Greek"], None)

@@ -1,15 +1,19 @@
 """Each experiment through the real command, cut short. benchmarks/results.py runs them whole."""
 
+import csv
 import json
 from pathlib import Path
 
 import pytest
 import torch
+import yaml
+from lightning_drmad.recipes import demo
 from lightning_drmad.recipes.digits import Digits
 from lightning_drmad.recipes.omniglot import Omniglot
 from PIL import Image
 
 from lightning_drmad import load_values
+from lightning_drmad.command.targets import build
 from tests.support.command import losses, results, run
 
 ON_BUNDLED_DIGITS = "data.root=null data.train_size=1000 data.val_size=500 data.test_size=500"
@@ -81,3 +85,35 @@ def test_an_omniglot_job_of_version_1_resumes_with_its_own_set_up(full_data):
 
 def test_missing_data_says_what_to_put_where():
     assert "Put train-images-idx3-ubyte" in run("experiment=mnist", "data.root=empty", "data.mirror=null", status=1)
+
+
+def test_the_published_omniglot_run_keeps_its_last_step_and_reports_a_mean_of_tasks(full_data):
+    small = ["trainer.max_steps=2", "model.sizes=[784,5,5,55]", "meta.steps=2", "comparisons.shared_bottom=null"]
+    run("experiment=omniglot_paper", f"data.root={full_data}/omniglot", "data.mirror=null", *small, "hydra.run.dir=run")
+    settings, result = (
+        yaml.safe_load(Path("run/config.yaml").read_text()),
+        json.loads(Path("run/result.json").read_text()),
+    )
+    data, model = build(settings["data"]), build(settings["model"])
+    model.load_state_dict(torch.load("run/weights.pt"))
+    images, labels = batch = next(iter(data.test_dataloader()))
+    losses, _, real = model.losses(batch)
+    mean_of_tasks = torch.stack([each[counts].mean() for each, counts in zip(losses, real)]).mean()
+    assert result["best_step"] == 2 and result["refit"]["test_loss"] == pytest.approx(mean_of_tasks.item())
+    assert torch.equal(labels[:, :5], labels[:, 5:])
+    upright, turned = (images[:2, task].view(2, 28, 28) for task in (0, 5))
+    torch.testing.assert_close((upright[0] - upright[1]).rot90(), turned[0] - turned[1])
+
+
+def test_the_suspects_of_the_recipe_are_mislabelled():
+    run("experiment=suspects", "trainer.max_steps=200", "comparisons.plain=null", "hydra.run.dir=run")
+    with Path("run/weights.csv").open(encoding="utf-8-sig") as file:
+        suspects = [int(row["index"]) for row in csv.DictReader(file)][:100]
+    assert build(yaml.safe_load(Path("run/config.yaml").read_text())["data"]).is_mislabelled[suspects].sum() >= 90
+    assert f'alt="Example {suspects[0]}"' in Path("run/report.html").read_text()
+
+
+def test_the_demo_beats_its_plain_fit(capsys):
+    demo.main(["--steps", "120"])
+    plain, tuned = (float(line.split()[-3]) for line in capsys.readouterr().out.splitlines()[1:3])
+    assert tuned < 0.7 * plain and Path("outputs/demo.html").exists()
