@@ -12,6 +12,7 @@ from tests.support.project import MINE, write_project
 SWEEP = (*MINE, "--multirun", "meta.steps=1")
 
 
+@pytest.mark.slow
 def test_the_basic_and_joblib_launchers_agree():
     write_project()
     run(*SWEEP, "model.scale=0.5,1", "hydra.sweep.dir=basic")
@@ -34,6 +35,7 @@ def test_optuna_chooses_among_tuned_trials():
     assert yaml.safe_load(Path("sweep/optimization_results.yaml").read_text())["best_value"] == best
 
 
+@pytest.mark.slow
 def test_a_sweep_with_ddp_leaves_rank_0s_files_only():
     write_project()
     output = drmad(*SWEEP, "trainer=ddp", "seed=0,1")

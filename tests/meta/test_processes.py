@@ -54,6 +54,7 @@ def test_ddp_spawn_returns_its_results(float64):
     assert found()["online"]["l2/net.0.weight"].std() > 0.1
 
 
+@pytest.mark.slow
 def test_the_server_gives_one_result_on_one_process_on_two_and_on_two_nodes(float64):
     expected = jobs.served()
     python(*JOB, "served", 2)

@@ -123,7 +123,8 @@ def test_training_at_the_edge_of_stability_is_flagged():
         tuned(sharp, Shortcut())
 
 
-@pytest.mark.parametrize("steps", [2000, pytest.param(8000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("steps", [2000, 8000])
+@pytest.mark.slow
 def test_at_the_papers_set_up(steps, full_data):
     """Close to exact at the paper's 2,000 steps, and still finite where the bare line explodes."""
     data = Digits(root=f"{full_data}/mnist", mirror=None, train_size=10_000, val_size=3000, test_size=1)

@@ -32,7 +32,8 @@ from lightning_drmad.training.loaders import Draw, generators_of, read_with_draw
 from lightning_drmad.training.randomness import preserved_randomness
 
 _BACK_OFF = 4.0  # by which the rates fall if the objective does not
-_TESTED_BATCHES = 8  # of training data
+_BEFORE_TEST = 0.6  # of the steps
+_TESTED_BATCHES = 16  # of training data. With fewer, their spread is too uncertain
 
 
 class LookPlan(NamedTuple):
@@ -71,15 +72,16 @@ def look_ahead(
 ) -> Look:
     """Take a look, and score the examples of these index `batches` for the declarations `names`."""
     loader, parameters = sandbox.fit.training_loaders()[0], sandbox.weights.parameters
+    before_test = round(_BEFORE_TEST * plan.steps)
     for back_off in (1.0, _BACK_OFF):
         sandbox.state.restore_parameters(parameters)
         descent = _Descent(objective, parameters, plan, [rate / back_off for rate in plan.rates])
-        values = descent.train_on(plan.first_half, plan.steps // 2)
+        values = descent.train_on(plan.first_half, before_test)
         if plan.sign * (statistics.fmean(values[len(values) // 2 :]) - statistics.fmean(values[:2])) < 0:
             break
     tested = batches[:: max(1, len(batches) // _TESTED_BATCHES)][:_TESTED_BATCHES]
     evidence = _evidence(sandbox, objective, plan, list(read_with_draws(loader, tested))) if plan.test_batches else None
-    descent.train_on(1 - plan.first_half, plan.steps - plan.steps // 2)
+    descent.train_on(1 - plan.first_half, plan.steps - before_test)
     del descent
     with preserved_randomness(sandbox.fit.device, generators_of([loader])):
         indices, losses, classes = _scores(sandbox, names, read_with_draws(loader, batches))
