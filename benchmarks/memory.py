@@ -25,7 +25,7 @@ from benchmarks.pretrained import questions
 from benchmarks.pretrained_models import FineTune, SentenceClassifier
 from lightning_drmad import Online
 
-_STEPS = 8
+_STEPS = 4
 Job = tuple[nn.Module, DataLoader]
 
 

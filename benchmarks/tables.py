@@ -16,7 +16,6 @@ from benchmarks.baselines import FOLDER, stored
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
 from benchmarks.table_data import SECOND_SET, TABLES, Split, scarce, split
-from benchmarks.table_picture import draw
 from benchmarks.table_searches import BEST_SINGLE, Row, grids, optuna_search, plain
 from benchmarks.table_task import Task
 from benchmarks.table_tuners import meta_trainer, online
@@ -46,13 +45,8 @@ def _rows(method: str, name: str, seed: int, deal: Callable[[str, int], Split], 
 def _line(label: str, by_table: dict[str, list[Row]]) -> list[str]:
     scores = [geometric_mean(row.test_loss for row in rows) for rows in by_table.values()]
     fits = fmean(row.fits for rows in by_table.values() for row in rows)
-    seconds, score = _seconds_and_score(by_table)
+    seconds, score = fmean(row.seconds for rows in by_table.values() for row in rows), geometric_mean(scores)
     return [label, f"{fits:.0f}", f"{seconds:.1f}", f"{score:.3f}", f"{max(scores):.3f}", *(f"{s:.2f}" for s in scores)]
-
-
-def _seconds_and_score(by_table: dict[str, list[Row]]) -> tuple[float, float]:
-    every = [row for rows in by_table.values() for row in rows]
-    return fmean(row.seconds for row in every), geometric_mean(row.test_loss for row in every)
 
 
 def main() -> None:
@@ -63,7 +57,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--output", type=Path, default=Path("outputs/tables"))
     parser.add_argument("--scarce", action="store_true", help="few rows, and columns that are mostly noise")
-    parser.add_argument("--picture", type=Path, help="where to draw score against time")
     options = parser.parse_args()
     prepare(threads=1)
     deal = scarce if options.scarce else split
@@ -76,8 +69,6 @@ def main() -> None:
                     relative[label][name].append(row._replace(test_loss=row.test_loss / unit))
     header = ["Method", "Fits", "Seconds", "Score", "Worst table", *options.tables]
     print(table(header, [_line(label, by_table) for label, by_table in relative.items()]))
-    if options.picture:
-        draw({label: _seconds_and_score(by_table) for label, by_table in relative.items()}, options.picture)
 
 
 if __name__ == "__main__":
