@@ -72,7 +72,9 @@ def test_example_weights_land_on_the_sequences_of_a_models_own_token_loss():
         output = net(**batch)
     probe.verify("rows", output.loss)
     each = torch.nn.functional.cross_entropy(output.logits[:, :-1].mT, batch["labels"][:, 1:], reduction="none")
-    torch.testing.assert_close(output.loss, weights @ each.sum(1) / (batch["labels"][:, 1:] >= 0).sum(), rtol=1e-4, atol=0)
+    torch.testing.assert_close(
+        output.loss, weights @ each.sum(1) / (batch["labels"][:, 1:] >= 0).sum(), rtol=1e-4, atol=0
+    )
 
 
 @pytest.mark.filterwarnings("error::lightning_drmad.DrMADWarning")

@@ -90,7 +90,11 @@ class Looks:
         )
         allowed = _PLANNED_SHARE * schedule.allowance(self._horizon(schedule)) / len(_FIRST_LOOKS)
         test_batches = math.ceil(min(half, _MOST_TESTED_ROWS) / size / ranks.size) if source.sample_size else 0
-        test_work = checking / len(_FIRST_LOOKS) + _TEST_WORK / accumulated + _FORWARD_WORK * test_batches * step_work / per_turn
+        test_work = (
+            checking / len(_FIRST_LOOKS)
+            + _TEST_WORK / accumulated
+            + _FORWARD_WORK * test_batches * step_work / per_turn
+        )
         passes = sum(1 if self._weights.effects.declared.on_examples[n].members is None else 2 for n in self._names)
         batch_work = _FORWARD_WORK * passes / accumulated
         batches = self._least_scored(max(0.5 * (allowed - test_work), 8 * batch_work) / batch_work)
