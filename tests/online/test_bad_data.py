@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import wandb
 from lightning.pytorch.loggers import WandbLogger
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -143,10 +144,14 @@ def test_the_report_shows_the_suspects(tuned, picture):
     assert f'alt="Example {worst}"' in Path("report.html").read_text()
 
 
-def test_wandb_shows_the_suspects(tuned):
-    logger = WandbLogger(offline=True)
-    tuned[1].log_examples(logger, show_example=lambda index: (torch.rand(4, 4), f"row {index}"), count=3)
-    logger.experiment.finish()
+def test_wandb_shows_the_suspects(tuned, monkeypatch, tmp_path):
+    for name in ("DATA", "CACHE", "CONFIG"):
+        monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path))
+    try:
+        tuned[1].log_examples(WandbLogger(offline=True), show_example=lambda i: (torch.rand(4, 4), f"row {i}"), count=3)
+    finally:
+        wandb.finish()
+        wandb.teardown()  # or the next test's run would go into this folder
     (table,) = Path().glob("wandb/offline*/files/media/table/suspects/*.json")
     assert f"row {tuned[1].examples()['index'][0]}" in table.read_text() and "picture" in table.read_text()
 
