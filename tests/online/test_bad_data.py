@@ -82,6 +82,14 @@ def test_a_rare_class_is_not_erased():
     assert found > 0.8 * plain
 
 
+@pytest.mark.parametrize(("chances", "is_lower"), [((6.0, 1.0, 1.0, 1.0), False), ((1.0, 1.0, 1.0, 1.0), True)])
+def test_a_label_that_is_commoner_than_in_validation_is_more_suspect(chances, is_lower):
+    rows = blobs(COUNT, 1, (6.0, 1.0, 1.0, 1.0))
+    training_on(rows, blobs(240, 2, chances)).fit(online := Online({"rows": ExampleWeights(apply=False)}))
+    values, labels = online.values["rows"], rows.tensors[1]
+    assert (values[labels == 0].median() < values[labels > 0].median() - 2) == is_lower
+
+
 def test_scores_come_without_a_change_to_training():
     model, _ = NOISY.fit(online := Online({"rows": ExampleWeights(apply=False)}))
     assert torch.equal(flat(model.state_dict()), flat(NOISY.fit()[0].state_dict()))

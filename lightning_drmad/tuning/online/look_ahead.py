@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.errors import NoLoss, is_out_of_memory
+from lightning_drmad.objective.epoch import Batches
 from lightning_drmad.objective.halves import HalfSample, Halves
 from lightning_drmad.objective.validation_data import ValidationBatch
 from lightning_drmad.objective.validation_objective import Objective
@@ -65,6 +66,8 @@ class Look(NamedTuple):
     losses: dict[str, Tensor]
     #: The class of each of those examples, if the batches have something like it.
     classes: Tensor | None
+    #: The classes of the validation examples that were sampled, if their batches have them in the same place.
+    validation_classes: Tensor | None
 
 
 def look_ahead(
@@ -84,12 +87,13 @@ def look_ahead(
     descent.train_on(1 - plan.first_half, plan.steps - before_test)
     del descent
     with preserved_randomness(sandbox.fit.device, generators_of([loader])):
-        indices, losses, classes = _scores(sandbox, names, read_with_draws(loader, batches))
+        indices, losses, columns = _scores(sandbox, names, read_with_draws(loader, batches))
     if grouped := [name for name in names if sandbox.weights.effects.declared.on_examples[name].members is not None]:
         sandbox.state.restore_parameters(parameters)
         before = _scores(sandbox, grouped, read_with_draws(loader, batches))[1]
         losses |= {name: losses[name] - before[name] for name in grouped}
-    return Look(values[0], math.nan if evidence is None else evidence, back_off, indices, losses, classes)
+    classes = _classes(objective, plan, columns)
+    return Look(values[0], math.nan if evidence is None else evidence, back_off, indices, losses, *classes)
 
 
 class _Descent:
@@ -151,15 +155,13 @@ def _equal_weights(sandbox: LeanSandbox, draw: Draw) -> dict[str, Tensor]:
     return dict.fromkeys(sandbox.weights.effects.declared.on_examples, weights)
 
 
-def _scores(
-    sandbox: LeanSandbox, names: Sequence[str], batches: Any
-) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:
-    """The examples' indices, losses and classes. A loss is the derivative of the batch's loss by that weight."""
+def _scores(sandbox: LeanSandbox, names: Sequence[str], batches: Any) -> tuple[Tensor, dict[str, Tensor], list[Tensor]]:
+    """The examples' indices, losses and columns. A loss is the derivative of the batch's loss by that weight."""
     kinds, found = sandbox.weights.effects.declared.on_examples, []
     for batch, draw in batches:
         sandbox.state.trim()
         content, count, losses = sandbox.steps.transfer(batch), len(draw.indices), {}
-        columns = [x.detach().reshape(count).to("cpu", copy=True) for x in tensors_in(content) if _is_column(x, count)]
+        columns = _columns(content, count)
         try:
             for name in names:
                 others, copy = _equal_weights(sandbox, draw), copy_of_batch(content)
@@ -176,8 +178,7 @@ def _scores(
     found = [batch for each in sandbox.fit.ranks.gather([_as_one(found)] * bool(found)) for batch in each]
     if not found:
         raise NoLoss
-    indices, losses, columns = _as_one(found)
-    return indices, losses, next((x for x in columns if _holds_classes(x)), None)
+    return _as_one(found)
 
 
 def _as_one(batches: list[Any]) -> tuple[Tensor, dict[str, Tensor], list[Tensor]]:
@@ -186,8 +187,32 @@ def _as_one(batches: list[Any]) -> tuple[Tensor, dict[str, Tensor], list[Tensor]
     return torch.cat(indices), joined, [torch.cat(parts) for parts in zip(*columns)]
 
 
-def _is_column(tensor: Tensor, count: int) -> bool:
-    return tensor.shape in ((count,), (count, 1)) and not tensor.is_complex()
+def _columns(batch: Any, count: int) -> list[Tensor]:
+    """Copies of the tensors that have one number for each of a batch's `count` examples."""
+    found = (x for x in tensors_in(batch) if x.shape in ((count,), (count, 1)) and not x.is_complex())
+    return [x.detach().reshape(count).to("cpu", copy=True) for x in found]
+
+
+def _classes(objective: Objective, plan: LookPlan, columns: list[Tensor]) -> tuple[Tensor | None, Tensor | None]:
+    """The first of the training data's `columns` that holds classes, and the same column of validation data."""
+    place = next((place for place, column in enumerate(columns) if _holds_classes(column)), None)
+    if place is None:
+        return None, None
+    validator, found = objective.validator, []
+    steps, ranks = validator.sandbox.steps, validator.sandbox.fit.ranks
+
+    def both_halves() -> Batches:
+        for half in (0, 1):
+            sample = HalfSample(plan.halves, half, 0, plan.test_batches or 1)
+            yield from validator.batches(objective.source.loaders[:1], ranks=ranks, sample=sample)
+
+    with validator.epoch(objective.source, both_halves) as epoch:
+        for number, batch in epoch.batches:
+            content = steps.transfer(batch.content, number)
+            own = _columns(content, steps.batch_size(content))
+            found += own[place : place + 1] if len(own) == len(columns) else []
+    found = [column for each in ranks.gather(found) for column in each]
+    return columns[place], torch.cat(found) if found else None
 
 
 def _holds_classes(column: Tensor) -> bool:

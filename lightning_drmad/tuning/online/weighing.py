@@ -15,9 +15,15 @@ from lightning_drmad.tuning.online.look_ahead import Look
 # The weights act in full from this much evidence, in standard errors, and not at all below the lesser amount. They
 # always differ a little, so that they carry the ranking.
 _SOME_EVIDENCE, _FULL_EVIDENCE, _LEAST_STRENGTH, _STRENGTH = 1.5, 2.5, 0.002, 5.0
-_TYPICAL_SCORE = -0.3  # losses are skewed, so the median lies about here
+# An example keeps its first weight at this score, which is below the mean because losses are skewed. Where the right
+# labels all fit well, their scores crowd together, so it is at least a margin above those of the best twentieth.
+_NEUTRAL_SCORE, _MARGIN, _BEST_SHARE = -0.5, 0.35, 0.05
 _KEPT_OF_A_CLASS = 0.25
-_GROUP_STRENGTH, _CHANCE = 5.0, 2.0  # a group's mean score counts beyond this many standard errors
+_SURPLUS_SCORE = 0.4  # what a class gains by being e times as common as in validation
+_GROUP_STRENGTH, _CHANCE = (
+    5.0,
+    2.0,
+)  # a group's mean score, or a class's surplus, counts beyond this many standard errors
 _LONGEST_GROUP_STEP = 2.0
 
 
@@ -54,6 +60,8 @@ class Weighing:
         state["counts"] = self.counts.index_add(0, indices, torch.ones_like(indices, dtype=torch.int16))
         if look.classes is not None:
             state["classes"] = state["classes"].index_put((indices,), look.classes.int())
+        if look.validation_classes is not None:
+            state["validation_classes"] = look.validation_classes.int()
         for name, losses in look.losses.items():
             finite, value = losses.isfinite(), self._values[name]
             losses = losses.where(finite, losses[finite].max() if finite.any() else 0.0)
@@ -73,17 +81,29 @@ class Weighing:
     def _changes(self, name: str) -> Tensor:
         """How far each example's value is from its start."""
         counts, classes = self.counts, self._state["classes"]
-        scores = (self._state["sums"][name] / counts - _TYPICAL_SCORE).where(counts > 0, 0.0)
+        scores, scored = self._state["sums"][name] / counts, counts > 0
+        best = float(scores[scored].kthvalue(1 + int(_BEST_SHARE * scored.sum())).values)
+        scores = (scores - max(_NEUTRAL_SCORE, best + _MARGIN)).where(scored, 0.0)
         # Every example of a rare class may have a high loss. So each class keeps the weight of those that fit best.
-        known = ((classes >= 0) & (counts > 0)).nonzero()[:, 0]
+        known = ((classes >= 0) & scored).nonzero()[:, 0]
         ordered = known[scores[known].argsort(stable=True)]
         ordered = ordered[classes[ordered].argsort(stable=True)]
-        sizes = classes[ordered].unique_consecutive(return_counts=True)[1]
+        labels, sizes = classes[ordered].unique_consecutive(return_counts=True)
         kept = scores[ordered[sizes.cumsum(0) - sizes + (_KEPT_OF_A_CLASS * sizes).long()]]
-        scores[ordered] -= kept.clamp(min=0).repeat_interleave(sizes)
-        scores[(counts > 0) & (scores.abs() < 1e-3)] = -1e-3  # a value at its start would be taken as never scored
+        scores[ordered] += (_SURPLUS_SCORE * self._surplus(labels, sizes) - kept.clamp(min=0)).repeat_interleave(sizes)
+        scores[scored & (scores.abs() < 1e-3)] = -1e-3  # a value at its start would be taken as never scored
         share = (self._evidence() - _SOME_EVIDENCE) / (_FULL_EVIDENCE - _SOME_EVIDENCE)
         return -max(_LEAST_STRENGTH, _STRENGTH * min(share if self._kinds[name].apply else 1, 1)) * scores
+
+    def _surplus(self, labels: Tensor, sizes: Tensor) -> Tensor:
+        """For classes with so many training examples, the logarithm of how much commoner each is than in validation.
+
+        Wrong labels pile up in some classes, so a label that is given too often is more likely to be wrong.
+        """
+        seen = (self._state.get("validation_classes", labels[:0])[:, None] == labels).sum(0)
+        expected = seen.sum() * sizes / sizes.sum()
+        beyond_chance = (expected - seen).abs() > _CHANCE * expected.maximum(seen).sqrt()
+        return (expected / seen).log().clamp(-1, 1).where(beyond_chance, 0.0)
 
     def measures(self) -> dict[str, Any]:
         """For the history: the evidence of bad data, and by name one of the examples that were never scored."""
