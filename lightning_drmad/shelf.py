@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import mmap
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_drmad.tensors import SMALL
+from lightning_drmad.tensors import SMALL, bytes_of, is_plain
 
 
 class _Record(NamedTuple):
@@ -32,7 +35,7 @@ class Shelf(Sequence[Tensor]):
     def __init__(self, tensors: Iterable[Tensor] = (), room: float = SMALL) -> None:
         self._items: list[tuple[Tensor | _Record, torch.device]] = []
         tensors = list(tensors)
-        self._room = room if sum(tensor.nbytes for tensor in tensors) <= room else 0
+        self._room = room if bytes_of(tensors) <= room else 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()  # a backward pass may read from several threads
         for tensor in tensors:
@@ -77,9 +80,49 @@ class Shelf(Sequence[Tensor]):
         item, _ = self._items[index]
         return item.cpu() if isinstance(item, Tensor) else self[index]
 
+    def mapped(self) -> list[Tensor]:
+        """All the tensors on the CPU. Those in the file take no memory until they are read."""
+        if self._file is None or not any(isinstance(item, _Record) for item, _ in self._items):
+            return self.saved()
+        memory = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_COPY)
+        return [
+            item.cpu()
+            if isinstance(item, Tensor)
+            else torch.frombuffer(memory, dtype=item.dtype, count=item.shape.numel(), offset=item.offset).view(
+                item.shape
+            )
+            for item, _ in self._items
+        ]
+
     def saved(self) -> list[Tensor]:
         """All the tensors on the CPU, for a checkpoint."""
         return [self.on_the_host(index) for index in range(len(self))]
+
+
+@contextmanager
+def paged_out(tensors: Iterable[Tensor], in_use: Iterable[Tensor]) -> Iterator[None]:
+    """A context in which these tensors live in a temporary file, if they are on the CPU and are large together.
+
+    They can still be read, but what is written to them is lost. Any that shares memory with a tensor `in_use` stays.
+    """
+    owners = list(tensors)
+    owners = _sole_owners(owners, in_use) if bytes_of([x for x in owners if x.is_cpu and is_plain(x)]) > SMALL else []
+    shelf, strides = Shelf(owners, room=0), [x.stride() for x in owners]
+    try:
+        for tensor, mapped in zip(owners, shelf.mapped()):
+            tensor.data = mapped
+        yield
+    finally:
+        for tensor, kept, stride in zip(owners, shelf, strides):
+            same_order = kept.stride() == stride
+            tensor.data = kept if same_order else kept.new_empty_strided(kept.shape, stride).copy_(kept)
+
+
+def _sole_owners(tensors: list[Tensor], others: Iterable[Tensor]) -> list[Tensor]:
+    """Those of `tensors` that fill a block of the host's memory which no other of them, or of `others`, shares."""
+    holders = Counter(x.untyped_storage().data_ptr() for x in (*tensors, *others) if x.is_cpu and is_plain(x))
+    whole = (x for x in tensors if x.is_cpu and is_plain(x) and x.ndim and x.untyped_storage().nbytes() == x.nbytes)
+    return [x for x in whole if holders[x.untyped_storage().data_ptr()] == 1]
 
 
 def _bytes_of(tensor: Tensor) -> Any:

@@ -49,6 +49,8 @@ class LearningRate(OnOptimizer):
         return {name: torch.zeros(self.knots)}
 
     def log_factor(self, value: Tensor, step: int, planned_steps: float) -> Tensor:
+        if self.knots == 1:
+            return value[0]
         if not 0 < planned_steps < math.inf and (value != value[0]).any():
             raise DrMADError("LearningRate spreads its knots over the planned steps. Set the Trainer's max_steps.")
         position = min(step / max(planned_steps - 1, 1), 1.0) * (self.knots - 1)

@@ -22,6 +22,7 @@ from lightning_drmad.autodiff.derivatives import ObjectiveGradient, naming_autog
 from lightning_drmad.autodiff.stop_gradient import total_derivative
 from lightning_drmad.hyperparameters.effects import Accumulators, Effects
 from lightning_drmad.ranks import Ranks
+from lightning_drmad.shelf import paged_out
 from lightning_drmad.tensors import accumulate, dot
 
 _TYPICAL_CURVATURE = 0.01  # the preconditioner's guess at H's diagonal, times the mean rate of one step
@@ -207,7 +208,8 @@ class Solver:
         for count in range(self.iterations):
             if not size > _CONVERGED * first_size:  # a NaN stops here too, and is left in the solution to be seen
                 return solution if size == size else search, count
-            product = curvature.product(self.effects.to_weights(search))
+            with paged_out([*solution, *residual], search):
+                product = curvature.product(self.effects.to_weights(search))
             self.ranks.average_(product)
             product = self.effects.to_trained(product)
             of_loss = dot(search, product)

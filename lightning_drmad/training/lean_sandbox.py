@@ -16,8 +16,9 @@ from lightning_drmad.autodiff.saved_tensors import SavedBytes, SavedCopies
 from lightning_drmad.autodiff.sync_batch_norm import plain_sync_batch_norm
 from lightning_drmad.errors import NoLoss
 from lightning_drmad.hyperparameters.declarations import Declarations
-from lightning_drmad.shelf import Shelf
-from lightning_drmad.tensors import SMALL
+from lightning_drmad.reverse.store import release_freed_memory
+from lightning_drmad.shelf import Shelf, paged_out
+from lightning_drmad.tensors import SMALL, bytes_of
 from lightning_drmad.training.sandbox import Sandbox
 from lightning_drmad.training.weights import TrainedWeights
 
@@ -31,7 +32,12 @@ class LeanSandbox(Sandbox):
 
     def __init__(self, fit: Fit, weights: TrainedWeights, room: float) -> None:
         super().__init__(fit, weights, fit.module.parameters())
-        self._room = room
+        self._room, self._is_large = room, is_large(weights)
+
+    def release_memory(self) -> None:
+        """Call it between passes. The gaps that a large model's tensors leave in the heap would otherwise add up."""
+        if self._is_large and self.fit.device.type == "cpu":
+            release_freed_memory()
 
     def precision(self) -> AbstractContextManager[Any]:
         return self.steps.precision()
@@ -99,6 +105,22 @@ def room_of_training(gradient: Callable[[], object]) -> float:
             raise
         return math.inf
     return max(saved.size, SMALL)
+
+
+def is_large(weights: TrainedWeights) -> bool:
+    return bytes_of(weights.parameters) > SMALL
+
+
+def optimizer_state_set_aside(weights: TrainedWeights) -> AbstractContextManager[None]:
+    """A context in which a large optimizer state on the CPU takes no memory.
+
+    An accelerator's stays until memory runs out. On the CPU that would be too late, since the process is killed.
+    """
+    if not is_large(weights):
+        return nullcontext()
+    states = (getattr(weights.optimizer, "state", {}).get(p, {}) for p in weights.parameters)
+    in_use = [x for p in weights.parameters for x in (p, p.grad) if x is not None]
+    return paged_out([x for state in states for x in state.values() if isinstance(x, Tensor)], in_use)
 
 
 @contextmanager

@@ -31,6 +31,9 @@ _OPAQUE = (
 _FRAMEWORKS = (*ROOT_PACKAGES, "torch", "lightning_drmad", "omegaconf", "wandb", "logging", "threading", "pandas")
 _DEEPEST_HELPER = 2  # a meter on the model, and a meter in that
 _MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
+# These two only save time: they make up most of a layer's attributes.
+_SCALARS = frozenset({bool, int, float, str, types.NoneType})
+_HOOKS = frozenset(name for name in _MODULE_ATTRIBUTES if "hook" in name)
 _ABSENT = object()
 
 
@@ -103,7 +106,7 @@ class ModuleState:
         else:
             self.containers.append((attributes, dict(attributes)))
         for name, child in attributes.items():
-            if not (name.startswith("_") and "hook" in name):
+            if type(child) not in _SCALARS and name not in _HOOKS and not (name.startswith("_") and "hook" in name):
                 self._visit(child, 0, internal=name in _MODULE_ATTRIBUTES)
 
     def tensors(self) -> list[Tensor]:

@@ -11,7 +11,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_drmad import L2, Attribute, DrMAD, DrMADError, DropoutRate, Free, LearningRate, Online, shelf
 from lightning_drmad.autodiff.saved_tensors import SavedCopies
-from lightning_drmad.tuning.online import callback
+from lightning_drmad.tuning.online import tuner
+from lightning_drmad.tuning.online.estimate import estimate
 from tests.integration.test_refusals import REFUSED, Cube
 from tests.online.test_online import lasting, tuned
 from tests.support.cases import Apply
@@ -44,10 +45,10 @@ class Damped(Net):
 )
 def test_differences_give_the_hypergradient_that_double_backward_does(model, kind, float64, monkeypatch):
     def first_hypergradient(exact):
-        found, options = [], callback.TunerOptions
+        found = []
         with monkeypatch.context() as patch:
-            patch.setattr(callback, "TunerOptions", lambda *a, **k: options(*a, **k | {"exact": exact}))
-            patch.setattr(callback.Tuner, "_move", lambda self, weights, estimate, times: found.append(estimate))
+            patch.setattr(tuner, "estimate", lambda *arguments, **_: estimate(*arguments, exact=exact))
+            patch.setattr(tuner.Updates, "move", lambda self, estimated, *_, **__: found.append(estimated))
             tuned(lasting(20, model), {"x": kind})
         return found[2].hypergradients
 
@@ -158,12 +159,33 @@ def test_activations_beyond_the_room_wait_in_a_file_and_give_the_same_gradient()
     torch.testing.assert_close(found, gradient(), rtol=0, atol=0)
 
 
-def test_weights_on_a_shelf_give_the_same_fit(monkeypatch):
-    declared = {"lr": LearningRate(), "l2": L2()}
-    expected = tuned(lasting(40), declared)
+def test_weights_and_optimizer_state_in_a_file_give_the_same_fit(monkeypatch):
+    class ReadsItsOptimizer(Net):
+        def training_step(self, batch, batch_idx):
+            moments = [state["exp_avg_sq"] for state in self.trainer.optimizers[0].state.values()]
+            owned.update(moment.untyped_storage().resizable() for moment in moments)
+            return self.loss(batch) * (1 + sum(moment.sum() for moment in moments))
+
+    declared, owned = {"lr": LearningRate(), "l2": L2()}, set()
+    case = lasting(40, partial(ReadsItsOptimizer, optimizer=partial(torch.optim.Adam, lr=0.01)))
+    expected = tuned(case, declared)
+    assert owned == {True}
     monkeypatch.setattr(shelf.Shelf.__init__, "__defaults__", ((), 0))
-    monkeypatch.setattr("lightning_drmad.training.lean_sandbox.SMALL", 0)
-    assert relative_error(tuned(lasting(40), declared).values, expected.values) == 0
+    for module in ("shelf", "training.lean_sandbox"):
+        monkeypatch.setattr(f"lightning_drmad.{module}.SMALL", 0)
+    assert relative_error(tuned(case, declared).values, expected.values) == 0
+    assert owned == {True, False}
+
+
+def test_tensors_come_back_from_the_file_as_they_were(monkeypatch):
+    monkeypatch.setattr(shelf, "SMALL", 0)
+    weight, block = torch.randn(3), torch.randn(6)
+    tensors = [torch.randn(2, 3, 4, 5).to(memory_format=torch.channels_last), weight.data, block[:3], torch.ones(0)]
+    before = [(x.clone(), x.stride(), x.data_ptr()) for x in tensors]
+    with pytest.raises(KeyError), shelf.paged_out(tensors, [weight]):
+        assert [x.data_ptr() == address for x, (_, _, address) in zip(tensors[:3], before)] == [False, True, True]
+        raise KeyError
+    assert all(torch.equal(x, old) and x.stride() == stride for x, (old, stride, _) in zip(tensors, before))
 
 
 def test_after_running_out_of_memory_an_update_is_tried_again_with_less():

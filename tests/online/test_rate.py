@@ -131,7 +131,10 @@ def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
     factors = (torch.tensor(tuned.used).double() / torch.tensor(own.used))[1:]
     assert factors[-1, 0] == pytest.approx(online.result.settings["lr"] / 1e-4) and factors[-1, 0] > 3
     torch.testing.assert_close(factors[:, 0], factors[:, 1], rtol=1e-5, atol=0)
-    assert (factors[1:40, 0] >= 0.9999 * factors[:39, 0]).all()
+    falls = (factors[1:, 0] < 0.9999 * factors[:-1, 0]).nonzero()[:, 0] + 2
+    assert set(falls.tolist()) <= {
+        e["training_steps"] for e in online.result.history if "went back" in str(e["warnings"])
+    }
     if "by hand" not in name:
         assert monitor.lrs["lr-Adam/pg1"] == pytest.approx([rates[0] for rates in tuned.used])
 
@@ -193,6 +196,17 @@ def test_a_stall_that_lower_rates_do_not_cure_gets_the_users_rate_back():
             online := Online({"lr": LearningRate()}),
         )
     assert online.result.settings["lr"] == pytest.approx(0.1)
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+def test_penalties_start_stronger_under_a_rate_that_is_high_already():
+    alone, with_rate = Online({"l2": L2()}), Online({"lr": LearningRate(), "l2": L2()})
+    first = []
+    for online in (alone, with_rate):
+        decaying(optim.Adam, 0.2).fit(online)
+        first.append(online.result.history[1])
+    assert first[1]["settings"]["lr"] == pytest.approx(0.2)
+    assert first[1]["levels"]["l2/net.0.weight"] - first[0]["levels"]["l2/net.0.weight"] == pytest.approx(2.3, abs=0.3)
 
 
 def test_bounds_hold():

@@ -18,7 +18,7 @@ from lightning_drmad.hyperparameters.defaults import defaults_for, found_in
 from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.objective.monitor import DEFAULT_MONITOR
 from lightning_drmad.objective.validation_objective import Goal
-from lightning_drmad.reporting.result import Result, on_cpu
+from lightning_drmad.reporting.result import Result
 from lightning_drmad.storage import carrying, has_old_axes
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
@@ -39,8 +39,7 @@ class TuneOnline(Task):
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         schedule = UpdateSchedule(feed.fit.planned_steps(), self.max_cost)
-        options = TunerOptions(schedule, declared, reports=True, scales_by_norms=True, exact=False)
-        return Tuner(feed, declared, goal, resumed, options)
+        return Tuner(feed, declared, goal, resumed, TunerOptions(schedule, declared))
 
 
 @dataclass(frozen=True)
@@ -56,13 +55,7 @@ class WarmStart(Task):
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         schedule = UpdateSchedule(feed.fit.planned_steps(), math.inf, feed.fit.may_stop_early())
         moving = Declarations({name: declared[name] for name in self.moving})
-        options = TunerOptions(schedule, moving, reports=False, scales_by_norms=False, exact=True)
-        return _WarmStarter(feed, declared, goal, resumed, options)
-
-
-class _WarmStarter(Tuner):
-    def finish(self) -> dict[str, Any]:
-        return {"starts": on_cpu(self.starts)}
+        return Tuner(feed, declared, goal, resumed, TunerOptions(schedule, moving, is_warm_start=True))
 
 
 class Online(TuningCallback):

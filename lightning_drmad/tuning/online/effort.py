@@ -13,6 +13,9 @@ _FEWEST_EXAMPLES, _FEWEST_STEPS, _SHARE_OF_GAP = 256, 8, 0.05
 _ITERATIONS = 6
 _LEANEST = 0.5  # the fraction of a full update to which the ceiling on cost may cut one; beyond that, there are fewer
 _LEAN_STEPS = 4
+# A product is a pass over one batch. Shifting the weights, putting them back and the solver's own arithmetic can take
+# as long again, in a model that is tiny or that has many weights for each example.
+_PRODUCT_PASSES = 2
 _VALUES_WORK = 2.0  # the values that autograd follows take a pass on either side of the present weights
 #: The most training batches over which the derivatives by the numbers in the step are averaged.
 MOST_BATCHES = 12
@@ -27,9 +30,9 @@ class Effort(NamedTuple):
     #: The whole validation batches from each loader that stand for those.
     batches: int
     iterations: int
-    #: The work of the validation sample, and of one product, in training steps.
+    #: The work of the validation sample, and of a pass over one training batch, in training steps.
     validation_work: float
-    product_work: float
+    pass_work: float
     #: The training batches for the derivatives by the numbers in the step, and the work of each.
     training_batches: int = 0
     batch_work: float = 0.0
@@ -37,7 +40,7 @@ class Effort(NamedTuple):
     def work(self, products: int | None = None) -> float:
         """Its work in training steps, if the solver takes so many products; by default, all that it may."""
         products = self.iterations if products is None else min(products, self.iterations)
-        solving = self.product_work * (products + 1)  # the one is the gradient itself
+        solving = _PRODUCT_PASSES * self.pass_work * (products + 1)  # the one is the gradient itself
         return self.validation_work + solving + self.training_batches * self.batch_work
 
 
@@ -72,7 +75,7 @@ def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int
 def with_training_batches(effort: Effort, step: StepNumbers, allowed: float) -> Effort:
     """`effort`, with as many training batches as the rest of the `allowed` work pays for."""
     passes = (step.differenced + 1 if step.differenced else 0) + (_VALUES_WORK if step.followed else 0)
-    each = passes * effort.product_work
+    each = passes * effort.pass_work
     count = int(min(MOST_BATCHES, (allowed - effort.work()) / each))
     return effort._replace(
         training_batches=max(count, _FEWEST_FOR_DIFFERENCES if step.differenced else 1), batch_work=each

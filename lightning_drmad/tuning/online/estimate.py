@@ -39,7 +39,6 @@ class Estimate(NamedTuple):
         masses: The same sums as the hypergradients, with every term taken as positive.
         used: The keys of the values that the training loss was seen to depend on.
         products: How many Hessian-vector products the solve took.
-        direction: The objective's derivative by the training gradient.
     """
 
     val_loss: float
@@ -47,7 +46,6 @@ class Estimate(NamedTuple):
     masses: dict[str, Tensor]
     used: set[str]
     products: int
-    direction: list[Tensor]
 
 
 class TrainingPoint(NamedTuple):
@@ -100,7 +98,7 @@ def estimate(
         if not all(tensor.isfinite().all() for tensor in hypergradients.values()):
             raise DivergenceError("The hypergradient is not finite.")
         masses = effects.masses(sums)
-    return Estimate(val_loss, hypergradients, masses, used | more_sums.keys(), products, direction)
+    return Estimate(val_loss, hypergradients, masses, used | more_sums.keys(), products)
 
 
 def _by_differences(

@@ -44,8 +44,5 @@ class MotionWindow:
         """A tensor of about the size of one step's gradient. Batch noise adds up as the root of the steps."""
         return self._gradients[index] / math.sqrt(max(self._steps, 1))
 
-    def release_gradients(self) -> None:
-        self._gradients = []
-
     def saved(self) -> dict[str, Any]:
         return {"start": self.start.saved(), "gradients": self._gradients, "steps": self._steps}

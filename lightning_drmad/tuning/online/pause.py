@@ -11,7 +11,12 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.errors import is_out_of_memory
 from lightning_drmad.objective.epoch import ObjectiveSource
 from lightning_drmad.objective.validation_objective import Goal, Objective
-from lightning_drmad.training.lean_sandbox import LeanSandbox, gradients_set_aside, room_of_training
+from lightning_drmad.training.lean_sandbox import (
+    LeanSandbox,
+    gradients_set_aside,
+    optimizer_state_set_aside,
+    room_of_training,
+)
 from lightning_drmad.training.sandbox import sandboxed
 from lightning_drmad.training.weights import TrainedWeights, parked
 from lightning_drmad.tuning.online.recent import Batch
@@ -64,5 +69,9 @@ class Pauses:
     def _sandbox(self, weights: TrainedWeights, room: float) -> Iterator[LeanSandbox]:
         with ExitStack() as undo:
             undo.enter_context(self._fit.ranks.together())
+            undo.enter_context(optimizer_state_set_aside(weights))
             undo.enter_context(parked(weights) if self._has_run_out else gradients_set_aside(weights.parameters))
-            yield undo.enter_context(sandboxed(LeanSandbox(self._fit, weights, room)))
+            sandbox = undo.enter_context(sandboxed(LeanSandbox(self._fit, weights, room)))
+            undo.callback(sandbox.release_memory)
+            sandbox.release_memory()
+            yield sandbox

@@ -39,7 +39,8 @@ class Planner:
         self._plan()
 
     def _plan(self) -> None:
-        work = self._work + (self.effort().work() if self._traits else 0)
+        self._effort = self._traits and self._largest_effort()
+        work = self._work + (self.work_of_an_update() or 0)
         self.next_update = self.schedule.next_update(self._last_update, work)
 
     def follow_new_epoch(self) -> None:
@@ -50,11 +51,12 @@ class Planner:
         self._plan()
 
     def measure_data(self, objective: Objective, batch: Any) -> None:
-        """Learn the sizes and traits of the data. Every rank takes rank 0's, so that all plan alike."""
-        found = tuple(traits_of(objective, self._reader)), Steps(self._fit).batch_size(batch)
-        traits, self._rows = self._fit.ranks.from_first(found)
-        self._traits = ValidationTraits(*traits)
-        self._plan()
+        """Learn the sizes and traits of the data, unless they are known. Every rank takes rank 0's, to plan alike."""
+        if self._traits is None:
+            found = tuple(traits_of(objective, self._reader)), Steps(self._fit).batch_size(batch)
+            traits, self._rows = self._fit.ranks.from_first(found)
+            self._traits = ValidationTraits(*traits)
+            self._plan()
 
     def first_batches(self, objective: Objective) -> Sample:
         """The smallest sample that has a value."""
@@ -62,38 +64,53 @@ class Planner:
             return TuningSample(0, 1, self._held_out)
         return BatchSample(self._reader, 0, objective.source.sample_size or 1, in_order=True)
 
+    @property
     def effort(self) -> Effort:
-        """The size of the next update: the largest that keeps the usual gap within the ceiling on cost."""
-        assert self._traits is not None
+        """The size of the next update."""
+        assert self._effort is not None
+        return self._effort
+
+    def _effort_for(self, gap: int, allowed: float) -> Effort:
+        return effort_for(*self.sizes(), self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size, gap, allowed)
+
+    def _largest_effort(self) -> Effort:
+        """The largest that keeps the usual gap within the ceiling on cost."""
         gap = self.schedule.usual_gap(self._last_update)
         allowed = self.schedule.allowance(self._last_update + gap) - self._work
-        accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
         if not any(self._step_numbers):
-            return effort_for(self._traits, self._rows, accumulated, ranks, gap, allowed)
-        effort = effort_for(self._traits, self._rows, accumulated, ranks, gap, allowed / 2)
-        return with_training_batches(effort, self._step_numbers, allowed)
+            return self._effort_for(gap, allowed)
+        return with_training_batches(self._effort_for(gap, allowed / 2), self._step_numbers, allowed)
+
+    def _fixed_effort(self) -> Effort:
+        return self._effort_for(0, math.inf)
 
     def training_batches(self) -> int:
         """How many batches the next update averages the derivatives by the numbers in the step over."""
-        return self.effort().training_batches if self._traits else 0
+        return self._effort.training_batches if self._effort else 0
 
-    def sample(self, objective: Objective, batch: Any, turn: int) -> Sample:
+    def prepare_samples(self, objective: Objective, batch: Any) -> None:
+        """Find out whether the order of the validation batches matters, if the next update leaves some out.
+
+        That is not asked before training, when an output may still ignore its input.
+        """
+        self.measure_data(objective, batch)  # a checkpoint of version 1 lacks the traits
+        traits, _ = self.sizes()
+        if traits.ordered is None and not self._held_out.fraction and self.effort.batches < traits.batches:
+            self._traits = traits._replace(ordered=any(self._fit.ranks.gather(order_matters(objective, self._reader))))
+            self._effort = self._largest_effort()
+
+    def sample(self, turn: int) -> Sample:
         """The validation batches for the next update, whose number is `turn`."""
-        if self._traits is None:  # after a checkpoint of version 1
-            self.measure_data(objective, batch)
-        assert self._traits is not None
-        effort = self.effort()
+        return self._sample(self.effort, turn)
+
+    def fixed_sample(self) -> Sample:
+        """The validation batches on which weights from different steps are compared."""
+        return self._sample(self._fixed_effort(), 0)
+
+    def _sample(self, effort: Effort, turn: int) -> Sample:
         if self._held_out.fraction:
             return TuningSample(turn, effort.examples, self._held_out)
-        # It is not asked before training, when an output may still ignore its input.
-        if self._traits.ordered is None and effort.batches < self._traits.batches:
-            ordered = any(self._fit.ranks.gather(order_matters(objective, self._reader)))
-            self._traits = self._traits._replace(ordered=ordered)
-        return BatchSample(self._reader, turn, self.effort().batches, bool(self._traits.ordered))
-
-    def _fixed_effort(self) -> Effort:
-        accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
-        return effort_for(*self.sizes(), accumulated, ranks, gap=0, allowed=math.inf)
+        return BatchSample(self._reader, turn, effort.batches, bool(self.sizes()[0].ordered))
 
     def examples(self) -> int | None:
         """About how many validation examples there are, or None if the data was never measured."""
@@ -103,14 +120,6 @@ class Planner:
         """The traits of the validation data, and the rows of a training batch."""
         assert self._traits is not None
         return self._traits, self._rows
-
-    def fixed_sample(self) -> Sample:
-        """The validation batches on which weights from different steps are compared."""
-        assert self._traits is not None
-        effort = self._fixed_effort()
-        if self._held_out.fraction:
-            return TuningSample(0, effort.examples, self._held_out)
-        return BatchSample(self._reader, 0, effort.batches, bool(self._traits.ordered))
 
     def stretch(self) -> float:
         """How much further a value should move now, to make up for updates that the ceiling has left out."""
@@ -123,13 +132,13 @@ class Planner:
         If it `compared` weights, it also took the objective on the fixed sample.
         """
         self._work += self._fixed_effort().validation_work / 3 if compared else 0
-        self._work += self.effort().work(products) if self._traits else 0
+        self._work += self._effort.work(products) if self._effort else 0
         self._last_update = self._fit.trainer.global_step
         self._plan()
 
     def work_of_an_update(self) -> float | None:
         """In training steps. It is None if the data was never measured."""
-        return self.effort().work() if self._traits else None
+        return self._effort.work() if self._effort else None
 
     def saved(self) -> dict[str, Any]:
         return {

@@ -75,8 +75,11 @@ class RateSteering:
 
     @property
     def log_rise(self) -> float:
-        """The logarithm of how far the rate is above the user's own; 0 if it is not."""
-        return max(self._factor, 0.0)
+        """The logarithm of how far the rate is above the user's own; 0 if it is not.
+
+        It is infinite if the weights overshoot, since the rate is then as high as any rise would have made it.
+        """
+        return math.inf if self._bound.overshoots else max(self._factor, 0.0)
 
     def peak_rate(self) -> float:
         return self._weights.effects.settings()[self._name]

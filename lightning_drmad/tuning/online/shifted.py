@@ -96,6 +96,7 @@ class Shifts:
         if epsilon:
             with torch.no_grad():
                 torch._foreach_add_(self._parameters, list(direction), alpha=epsilon)
+        self._sandbox.release_memory()
         with torch.enable_grad():
             return steps()
 

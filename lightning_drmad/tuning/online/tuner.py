@@ -7,16 +7,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from lightning_drmad.errors import DivergenceError, DrMADError, NoLoss
 from lightning_drmad.files import Versioned
-from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
+from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.objective.hook_tensor_check import HookTensors
 from lightning_drmad.objective.logged_value_check import warnings_about_a_returned_loss, warnings_from_a_few_batches
 from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.objective.validation_objective import Goal, Objective
+from lightning_drmad.reporting.result import on_cpu
 from lightning_drmad.training.example_weight_check import check_example_weights
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
@@ -24,20 +24,18 @@ from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.loaders import Draws, example_indices
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online import advice
-from lightning_drmad.tuning.online.effort import MOST_BATCHES, StepNumbers
+from lightning_drmad.tuning.online.effort import StepNumbers
 from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint, estimate
-from lightning_drmad.tuning.online.first_values import start_penalties
 from lightning_drmad.tuning.online.look_ahead import Look
 from lightning_drmad.tuning.online.looks import Looks
-from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.planner import Planner
 from lightning_drmad.tuning.online.rate import RateSteering
 from lightning_drmad.tuning.online.rate_watch import RateWatch
-from lightning_drmad.tuning.online.recent import Batch, RecentBatches
+from lightning_drmad.tuning.online.recent import Batch
 from lightning_drmad.tuning.online.schedule import UpdateSchedule
 from lightning_drmad.tuning.online.update_log import UpdateLog
-from lightning_drmad.tuning.online.updater import ValueUpdater, facts_of_penalties
+from lightning_drmad.tuning.online.updates import Updates
 
 ONLINE_STATE = Versioned("lightning-drmad online state", 2, {1: lambda old: old | {"work": 0.0, "traits": None}})
 _INTERRUPTED = "The fit was interrupted, so the values are those that it had reached."
@@ -49,12 +47,9 @@ class TunerOptions(NamedTuple):
     schedule: UpdateSchedule
     #: The declarations whose values it moves.
     moving: Declarations
-    #: Whether to log, to warn, and to check the objective and the example weights at the first batch.
-    reports: bool
-    #: Whether penalties follow their weights' norms. An outer loop does that itself, later and more gently.
-    scales_by_norms: bool
-    #: Whether second derivatives come from autograd, as in the reverse passes of an outer loop.
-    exact: bool
+    #: A warm start logs nothing, warns of nothing and checks nothing. Like the outer loop that it starts, it takes
+    #: second derivatives from autograd. It leaves the scaling of penalties by their weights' norms to that loop.
+    is_warm_start: bool = False
 
 
 class Tuner(Observer):
@@ -74,34 +69,19 @@ class Tuner(Observer):
         differenced = [kind.by_differences for name, kind in options.moving.in_loss.items() if name in self._moving]
         self._step_numbers = StepNumbers(differenced.count(True), differenced.count(False))
         self._rate = RateSteering.if_declared(fit, options.moving, resumed.get("rate", {}))
-        self._needs_updates = bool(self._moving or self._rate)
         self._looks = Looks(fit, scored, sign, resumed.get("looks", {})) if scored else None
-        schedule = replace(options.schedule, share=0.5 if scored and self._needs_updates else 1.0)
+        schedule = replace(options.schedule, share=0.5 if scored and (self._moving or self._rate) else 1.0)
         self._planner = Planner(fit, schedule, goal.held_out, self._step_numbers, saved)
-        self._updater = ValueUpdater(declared, saved.get("steering", {}))
-        self._log = UpdateLog(fit, saved.get("history"), reports=options.reports)
-        #: The measured starts of the penalties that have no `init`, by key.
-        self.starts: dict[str, Tensor] = {}
+        self._updates = Updates(fit, declared, self._moving, self._planner, sign, saved, resumed.get("window", {}))
+        self._log = UpdateLog(fit, saved.get("history"), reports=not options.is_warm_start)
         self._weights: TrainedWeights | None = None
-        self._names: list[str] = []
         self._pauses = Pauses(fit, goal)
         self._watch = self._rate and RateWatch(fit, self._rate, self._pauses, self._planner, self._log, sign)
         self._hook_tensors: HookTensors | None = None
-        self._times: dict[str, float] = saved.get("times", {})  # each parameter's sum of learning rates so far
-        self._timed_until: int = saved.get("timed_until", 0)
-        self._used: set[str] = set(saved.get("used", ()))  # the keys that have had a hypergradient
-        self._window: MotionWindow | None = None
-        self._saved_window: dict[str, Any] | None = resumed.get("window")
-        self._recent = RecentBatches()
 
     def on_weights(self, weights: TrainedWeights) -> None:
-        self._weights, self._names = weights, weights.names
-        saved, self._saved_window = self._saved_window, None
-        self._window = MotionWindow(weights.parameters, saved) if saved and saved["names"] == self._names else None
-        for name, kind in self._options.moving.items():
-            for key, initial in kind.initial_values(name, weights.effects.layout).items():
-                value = weights.effects.values[key]
-                self._updater.register(key, tuned_before=not torch.equal(value, initial.to(value)))
+        self._weights = weights
+        self._updates.on_weights(weights, self._options.moving)
         if self._rate:
             self._rate.on_weights(weights)
         if self._looks:
@@ -114,30 +94,23 @@ class Tuner(Observer):
         present = Batch(batch, draws, self._fit.batch_index)
         if opens_window and present.place == 0:
             self._planner.follow_new_epoch()
-            self._recent.clear()
+            self._updates.forget_batches()
         if opens_window and not self._fit.skips_backward and weights.are_current():
             self._before_step(weights, present)
-        if any(self._step_numbers) and self._log.history and self._is_due_within(self._batches_to_keep()):
-            self._recent.keep_copy(present)
-
-    def _batches_to_keep(self) -> int:
-        return self._planner.training_batches() if self._is_due_within(MOST_BATCHES) else 0
-
-    def _is_due_within(self, steps: int) -> bool:
-        due = self._planner.next_update
-        return self._needs_updates and due is not None and self._fit.trainer.global_step + steps >= due
+        if any(self._step_numbers) and self._log.history:
+            self._updates.keep_if_needed(present)
 
     def _before_step(self, weights: TrainedWeights, batch: Batch) -> None:
         if self._watch and self._log.history and self._watch.goes_back_from_trouble(weights, batch):
-            self._window = None
+            self._updates.stop_watching()
         if not self._log.history:
             self._dry_run(weights, batch)
-        elif self._is_due_within(0) and self._window:
-            self._update(weights, self._window, batch)
+        elif self._updates.is_due():
+            self._update(weights, batch)
         if self._looks and self._log.history and self._looks.is_due(self._planner.schedule):
             self._look(weights, self._looks, batch)
-        if self._is_due_within(WINDOW) and self._window is None:
-            self._window = MotionWindow(weights.parameters)
+        if self._moving or self._rate:
+            self._updates.watch_if_near()
 
     def after_loss(self, loss: Tensor) -> None:
         if self._rate:
@@ -148,8 +121,7 @@ class Tuner(Observer):
             self._rate.watch_loss()
 
     def on_gradient(self) -> None:
-        if self._window is not None:
-            self._window.add_gradient()
+        self._updates.add_gradient()
         if self._rate:
             self._rate.watch_loss()
             self._rate.add_gradient(self._planner.schedule.planned)
@@ -163,7 +135,7 @@ class Tuner(Observer):
         started, val_loss, messages = time.perf_counter(), None, list[str]()
 
         def first_value(sandbox: LeanSandbox, objective: Objective) -> float:
-            if self._options.reports:
+            if not self._options.is_warm_start:
                 messages[:], self._hook_tensors = warnings_from_a_few_batches(objective), HookTensors(objective)
                 rows = self._fit.ranks.gather(len(example_indices(batch.draws)))  # so that all ranks check, or none
                 check_example_weights(sandbox, batch.draws if min(rows) == max(rows) else None, batch.place)
@@ -179,18 +151,9 @@ class Tuner(Observer):
         measures = {"val_loss": val_loss, "warnings": messages, "validation_examples": self._planner.examples()}
         self._log.add_entry({}, measures, started)
 
-    def _update(self, weights: TrainedWeights, window: MotionWindow, batch: Batch) -> None:
+    def _update(self, weights: TrainedWeights, batch: Batch) -> None:
         """Estimate a hypergradient, move the values and schedule the next update. A failed update is skipped."""
-        started, step = time.perf_counter(), self._fit.trainer.global_step
-        self._window = None
-        for name, rate in zip(self._names, window.rates()):
-            self._times[name] = self._times.get(name, 0.0) + rate * (step - self._timed_until)
-        self._timed_until, times = step, [self._times[name] for name in self._names]
-        rise = self._rate.log_rise if self._rate else 0.0
-        self.starts |= start_penalties(weights, window, self._updater.has_moved, rise)
-        window.release_gradients()
-        recent = self._recent.last(self._planner.training_batches(), batch)
-        point = TrainingPoint(batch, times, window.start, sign_of(self._goal.mode), recent)
+        started, point = time.perf_counter(), self._updates.begin(batch, self._rate.log_rise if self._rate else 0.0)
         compares = bool(self._rate and self._rate.may_overfit)
         found = value = None
         try:
@@ -201,10 +164,11 @@ class Tuner(Observer):
             self._skip(error, started)
         else:
             if found:
-                self._move(weights, found, times)
+                scales = not self._options.is_warm_start
+                self._updates.move(found, point.times, len(self._log.history) - 1, scales_by_norms=scales)
             measures = {"val_loss": found.val_loss, "reverse_steps": found.products} if found else {"val_loss": value}
             self._log.add_entry(found.hypergradients if found else {}, measures, started)
-        self._recent.clear()
+        self._updates.forget_batches()
         self._planner.update_done(found.products if found else None if self._moving else 0, compared=compares)
         if self._watch and compares and value is not None:
             self._watch.watch_overfitting(value)
@@ -213,18 +177,18 @@ class Tuner(Observer):
         self, point: TrainingPoint, compares: bool, sandbox: LeanSandbox, objective: Objective
     ) -> tuple[Estimate | None, float | None]:
         """A hypergradient if any value needs one, and the objective on the fixed sample if the update `compares`."""
-        sample = self._planner.sample(objective, point.batch.content, turn=len(self._log.history))
+        self._planner.prepare_samples(objective, point.batch.content)
         value = objective.value(self._planner.fixed_sample()) if compares or not self._moving else None
         if not self._moving:
             return None, value
-        iterations = self._planner.effort().iterations
-        return estimate(sandbox, objective, sample, point, iterations, exact=self._options.exact), value
+        sample, iterations = self._planner.sample(len(self._log.history)), self._planner.effort.iterations
+        return estimate(sandbox, objective, sample, point, iterations, exact=self._options.is_warm_start), value
 
     def _look(self, weights: TrainedWeights, looks: Looks, batch: Batch) -> None:
         """Score the examples and move their weights. A failed look is skipped."""
 
         def look(sandbox: LeanSandbox, objective: Objective) -> tuple[Look, float]:
-            self._planner.sample(objective, batch.content, turn=0)  # an old checkpoint lacks the data's traits
+            self._planner.measure_data(objective, batch.content)
             return looks.look(self._planner.schedule, *self._planner.sizes(), sandbox, objective)
 
         started = time.perf_counter()
@@ -235,20 +199,8 @@ class Tuner(Observer):
             self._skip(error, started)
         else:
             looks.done(found, work)
-            self._used |= found.losses.keys()
+            self._updates.used |= found.losses.keys()
             self._log.add_entry({}, {"val_loss": found.val_loss} | looks.measures(), started)
-
-    def _move(self, weights: TrainedWeights, found: Estimate, times: list[float]) -> None:
-        pace = self._planner.schedule.pace(self._fit.trainer.global_step, len(self._log.history) - 1)
-        penalties = facts_of_penalties(weights, times, with_norms=self._options.scales_by_norms)
-        self._used |= {key for key in penalties if found.masses[key].any()}
-        self._used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
-        for key, value in weights.effects.values.items() if pace > 0 else ():
-            if key in self._used and owner_of(key) in self._moving:
-                descent = sign_of(self._goal.mode) * found.hypergradients[key]
-                stretch = 1.0 if key in penalties else self._planner.stretch()
-                self._updater.move(key, value, descent, pace * stretch, found.masses[key], penalties.get(key))
-        weights.effects.refresh()
 
     def _skip(self, error: Exception, started: float) -> None:
         cause = str(error) if isinstance(error, DrMADError) else repr(error)
@@ -259,8 +211,10 @@ class Tuner(Observer):
         """Evaluate the final objective and return the fields of the `Result`, or None if the fit had no batch."""
         if (weights := self._weights) is None:
             return None
+        if self._options.is_warm_start:
+            return {"starts": on_cpu(self._updates.starts)}
         started, val_loss, messages = time.perf_counter(), None, self._final_warnings(weights)
-        self._window = None
+        self._updates.stop_watching()
 
         def final_value(_: LeanSandbox, objective: Objective) -> float:
             value = objective.value()
@@ -289,21 +243,15 @@ class Tuner(Observer):
 
     def _final_warnings(self, weights: TrainedWeights) -> list[str]:
         if not self._moving:
-            return advice.about_untuned_values(weights, self._used)
+            return advice.about_untuned_values(weights, self._updates.used)
         history = self._log.history
         return advice.about_too_few_updates(history, self._planner, self._fit.trainer.global_step) or [
-            *advice.about_untuned_values(weights, self._used),
-            *advice.about_unsettled_penalties(history, self._updater.still_moving()),
+            *advice.about_untuned_values(weights, self._updates.used),
+            *advice.about_unsettled_penalties(history, self._updates.still_moving()),
         ]
 
     def saved(self) -> dict[str, Any]:
-        state = self._planner.saved() | {
-            "steering": self._updater.saved(),
-            "history": list(self._log.history),
-            "times": dict(self._times),
-            "timed_until": self._timed_until,
-            "used": sorted(self._used),
-        }
-        window = {} if self._window is None else {"window": self._window.saved() | {"names": self._names}}
+        state = self._planner.saved() | self._updates.saved() | {"history": list(self._log.history)}
+        window = {"window": found} if (found := self._updates.saved_window()) else {}
         parts = {"rate": self._rate, "looks": self._looks}
         return {"online": ONLINE_STATE.wrap(state)} | window | {name: x.saved() for name, x in parts.items() if x}

@@ -1,0 +1,122 @@
+"""Gathers what a hypergradient needs from the training steps before it, and moves the values by that hypergradient."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
+from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.effort import MOST_BATCHES
+from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint
+from lightning_drmad.tuning.online.first_values import start_penalties
+from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
+from lightning_drmad.tuning.online.planner import Planner
+from lightning_drmad.tuning.online.recent import Batch, RecentBatches
+from lightning_drmad.tuning.online.updater import ValueUpdater, facts_of_penalties
+
+
+class Updates:
+    """The updates of the declarations that are named in `moving`, at the steps that `planner` chooses.
+
+    `sign` is −1 for an objective that is to be raised, and otherwise 1. `saved` and `window` are what `saved` and
+    `saved_window` returned, or nothing.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        declared: Declarations,
+        moving: Collection[str],
+        planner: Planner,
+        sign: float,
+        saved: dict[str, Any],
+        window: dict[str, Any],
+    ) -> None:
+        self._fit, self._moving, self._planner, self._sign = fit, moving, planner, sign
+        self._updater = ValueUpdater(declared, saved.get("steering", {}))
+        self._times: dict[str, float] = saved.get("times", {})  # each parameter's sum of learning rates so far
+        self._timed_until: int = saved.get("timed_until", 0)
+        self._window: MotionWindow | None = None
+        self._saved_window, self._recent = window, RecentBatches()
+        #: The keys of the values that have had a hypergradient or a score.
+        self.used: set[str] = set(saved.get("used", ()))
+        #: The measured starts of the penalties that have no `init`, by key.
+        self.starts: dict[str, Tensor] = {}
+
+    def on_weights(self, weights: TrainedWeights, tuned: Declarations) -> None:
+        """Start to follow these weights, and note which values of the `tuned` declarations come from an earlier fit."""
+        self._weights, saved, self._saved_window = weights, self._saved_window, {}
+        self._window = MotionWindow(weights.parameters, saved) if saved.get("names") == weights.names else None
+        for name, kind in tuned.items():
+            for key, initial in kind.initial_values(name, weights.effects.layout).items():
+                value = weights.effects.values[key]
+                self._updater.register(key, tuned_before=not torch.equal(value, initial.to(value)))
+
+    def _is_due_within(self, steps: int) -> bool:
+        due = self._planner.next_update
+        return due is not None and self._fit.trainer.global_step + steps >= due
+
+    def is_due(self) -> bool:
+        return self._window is not None and self._is_due_within(0)
+
+    def watch_if_near(self) -> None:
+        """Start to watch the optimizer, if the next update is near."""
+        if self._window is None and self._is_due_within(WINDOW):
+            self._window = MotionWindow(self._weights.parameters)
+
+    def stop_watching(self) -> None:
+        self._window = None
+
+    def add_gradient(self) -> None:
+        if self._window is not None:
+            self._window.add_gradient()
+
+    def keep_if_needed(self, batch: Batch) -> None:
+        """Keep a copy of a training batch, if the next update will read it."""
+        if self._is_due_within(MOST_BATCHES) and self._is_due_within(self._planner.training_batches()):
+            self._recent.keep_copy(batch)
+
+    def forget_batches(self) -> None:
+        self._recent.clear()
+
+    def begin(self, batch: Batch, log_rise: float) -> TrainingPoint:
+        """End the watch, start any penalty that is waiting, and return the point at which to estimate.
+
+        `log_rise` is as in `start_penalties`.
+        """
+        weights, window, step = self._weights, self._window, self._fit.trainer.global_step
+        assert window is not None
+        for name, rate in zip(weights.names, window.rates()):
+            self._times[name] = self._times.get(name, 0.0) + rate * (step - self._timed_until)
+        self._timed_until, self._window = step, None
+        self.starts |= start_penalties(weights, window, self._updater.has_moved, log_rise)
+        times, recent = [self._times[name] for name in weights.names], self._planner.training_batches()
+        return TrainingPoint(batch, times, window.start, self._sign, self._recent.last(recent, batch))
+
+    def move(self, found: Estimate, times: list[float], updates_made: int, *, scales_by_norms: bool) -> None:
+        """Move the values by an estimate. `times` are those of its point."""
+        weights, pace = self._weights, self._planner.schedule.pace(self._fit.trainer.global_step, updates_made)
+        penalties = facts_of_penalties(weights, times, with_norms=scales_by_norms)
+        self.used |= {key for key in penalties if found.masses[key].any()}
+        self.used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
+        for key, value in weights.effects.values.items() if pace > 0 else ():
+            if key in self.used and owner_of(key) in self._moving:
+                descent = self._sign * found.hypergradients[key]
+                stretch = 1.0 if key in penalties else self._planner.stretch()
+                self._updater.move(key, value, descent, pace * stretch, found.masses[key], penalties.get(key))
+        weights.effects.refresh()
+
+    def still_moving(self) -> dict[str, float]:
+        return self._updater.still_moving()
+
+    def saved(self) -> dict[str, Any]:
+        times = {"times": dict(self._times), "timed_until": self._timed_until}
+        return times | {"steering": self._updater.saved(), "used": sorted(self.used)}
+
+    def saved_window(self) -> dict[str, Any]:
+        return {} if self._window is None else self._window.saved() | {"names": self._weights.names}
