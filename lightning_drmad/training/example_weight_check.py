@@ -23,7 +23,7 @@ from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.training.sandbox import Sandbox
 
 _RELATIVE_TOLERANCE = 1e-5
-_FEWEST_EXAMPLES = 3
+FEWEST_EXAMPLES = 3
 
 
 def check_example_weights(sandbox: Sandbox, draws: Draws | None, batch_idx: int) -> None:
@@ -32,7 +32,7 @@ def check_example_weights(sandbox: Sandbox, draws: Draws | None, batch_idx: int)
     Nothing is checked if no examples are weighted, or if that batch is unknown or has fewer than three examples.
     """
     kinds = sandbox.weights.effects.declared.on_examples
-    if not kinds or not draws or (draw := draws[0]) is None or len(draw.indices) < _FEWEST_EXAMPLES:
+    if not kinds or not draws or (draw := draws[0]) is None or len(draw.indices) < FEWEST_EXAMPLES:
         return
     for name in kinds:
         _check_caught_weights(sandbox, name, draw, batch_idx)

@@ -17,7 +17,7 @@ from lightning_drmad.objective.logged_value_check import warnings_about_a_return
 from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.objective.validation_objective import Goal, Objective
 from lightning_drmad.reporting.result import on_cpu
-from lightning_drmad.training.example_weight_check import check_example_weights
+from lightning_drmad.training.example_weight_check import FEWEST_EXAMPLES, check_example_weights
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.lean_sandbox import LeanSandbox
@@ -138,7 +138,7 @@ class Tuner(Observer):
             if not self._options.is_warm_start:
                 messages[:], self._hook_tensors = warnings_from_a_few_batches(objective), HookTensors(objective)
                 rows = self._fit.ranks.gather(len(example_indices(batch.draws)))  # so that all ranks check, or none
-                check_example_weights(sandbox, batch.draws if min(rows) == max(rows) else None, batch.place)
+                check_example_weights(sandbox, batch.draws if min(rows) >= FEWEST_EXAMPLES else None, batch.place)
             self._planner.measure_data(objective, batch.content)
             return objective.evaluate(self._planner.first_batches(objective)).value
 
