@@ -18,7 +18,7 @@ History = list[dict[str, Any]]
 _FEWEST_UPDATES = 4
 
 
-def about_too_few_updates(history: History, planner: Planner, steps: int) -> list[str]:
+def about_too_few_updates(history: History, planner: Planner, steps: int, *, steers_rate: bool) -> list[str]:
     """A warning if a fit of so many `steps` made hardly any update."""
     made = sum(not entry["diverged"] for entry in history[1:])
     if made >= _FEWEST_UPDATES:
@@ -33,7 +33,8 @@ def about_too_few_updates(history: History, planner: Planner, steps: int) -> lis
         )
     else:
         cause = f"The fit ended after {steps} steps. Train for more steps."
-    return [f"The fit had only {made} updates, so the values are hardly tuned. {cause}"]
+    but = ", apart from the learning rate" * steers_rate
+    return [f"The fit had only {made} updates, so the values are hardly tuned{but}. {cause}"]
 
 
 def about_a_rate_left_alone(optimizer: Optimizer) -> str:

@@ -16,6 +16,9 @@ _LEAN_STEPS = 4
 # A product is a pass over one batch. Shifting the weights, putting them back and the solver's own arithmetic can take
 # as long again, in a model that is tiny or that has many weights for each example.
 _PRODUCT_PASSES = 2
+# A large model's copies, some ten for each update, are kept off its device. That, and taking back their memory, makes
+# an update of a ResNet-18 two to three times as slow as its passes alone.
+LARGE_MODEL_SLOWDOWN = 3.0
 _VALUES_WORK = 2.0  # the values that autograd follows take a pass on either side of the present weights
 #: The most training batches over which the derivatives by the numbers in the step are averaged.
 MOST_BATCHES = 12
@@ -51,10 +54,13 @@ class StepNumbers(NamedTuple):
     followed: int
 
 
-def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int, gap: int, allowed: float) -> Effort:
+def effort_for(
+    traits: ValidationTraits, rows: int, accumulated: int, ranks: int, gap: int, allowed: float, slowdown: float = 1.0
+) -> Effort:
     """The largest update, up to a full one, that takes no more than the `allowed` work; or else the leanest.
 
-    `rows` is the size of a training batch, and `accumulated` the number of batches in a step.
+    `rows` is the size of a training batch, and `accumulated` the number of batches in a step. All work counts
+    `slowdown` times.
     """
     per_step = rows * accumulated
     full = max(_FEWEST_EXAMPLES, round(per_step * max(_FEWEST_STEPS, _SHARE_OF_GAP * gap)))
@@ -62,7 +68,8 @@ def effort_for(traits: ValidationTraits, rows: int, accumulated: int, ranks: int
     def of_size(examples: int, iterations: int) -> Effort:
         batches = max(ranks * max(1, round(examples / traits.rows)), traits.fewest)
         on_each_rank = math.ceil(min(batches * traits.loaders, traits.batches) / (1 if traits.ordered else ranks))
-        return Effort(examples * ranks, batches, iterations, on_each_rank * traits.rows / per_step, 1 / accumulated)
+        validation_work = slowdown * on_each_rank * traits.rows / per_step
+        return Effort(examples * ranks, batches, iterations, validation_work, slowdown / accumulated)
 
     efforts = [
         of_size(full, _ITERATIONS),

@@ -6,12 +6,21 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from torch.nn.parameter import is_lazy
+
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.steps import Steps
 from lightning_drmad.objective.sampling import BatchReader, BatchSample, ValidationTraits, order_matters, traits_of
 from lightning_drmad.objective.validation_data import HeldOut, Sample, TuningSample
 from lightning_drmad.objective.validation_objective import Objective
-from lightning_drmad.tuning.online.effort import Effort, StepNumbers, effort_for, with_training_batches
+from lightning_drmad.tensors import SMALL, bytes_of, is_plain
+from lightning_drmad.tuning.online.effort import (
+    LARGE_MODEL_SLOWDOWN,
+    Effort,
+    StepNumbers,
+    effort_for,
+    with_training_batches,
+)
 from lightning_drmad.tuning.online.schedule import UpdateSchedule
 
 _MOST_STRETCH = 2.0
@@ -70,16 +79,19 @@ class Planner:
         assert self._effort is not None
         return self._effort
 
-    def _effort_for(self, gap: int, allowed: float) -> Effort:
-        return effort_for(*self.sizes(), self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size, gap, allowed)
+    def _effort_for(self, gap: int, allowed: float, slowdown: float = 1.0) -> Effort:
+        accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
+        return effort_for(*self.sizes(), accumulated, ranks, gap, allowed, slowdown)
 
     def _largest_effort(self) -> Effort:
         """The largest that keeps the usual gap within the ceiling on cost."""
         gap = self.schedule.usual_gap(self._last_update)
         allowed = self.schedule.allowance(self._last_update + gap) - self._work
+        is_large = bytes_of([p for p in self._fit.module.parameters() if not is_lazy(p) and is_plain(p)]) > SMALL
+        slowdown = LARGE_MODEL_SLOWDOWN if is_large else 1.0
         if not any(self._step_numbers):
-            return self._effort_for(gap, allowed)
-        return with_training_batches(self._effort_for(gap, allowed / 2), self._step_numbers, allowed)
+            return self._effort_for(gap, allowed, slowdown)
+        return with_training_batches(self._effort_for(gap, allowed / 2, slowdown), self._step_numbers, allowed)
 
     def _fixed_effort(self) -> Effort:
         return self._effort_for(0, math.inf)
@@ -126,12 +138,25 @@ class Planner:
         gap = self._fit.trainer.global_step - self._last_update
         return min(_MOST_STRETCH, gap / self.schedule.usual_gap(self._last_update))
 
+    def _comparison_work(self) -> float:
+        return self._fixed_effort().validation_work / 3
+
+    def affords_comparisons(self, count: int) -> bool:
+        """Whether the whole fit's ceiling leaves room to take the objective on the fixed sample so many times."""
+        allowed = self.schedule.allowance(self.schedule.planned)
+        return self._traits is not None and self._work + count * self._comparison_work() <= allowed
+
+    def count_comparisons(self, count: int) -> None:
+        """Count their work, which may put off the next update."""
+        self._work += count * self._comparison_work()
+        self._plan()
+
     def update_done(self, products: int | None, *, compared: bool) -> None:
         """Count the work of an update whose solver took so many products, or None if it failed, and plan the next.
 
         If it `compared` weights, it also took the objective on the fixed sample.
         """
-        self._work += self._fixed_effort().validation_work / 3 if compared else 0
+        self._work += self._comparison_work() if compared else 0
         self._work += self._effort.work(products) if self._effort else 0
         self._last_update = self._fit.trainer.global_step
         self._plan()

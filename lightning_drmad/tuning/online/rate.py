@@ -1,4 +1,4 @@
-"""Steers the learning rate within one fit: up by the distance bound, and down if training goes wrong.
+"""Steers the learning rate within one fit: by the distance bound, a line search, and going back from trouble.
 
 The rate's own hypergradient is of no use here. It knows about overfitting but not about divergence, so it would run to
 any cap.
@@ -17,6 +17,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online.blow_up import BlowUpGuard, Trouble
 from lightning_drmad.tuning.online.distance_bound import DistanceBound, bound_for
+from lightning_drmad.tuning.online.line_search import LineSearch
 from lightning_drmad.tuning.online.model_copy import ModelCopy
 
 # The bound is a lower one. Fits of up to 500 steps do best at twice its rate, and those of 2,000 at the bound itself.
@@ -48,6 +49,8 @@ class RateSteering:
         self._peak: float = saved.get("peak", 0.0)  # the highest rate of the user's schedule so far
         self._own_length, self._length = saved.get("lengths", (0.0, 0.0))  # the sums of the user's and applied rates
         self._stalls: list[float] = list(saved.get("stalls", ()))  # the factor at each
+        #: The step of the last check for overfitting.
+        self.compared_at: int = saved.get("compared_at", 0)
         self._losses: list[Tensor] = []
         self._wanted = 0.0  # the bound's rate in the present step
 
@@ -63,6 +66,8 @@ class RateSteering:
         self._weights, self._saved = weights, {}
         self._bound = self._bound_class(weights, saved.get("bound", {}))
         self._guard = BlowUpGuard(weights, saved.get("guard", {}))
+        is_start = not self._fit.trainer.global_step and not saved
+        self._line = LineSearch(weights.parameters, None if is_start else saved.get("line", {}))
         self._best_copy = ModelCopy(weights, saved.get("best_copy", {}))
         self._best, self._length_at_best = saved.get("best", (math.inf, 0.0))
         self._peak = max(self._peak, weights.effects.layout.own_settings["lr"])
@@ -106,6 +111,26 @@ class RateSteering:
         if self._reached < self._ceiling and wanted > self._peak * math.exp(self._reached):
             self._reached = min(math.log(wanted / self._peak), self._ceiling, self._reached + _FASTEST_RISE)
             self._apply()
+
+    def searches_line(self, planned_steps: float) -> bool:
+        """Whether to ask for the `best_stretch` before this step, and to pass it to `stretch`."""
+        return self._line.is_due(self._fit.trainer.global_step / planned_steps)
+
+    def best_stretch(self, value: Callable[[], float], put_back: Callable[[], object]) -> float:
+        least = 1.0 if self._factor > 0 else math.exp(self._floor - self._factor)  # there was evidence for a rise
+        return self._line.best_stretch(value, put_back, least, math.exp(self._ceiling - self._factor))
+
+    def stretch(self, factor: float) -> None:
+        """Carry on as if the rate had been `factor` times as high from the start."""
+        if factor < 1:  # a new bound looks for the best rate from below
+            self._ceiling = self._factor - math.log(2)
+        if factor != 1:
+            self._line.stretch(factor)
+            self._reached, self._length = self._factor + math.log(factor), self._length * factor
+            self._apply()
+        if factor < 1:
+            self._bound = self._bound_class(self._weights, {})
+        self._line.count_search()
 
     @property
     def may_overfit(self) -> bool:
@@ -168,10 +193,12 @@ class RateSteering:
             self._ceiling = self._factor - _NOTCH
             self._reached = self._ceiling - _HEADROOM * self._follows_bound(planned_steps)
         self._bound = self._bound_class(self._weights, {})
+        self._line.end()
         self._apply()
 
     def saved(self) -> dict[str, Any]:
         factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak}
         parts = {"names": self._weights.names, "bound": self._bound.saved(), "guard": self._guard.saved()}
         parts |= {"best_copy": self._best_copy.saved(), "best": (self._best, self._length_at_best)}
+        parts |= {"line": self._line.saved(), "compared_at": self.compared_at}
         return {**parts, **factors, "lengths": (self._own_length, self._length), "stalls": list(self._stalls)}

@@ -1,8 +1,9 @@
-"""Compares the present weights with earlier ones, and sends the fit back if its learning rate has done harm."""
+"""Compares the present weights with others, and moves the fit there if its rate has been too high or too low."""
 
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 
 import torch
 
@@ -14,12 +15,16 @@ from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online import advice
 from lightning_drmad.tuning.online.blow_up import Trouble
+from lightning_drmad.tuning.online.line_search import MOST_VALUES, batch_statistics
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.planner import Planner
 from lightning_drmad.tuning.online.rate import RateSteering
 from lightning_drmad.tuning.online.recent import Batch
+from lightning_drmad.tuning.online.schedule import LAST_SHARE
 from lightning_drmad.tuning.online.shifted import arguments_for
 from lightning_drmad.tuning.online.update_log import UpdateLog
+
+_LONGEST_GAP = 0.2  # of the planned steps, between two checks for overfitting
 
 
 class RateWatch:
@@ -59,9 +64,52 @@ class RateWatch:
         self._log.add_entry({}, {"diverged": True, "warnings": [message]}, started)
         return True
 
+    def moves_along_line(self, weights: TrainedWeights, batch: Batch) -> bool:
+        """Move the weights and the rate if a line search shows that the rate is far off. Return whether it did."""
+        if not self._rate.searches_line(self._planner.schedule.planned):
+            return False
+        factor, values = 1.0, list[float]()
+
+        def best_stretch(sandbox: LeanSandbox, objective: Objective) -> float:
+            def value() -> float:
+                with batch_statistics(sandbox.module):
+                    values.append(self._sign * objective.value(self._planner.fixed_sample()))
+                return values[-1]
+
+            self._planner.prepare_samples(objective, batch.content)
+            return self._rate.best_stretch(value, lambda: sandbox.state.restore_parameters(weights.parameters))
+
+        if self._planner.affords_comparisons(MOST_VALUES):
+            with suppress(Exception):  # the model may reject weights that training would never give it
+                factor = self._pauses.run(weights, batch, best_stretch)
+            self._planner.count_comparisons(self._fit.ranks.from_first(len(values)))
+        self._rate.stretch(factor)
+        return factor != 1
+
+    def compare_between_updates(self, weights: TrainedWeights, batch: Batch) -> None:
+        """Watch for overfitting, where the updates are too far apart to do so."""
+        step, planned = self._fit.trainer.global_step, self._planner.schedule.planned
+        is_due = self._rate.compared_at + _LONGEST_GAP * planned <= step <= LAST_SHARE * planned
+        if not (is_due and self._rate.may_overfit and self._planner.affords_comparisons(1)):
+            return
+
+        def value(_: LeanSandbox, objective: Objective) -> float:
+            self._planner.prepare_samples(objective, batch.content)
+            return objective.value(self._planner.fixed_sample())
+
+        self._rate.compared_at, found = step, None
+        with suppress(Exception):  # an update will report the cause
+            found = self._pauses.run(weights, batch, value)
+        self._planner.count_comparisons(1)
+        if found is not None:
+            self.watch_overfitting(found)
+
     def watch_overfitting(self, value: float) -> None:
-        """Take an update's objective on the fixed sample. After the last, go back if it was once far better."""
-        started, before = time.perf_counter(), self._rate.peak_rate()
-        if self._rate.note_objective(self._sign * value, is_last=self._planner.next_update is None):
-            message = advice.about_overfitting(self._fit.trainer.global_step, before, self._rate.peak_rate())
+        """Take the objective on the fixed sample. After the last time, go back if it was once far better."""
+        started, before, step = time.perf_counter(), self._rate.peak_rate(), self._fit.trainer.global_step
+        self._rate.compared_at = step
+        has_time = step < (LAST_SHARE - _LONGEST_GAP) * self._planner.schedule.planned
+        comes_again = self._planner.next_update is not None or (has_time and self._planner.affords_comparisons(1))
+        if self._rate.note_objective(self._sign * value, is_last=not comes_again):
+            message = advice.about_overfitting(step, before, self._rate.peak_rate())
             self._log.add_entry({}, {"warnings": [message]}, started)

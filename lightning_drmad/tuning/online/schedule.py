@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 _GAP_SHARE = 0.035  # of the planned steps, which makes 24 updates
 _SHORT_GAP_SHARE = 0.07
-_LAST_SHARE = 0.85  # of the planned steps; the weights need the rest to settle under the final values
+LAST_SHARE = 0.85  # of the planned steps; the weights need the rest to settle under the final values
 # An open fit is one that may stop early, or has no planned end.
 _SHORTEST_GAP, _FIRST_OPEN_GAP, _OPEN_GROWTH = 2, 16, 1 / 8
 # Updates take at most half of the training's work from 100 steps on, and a tenth from 5,000.
@@ -61,7 +61,7 @@ class UpdateSchedule:
 
     def next_update(self, last_update: int, work: float) -> int | None:
         """The step of the next update, after which all the updates will have taken `work`. None if there is none."""
-        steps = range(last_update + self.usual_gap(last_update), int(min(_LAST_SHARE * self.planned, 2**62)) + 1)
+        steps = range(last_update + self.usual_gap(last_update), int(min(LAST_SHARE * self.planned, 2**62)) + 1)
         first_allowed = 0 if self._is_too_short else bisect_left(steps, work, key=self.allowance)
         return steps[first_allowed] if first_allowed < len(steps) else None
 
@@ -71,5 +71,5 @@ class UpdateSchedule:
         It starts at 1, and falls to 0 over the second half of the updates, or to a floor if the fit has no end in
         sight.
         """
-        left = 2 * (_LAST_SHARE + _GAP_SHARE / 2 - step / self.planned) / _LAST_SHARE
+        left = 2 * (LAST_SHARE + _GAP_SHARE / 2 - step / self.planned) / LAST_SHARE
         return min(1.0, left, max(_SLOWEST_OPEN_PACE, _BRISK_OPEN_UPDATES / max(updates_made, 1)))

@@ -101,12 +101,15 @@ class Tuner(Observer):
             self._updates.keep_if_needed(present)
 
     def _before_step(self, weights: TrainedWeights, batch: Batch) -> None:
-        if self._watch and self._log.history and self._watch.goes_back_from_trouble(weights, batch):
+        watch = self._watch if self._log.history else None
+        if watch and (watch.goes_back_from_trouble(weights, batch) or watch.moves_along_line(weights, batch)):
             self._updates.stop_watching()
         if not self._log.history:
             self._dry_run(weights, batch)
         elif self._updates.is_due():
             self._update(weights, batch)
+        elif watch:
+            watch.compare_between_updates(weights, batch)
         if self._looks and self._log.history and self._looks.is_due(self._planner.schedule):
             self._look(weights, self._looks, batch)
         if self._moving or self._rate:
@@ -244,8 +247,8 @@ class Tuner(Observer):
     def _final_warnings(self, weights: TrainedWeights) -> list[str]:
         if not self._moving:
             return advice.about_untuned_values(weights, self._updates.used)
-        history = self._log.history
-        return advice.about_too_few_updates(history, self._planner, self._fit.trainer.global_step) or [
+        history, steps = self._log.history, self._fit.trainer.global_step
+        return advice.about_too_few_updates(history, self._planner, steps, steers_rate=bool(self._rate)) or [
             *advice.about_untuned_values(weights, self._updates.used),
             *advice.about_unsettled_penalties(history, self._updates.still_moving()),
         ]

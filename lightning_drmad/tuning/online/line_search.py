@@ -1,0 +1,92 @@
+"""Finds a learning rate that is far off, by a search along the line from the first weights through the present ones.
+
+Early in a fit, training at k times the rate would have moved the weights about k times as far. So the objective at that
+point of the line shows roughly what that rate would have reached, for the price of a few forward passes. The distance
+bound cannot lower a rate, and it misses a low one where the gradients are mostly noise, as in a deep CNN.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_drmad.shelf import Shelf
+
+_SHARES = (0.05, 0.1, 0.2, 0.3)  # of the planned steps. Sooner, even a good rate has not yet gone far enough
+_LONGEST = 8.0  # the most by which one search changes the rate
+MOST_VALUES = 6  # that one search takes
+_LEAST_GAIN = 0.25  # of the objective's fall so far. On a parabola, twice as far is then about the lowest point
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+
+
+class LineSearch:
+    """Keeps the first weights until a search finds no gain. `saved` is what the method of that name returned."""
+
+    def __init__(self, parameters: list[Tensor], saved: dict[str, Any] | None) -> None:
+        self._parameters = parameters
+        self._first = Shelf(parameters if saved is None else saved.get("first", ()))
+        self._searches: int = (saved or {}).get("searches", 0)
+        self._is_promising = False  # whether the present search has seen any gain
+
+    def is_due(self, share_of_fit: float) -> bool:
+        return bool(self._first) and share_of_fit >= _SHARES[self._searches]
+
+    def best_stretch(
+        self, value: Callable[[], float], put_back: Callable[[], object], least: float, most: float
+    ) -> float:
+        """How many times as far the weights should have gone to lower `value`, from `least` to `most`.
+
+        Call it in a sandbox, whose weights `put_back` restores.
+        """
+
+        @cache
+        def at(stretch: float) -> float:
+            put_back()
+            self.stretch(stretch)
+            return value()
+
+        def clearly_beats(one: float, other: float) -> bool:
+            return at(one) < at(other) and at(other) - at(one) > _LEAST_GAIN * abs(at(0) - at(min(one, other)))
+
+        best = 1.0
+        self._is_promising = most >= 2 and at(2.0) < at(best)
+        factor = 2 if self._is_promising else 0.5
+        while max(least, 1 / _LONGEST) <= factor * best <= min(most, _LONGEST) and clearly_beats(factor * best, best):
+            best *= factor
+        # If no training at all is best, the objective may be one that gets worse before it gets better.
+        return best if best == 1 or at(best) < at(0) else 1.0
+
+    @torch.no_grad()
+    def stretch(self, factor: float) -> None:
+        """Move the weights to `factor` times their distance from the first ones."""
+        for parameter, first in zip(self._parameters, self._first):
+            parameter.lerp_(first.to(parameter), 1 - factor)
+
+    def count_search(self) -> None:
+        self._searches += 1
+        if not self._is_promising or self._searches == len(_SHARES):
+            self.end()
+        self._is_promising = False
+
+    def end(self) -> None:
+        self._first = Shelf()
+
+    def saved(self) -> dict[str, Any]:
+        return {"first": self._first.saved(), "searches": self._searches}
+
+
+@contextmanager
+def batch_statistics(module: nn.Module) -> Iterator[None]:
+    """A context in which validation normalises as training does. Running statistics suit only the present weights."""
+    with ExitStack() as undo:
+        for layer in module.modules():
+            if isinstance(layer, _BATCH_NORMS) and layer.training:
+                for name in ("running_mean", "running_var"):
+                    undo.callback(setattr, layer, name, getattr(layer, name))
+                    setattr(layer, name, None)
+        yield

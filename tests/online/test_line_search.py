@@ -1,0 +1,91 @@
+"""The search along the line from the first weights, which finds a rate that is far off."""
+
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn, optim
+
+from lightning_drmad import LearningRate, Online
+from lightning_drmad.tuning.online.line_search import LineSearch
+from tests.online.test_rate import decaying, final_loss, rows
+from tests.support.models import WITHOUT_CODE, Net, flat, mlp, train_loader
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+
+
+def best_stretch(loss, least=0.0, most=100.0):
+    weight = torch.zeros(())
+    search = LineSearch([weight], None)
+    return search.best_stretch(lambda: loss(float(weight)), lambda: weight.fill_(1), least, most)
+
+
+@pytest.mark.parametrize(
+    ("lowest", "expected"), [(0.12, 0.125), (0.5, 0.5), (0.8, 1), (1, 1), (1.7, 1), (2, 2), (4.5, 4), (50, 8)]
+)
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_it_nears_the_lowest_point_of_a_parabola_in_any_units(lowest, expected, scale):
+    assert best_stretch(lambda w: scale * ((w - lowest) ** 2 - 7)) == expected
+
+
+def test_it_keeps_within_bounds():
+    assert best_stretch(lambda w: -w, most=3) == 2
+    assert best_stretch(lambda w: (w - 0.2) ** 2, least=1) == 1
+
+
+def test_an_objective_that_has_only_risen_lowers_no_rate():
+    assert best_stretch(lambda w: w) == 1
+
+
+class Course(Callback):
+    """The first layer's weights at each step's gradient."""
+
+    def on_train_start(self, trainer, pl_module):
+        self.weights = []
+
+    def on_after_backward(self, trainer, pl_module):
+        self.weights.append(pl_module.net[0].weight.detach().clone())
+
+
+def with_batch_norm(optimizer):
+    return Net(mlp(nn.BatchNorm1d(6)), optimizer)
+
+
+@pytest.mark.parametrize("model", [Net, with_batch_norm])
+def test_a_low_rate_jumps_with_its_weights(model):
+    decaying(optim.SGD, 1e-5, model).fit(Online({"lr": LearningRate()}), course := Course())
+    before, after = (course.weights[step] - course.weights[0] for step in (5, 6))
+    assert 8 < after.norm() / before.norm() < 8 * 2 and torch.cosine_similarity(before, after).mean() > 0.5
+
+
+def test_a_search_that_finds_nothing_leaves_no_trace():
+    case = decaying(optim.Adam, 0.03, with_batch_norm)
+    tuned, _ = case.fit(Online({"lr": LearningRate(bounds=(0.5, 1))}))
+    assert torch.equal(flat(tuned.state_dict()), flat(case.fit()[0].state_dict()))
+
+
+def test_a_model_that_rejects_far_weights_trains_on():
+    class Guarded(Net):
+        def on_train_batch_start(self, *_):
+            self.trained = self.net[0].weight.detach().clone()
+
+        def validation_step(self, batch, batch_idx):
+            if self.global_step == 6 and not torch.equal(self.trained, self.net[0].weight):
+                raise ValueError("out of range")
+            super().validation_step(batch, batch_idx)
+
+    case = decaying(optim.Adam, 1e-4, Guarded)
+    assert final_loss(case, Online({"lr": LearningRate()})) < 0.5 * final_loss(case)
+
+
+def test_a_fit_resumes_between_two_searches(tmp_path):
+    data = lambda: (train_loader(192, batch_size=24, shuffle=False), rows()[1])  # noqa: E731
+    case = replace(decaying(optim.SGD, 1e-6), data=data, options={"max_steps": 120})
+    saving = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, save_on_train_epoch_end=True)
+    rate = partial(Online, {"lr": LearningRate()})
+    whole, _ = case.fit(rate(), saving, options={"enable_checkpointing": True})
+    resumed, _ = case.fit(rate(), ckpt_path=tmp_path / "step=8.ckpt", **WITHOUT_CODE)
+    assert torch.equal(flat(whole.state_dict()), flat(resumed.state_dict()))
