@@ -9,7 +9,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn, optim
 
-from lightning_drmad import LearningRate, Online
+from lightning_drmad import DrMADWarning, LearningRate, Online
 from lightning_drmad.tuning.online.line_search import LineSearch
 from tests.online.test_rate import decaying, final_loss, rows
 from tests.support.models import WITHOUT_CODE, Net, flat, mlp, train_loader
@@ -59,6 +59,16 @@ def test_a_low_rate_jumps_with_its_weights(model):
     decaying(optim.SGD, 1e-5, model).fit(Online({"lr": LearningRate()}), course := Course())
     before, after = (course.weights[step] - course.weights[0] for step in (5, 6))
     assert 8 < after.norm() / before.norm() < 8 * 2 and torch.cosine_similarity(before, after).mean() > 0.5
+
+
+def test_overfitting_is_noticed_in_a_fit_that_affords_no_update():
+    def wide(optimizer):
+        return Net(nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2)), optimizer)
+
+    few = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(24, batch_size=12), rows()[1]))
+    with pytest.warns(DrMADWarning, match="had overfitted by step"):
+        loss = final_loss(few, online := Online({"lr": LearningRate()}, max_cost=0.3))
+    assert loss < final_loss(few) and len(online.result.history) <= 4
 
 
 def test_a_search_that_finds_nothing_leaves_no_trace():

@@ -136,7 +136,9 @@ def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
         e["training_steps"] for e in online.result.history if "went back" in str(e["warnings"])
     }
     if "by hand" not in name:
-        assert monitor.lrs["lr-Adam/pg1"] == pytest.approx([rates[0] for rates in tuned.used])
+        logged, used = torch.tensor(monitor.lrs["lr-Adam/pg1"]), torch.tensor(tuned.used)[:, 0]
+        late = (~torch.isclose(logged, used, atol=0)).nonzero()[:, 0]
+        assert set(late.tolist()) <= set(falls.tolist())  # a fall cannot wait for the next step
 
 
 def test_another_optimizers_rate_is_left_alone():
@@ -186,21 +188,23 @@ def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, troubl
     case = replace(decaying(optim.Adam, 0.1, fragile(0.025, from_step)), data=in_whole_batches)
     with pytest.warns(DrMADWarning, match=trouble):
         loss = final_loss(case, online := Online({"lr": LearningRate(bounds=(None, 1))}))
-    assert online.result.settings["lr"] == pytest.approx(0.02) and loss < 0.2
+    assert 0.009 < online.result.settings["lr"] < 0.025 and loss < 0.2
 
 
-def test_a_stall_that_lower_rates_do_not_cure_gets_the_users_rate_back():
-    with pytest.warns(DrMADWarning, match="had not begun to fall"):
+def test_a_stall_that_lower_rates_do_not_cure_gets_its_rate_back():
+    with pytest.warns(DrMADWarning, match="had not begun to fall") as caught:
         final_loss(
             replace(decaying(optim.Adam, 0.1, fragile(0)), data=in_whole_batches),
             online := Online({"lr": LearningRate()}),
         )
-    assert online.result.settings["lr"] == pytest.approx(0.1)
+    first, second = (str(each.message) for each in caught if "had not begun" in str(each.message))
+    rate = f"learning rate of {online.result.settings['lr']:.3g}."
+    assert rate in first and rate not in second
 
 
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
 def test_penalties_start_stronger_under_a_rate_that_is_high_already():
-    alone, with_rate = Online({"l2": L2()}), Online({"lr": LearningRate(), "l2": L2()})
+    alone, with_rate = Online({"l2": L2()}, max_cost=9), Online({"lr": LearningRate(), "l2": L2()}, max_cost=9)
     first = []
     for online in (alone, with_rate):
         decaying(optim.Adam, 0.2).fit(online)

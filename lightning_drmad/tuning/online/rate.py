@@ -53,6 +53,7 @@ class RateSteering:
         self.compared_at: int = saved.get("compared_at", 0)
         self._losses: list[Tensor] = []
         self._wanted = 0.0  # the bound's rate in the present step
+        self._jump = 0.0  # the rise that a line search has asked for in the present step
 
     @classmethod
     def if_declared(cls, fit: Fit, moving: Declarations, saved: dict[str, Any]) -> RateSteering | None:
@@ -106,8 +107,11 @@ class RateSteering:
             self._wanted = over_bound * self._bound.add_step(math.exp(self._factor))
 
     def after_update(self) -> None:
-        """Raise the rate if the bound has passed it. It waits until now, so that each step has the logged rate."""
+        """Raise the rate if that is called for. It waits until now, so that each step has the logged rate."""
         wanted, self._wanted = self._wanted, 0.0
+        if self._jump:
+            self._reached, self._jump = min(self._factor + self._jump, self._ceiling), 0.0
+            self._apply()
         if self._reached < self._ceiling and wanted > self._peak * math.exp(self._reached):
             self._reached = min(math.log(wanted / self._peak), self._ceiling, self._reached + _FASTEST_RISE)
             self._apply()
@@ -122,14 +126,15 @@ class RateSteering:
 
     def stretch(self, factor: float) -> None:
         """Carry on as if the rate had been `factor` times as high from the start."""
-        if factor < 1:  # a new bound looks for the best rate from below
-            self._ceiling = self._factor - math.log(2)
         if factor != 1:
             self._line.stretch(factor)
-            self._reached, self._length = self._factor + math.log(factor), self._length * factor
-            self._apply()
-        if factor < 1:
+            self._length *= factor
+        if factor > 1:
+            self._jump = math.log(factor)
+        elif factor < 1:  # a new bound looks for the best rate from below
+            self._ceiling, self._reached = self._factor - math.log(2), self._factor + math.log(factor)
             self._bound = self._bound_class(self._weights, {})
+            self._apply()
         self._line.count_search()
 
     @property
@@ -170,7 +175,7 @@ class RateSteering:
         return self._guard.suspicion(min(_STALL_SHARE * planned_steps, _LONGEST_STALL) if may_stall else math.inf)
 
     def gives_up_on(self, trouble: Trouble) -> bool:
-        """Whether this is a stall that lower rates have not cured. The user's own rate then comes back."""
+        """Whether this is a stall that lower rates have not cured. The rate from before them then comes back."""
         if trouble is not Trouble.STALL or len(self._stalls) < _MOST_STALLS:
             return False
         self._guard.trust()
