@@ -65,9 +65,9 @@ def test_overfitting_is_noticed_in_a_fit_that_affords_no_update():
     def wide(optimizer):
         return Net(nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2)), optimizer)
 
-    few = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(24, batch_size=12), rows()[1]))
+    few = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(36, batch_size=12), rows()[1]))
     with pytest.warns(DrMADWarning, match="had overfitted by step"):
-        loss = final_loss(few, online := Online({"lr": LearningRate()}, max_cost=0.3))
+        loss = final_loss(few, online := Online({"lr": LearningRate()}))
     assert loss < final_loss(few) and len(online.result.history) <= 4
 
 

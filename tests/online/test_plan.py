@@ -51,6 +51,17 @@ def test_updates_add_at_most_half_of_the_work(steps, accumulated):
     assert updates >= 3
 
 
+@pytest.mark.filterwarnings("ignore:.*hardly tuned")
+def test_a_large_models_copies_count_as_work():
+    def with_a_frozen_table():
+        model = Net()
+        model.table = nn.Parameter(torch.zeros(2**22 + 1), requires_grad=False)
+        return model
+
+    small, large = (len(tuned(lasting(200, model)).result.history) - 2 for model in (Net, with_a_frozen_table))
+    assert 0 < large <= small / 2
+
+
 def test_a_long_fit_adds_a_tenth_at_most():
     """Counted in the examples that pass through the model, since counting arithmetic is slow."""
 

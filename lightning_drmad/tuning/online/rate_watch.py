@@ -24,7 +24,8 @@ from lightning_drmad.tuning.online.schedule import LAST_SHARE
 from lightning_drmad.tuning.online.shifted import arguments_for
 from lightning_drmad.tuning.online.update_log import UpdateLog
 
-_LONGEST_GAP = 0.2  # of the planned steps, between two checks for overfitting
+# Between two checks for overfitting, as shares of the planned steps. A raised rate may overfit early in the fit.
+_FIRST_GAP, _LONGEST_GAP = 0.1, 0.2
 
 
 class RateWatch:
@@ -89,7 +90,8 @@ class RateWatch:
     def compare_between_updates(self, weights: TrainedWeights, batch: Batch) -> None:
         """Watch for overfitting, where the updates are too far apart to do so."""
         step, planned = self._fit.trainer.global_step, self._planner.schedule.planned
-        is_due = self._rate.compared_at + _LONGEST_GAP * planned <= step <= LAST_SHARE * planned
+        last = self._rate.compared_at
+        is_due = last + min(max(last, _FIRST_GAP * planned), _LONGEST_GAP * planned) <= step <= LAST_SHARE * planned
         if not (is_due and self._rate.may_overfit and self._planner.affords_comparisons(1)):
             return
 
