@@ -205,5 +205,5 @@ class RateSteering:
         factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak}
         parts = {"names": self._weights.names, "bound": self._bound.saved(), "guard": self._guard.saved()}
         parts |= {"best_copy": self._best_copy.saved(), "best": (self._best, self._length_at_best)}
-        parts |= {"line": self._line.saved(), "compared_at": self.compared_at}
-        return {**parts, **factors, "lengths": (self._own_length, self._length), "stalls": list(self._stalls)}
+        search = {"line": self._line.saved(), "compared_at": self.compared_at}
+        return {**parts, **factors, **search, "lengths": (self._own_length, self._length), "stalls": list(self._stalls)}
