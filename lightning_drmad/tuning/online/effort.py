@@ -13,12 +13,9 @@ _FEWEST_EXAMPLES, _FEWEST_STEPS, _SHARE_OF_GAP = 256, 8, 0.05
 _ITERATIONS = 6
 _LEANEST = 0.5  # the fraction of a full update to which the ceiling on cost may cut one; beyond that, there are fewer
 _LEAN_STEPS = 4
-# A product is a pass over one batch. Shifting the weights, putting them back and the solver's own arithmetic can take
-# as long again, in a model that is tiny or that has many weights for each example.
-_PRODUCT_PASSES = 2
-# A large model's copies, some ten for each update, are kept off its device. That, and taking back their memory, makes
-# an update of a ResNet-18 two to three times as slow as its passes alone.
-LARGE_MODEL_SLOWDOWN = 3.0
+# A large model's copies, some ten for each update, are kept off its device. That makes an update of a ResNet-18 well
+# over twice as slow as its passes alone, and the checks before and after training too, which are not counted.
+LARGE_MODEL_SLOWDOWN = 4.0
 _VALUES_WORK = 2.0  # the values that autograd follows take a pass on either side of the present weights
 #: The most training batches over which the derivatives by the numbers in the step are averaged.
 MOST_BATCHES = 12
@@ -43,7 +40,7 @@ class Effort(NamedTuple):
     def work(self, products: int | None = None) -> float:
         """Its work in training steps, if the solver takes so many products; by default, all that it may."""
         products = self.iterations if products is None else min(products, self.iterations)
-        solving = _PRODUCT_PASSES * self.pass_work * (products + 1)  # the one is the gradient itself
+        solving = self.pass_work * (products + 1)  # the one is the gradient itself
         return self.validation_work + solving + self.training_batches * self.batch_work
 
 
