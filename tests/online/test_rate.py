@@ -160,6 +160,20 @@ def test_a_fit_that_the_rise_has_overfitted_goes_back_to_its_best_weights():
     assert loss < final_loss(case)
 
 
+def test_going_back_from_overfitting_is_not_taken_for_a_stall():
+    class Overfits(Net):
+        """Its training loss soon settles, and its validation loss is far higher late in the fit."""
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", self.loss(batch) + (self.global_step > 250))
+
+    case = Case(partial(Overfits, optimizer=partial(optim.Adam, lr=3e-3)), rows, {"max_steps": 400})
+    with pytest.warns(DrMADWarning) as caught:
+        case.fit(Online({"lr": LearningRate()}), options={"limit_val_batches": 0})
+    messages = [str(each.message) for each in caught if each.category is DrMADWarning]
+    assert len(messages) == 1 and "had overfitted" in messages[0]
+
+
 def in_whole_batches():
     return train_loader(200, batch_size=200), rows()[1]
 

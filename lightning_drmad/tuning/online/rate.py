@@ -155,6 +155,7 @@ class RateSteering:
             return False
         self._best_copy.go_back()
         self._guard = BlowUpGuard(self._weights, {})
+        self._guard.trust()  # the loss of trained weights may not fall further, which is no stall
         self._reached = self._ceiling = min(math.log(self._length_at_best / self._own_length), self._factor)
         self._apply()
         return True
