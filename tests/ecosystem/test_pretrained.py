@@ -49,7 +49,7 @@ def fine_tuned(lora, *callbacks):
 
 @pytest.mark.parametrize("lora", [False, True], ids=["whole", "lora"])
 def test_online_does_no_harm_to_minilm(lora):
-    online = Online({"l2": L2()})
+    online = Online({"l2": L2()}, max_cost=2)  # so short a fit would otherwise have a single update
     (plain, plain_change), (tuned, change) = fine_tuned(lora), fine_tuned(lora, online)
     assert tuned < 1.01 * plain
     assert torch.equal(change, plain_change)
@@ -57,7 +57,7 @@ def test_online_does_no_harm_to_minilm(lora):
 
 
 def test_online_finds_minilms_dropout_and_rate():
-    fine_tuned(True, online := Online())
+    fine_tuned(True, online := Online(max_cost=2))
     first, last = online.result.history[0]["settings"], online.result.settings
     assert last["lr"] >= first["lr"] == 1e-3
     in_attention = [key for key in last if key.endswith("attention.self.dropout")]

@@ -133,10 +133,10 @@ class Planner:
         assert self._traits is not None
         return self._traits, self._rows
 
-    def stretch(self) -> float:
-        """How much further a value should move now, to make up for updates that the ceiling has left out."""
+    def stretch(self, usual: float) -> float:
+        """The factor on a value's move: `usual`, or more to make up for updates that the ceiling has left out."""
         gap = self._fit.trainer.global_step - self._last_update
-        return min(_MOST_STRETCH, gap / self.schedule.usual_gap(self._last_update))
+        return min(_MOST_STRETCH, usual * gap / self.schedule.usual_gap(self._last_update))
 
     def _comparison_work(self) -> float:
         return self._fixed_effort().validation_work / 3

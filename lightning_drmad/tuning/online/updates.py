@@ -19,6 +19,9 @@ from lightning_drmad.tuning.online.planner import Planner
 from lightning_drmad.tuning.online.recent import Batch, RecentBatches
 from lightning_drmad.tuning.online.updater import ValueUpdater, facts_of_penalties
 
+# A setting's hypergradient is so noisy that it wanders at its kind's full pace. On digits, half gave 7% less loss.
+_SETTING_PACE = 0.5
+
 
 class Updates:
     """The updates of the declarations that are named in `moving`, at the steps that `planner` chooses.
@@ -107,7 +110,8 @@ class Updates:
         for key, value in weights.effects.values.items() if pace > 0 else ():
             if key in self.used and owner_of(key) in self._moving:
                 descent = self._sign * found.hypergradients[key]
-                stretch = 1.0 if key in penalties else self._planner.stretch()
+                usual = _SETTING_PACE if weights.effects.declared[owner_of(key)].drawn_back else 1.0
+                stretch = 1.0 if key in penalties else self._planner.stretch(usual)
                 self._updater.move(key, value, descent, pace * stretch, found.masses[key], penalties.get(key))
         weights.effects.refresh()
 
