@@ -160,12 +160,17 @@ def test_a_fit_that_the_rise_has_overfitted_goes_back_to_its_best_weights():
     assert loss < final_loss(case)
 
 
-def test_going_back_from_overfitting_is_not_taken_for_a_stall():
+@pytest.mark.parametrize("shrinkage", [1, 0.25])
+def test_after_going_back_from_overfitting_the_loss_is_still_judged_against_the_fits_first(shrinkage):
     class Overfits(Net):
         """Its training loss soon settles, and its validation loss is far higher late in the fit."""
 
         def validation_step(self, batch, batch_idx):
             self.log("val_loss", self.loss(batch) + (self.global_step > 250))
+
+        def on_train_batch_end(self, *_):
+            if self.global_step == 380:  # a setback that leaves the loss below where it started
+                self.net[-1].weight.data *= shrinkage
 
     case = Case(partial(Overfits, optimizer=partial(optim.Adam, lr=3e-3)), rows, {"max_steps": 400})
     with pytest.warns(DrMADWarning) as caught:

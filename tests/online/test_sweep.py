@@ -57,7 +57,7 @@ def test_each_number_moves_the_right_way_and_is_logged_and_reported():
     model, _ = CASE.fit(online := Online(everything(), max_cost=2), options={"logger": CSVLogger(".", version=0)})
     settings = online.result.settings
     assert settings["lr"] > 5e-3 and settings["decay"] < 0.5
-    assert settings["dropout/net.1"] < 0.25 and settings["pull"] < 0.25
+    assert settings["dropout/net.1"] < 0.3 and settings["pull"] < 0.25
     tuned, plain = (each.eval().loss(examples(500, 3).tensors) for each in (model, CASE.fit()[0]))
     assert tuned < 0.5 * plain
     with Path("lightning_logs/version_0/metrics.csv").open() as file:

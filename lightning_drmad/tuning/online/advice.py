@@ -53,8 +53,8 @@ def about_going_back(trouble: Trouble, step: int, before: float, after: float) -
 
 def about_overfitting(step: int, before: float, after: float) -> str:
     return (
-        f"The model had overfitted by step {step}, with a learning rate of {before:.3g}. The fit went back to the "
-        f"weights that did best in validation, and finished at {after:.3g}."
+        f"The model had overfitted by step {step}, or its learning rate of {before:.3g} made it noisy. The fit went "
+        f"back to the weights that did best in validation, and finished at {after:.3g}."
     )
 
 

@@ -105,6 +105,11 @@ class BlowUpGuard:
         self._has_fallen, self._trusted_until, self._best = True, round(1.5 * self._steps), math.inf
         self._asks_again = False
 
+    def keep_present_weights(self) -> None:
+        """Take trained weights that came from elsewhere as the last good ones. Their loss may not fall further."""
+        self._take_copy()
+        self.trust()
+
     def go_back(self, *, asks_again: bool) -> None:
         """With `asks_again`, a stall is suspected once more even if the training loss seems to fall."""
         self._asks_again = asks_again

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from lightning_drmad.shelf import Shelf
 
 _SHARES = (0.05, 0.1, 0.2, 0.3)  # of the planned steps. Sooner, even a good rate has not yet gone far enough
+_SHORTEST_FIT = 100  # in steps. A shorter one counts as this long, because a step or two show only their batches' noise
 _LONGEST = 8.0  # the most by which one search changes the rate
 MOST_VALUES = 6  # that one search takes
 _LEAST_GAIN = 0.25  # of the objective's fall so far. On a parabola, twice as far is then about the lowest point
@@ -33,8 +34,8 @@ class LineSearch:
         self._searches: int = (saved or {}).get("searches", 0)
         self._is_promising = False  # whether the present search has seen any gain
 
-    def is_due(self, share_of_fit: float) -> bool:
-        return bool(self._first) and share_of_fit >= _SHARES[self._searches]
+    def is_due(self, step: int, planned_steps: float) -> bool:
+        return bool(self._first) and step / max(planned_steps, _SHORTEST_FIT) >= _SHARES[self._searches]
 
     def best_stretch(
         self, value: Callable[[], float], put_back: Callable[[], object], least: float, most: float

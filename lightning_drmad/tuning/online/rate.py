@@ -118,7 +118,7 @@ class RateSteering:
 
     def searches_line(self, planned_steps: float) -> bool:
         """Whether to ask for the `best_stretch` before this step, and to pass it to `stretch`."""
-        return self._line.is_due(self._fit.trainer.global_step / planned_steps)
+        return self._line.is_due(self._fit.trainer.global_step, planned_steps)
 
     def best_stretch(self, value: Callable[[], float], put_back: Callable[[], object]) -> float:
         least = 1.0 if self._factor > 0 else math.exp(self._floor - self._factor)  # there was evidence for a rise
@@ -154,8 +154,7 @@ class RateSteering:
         if not is_last or not self._best_copy or value - self._best <= _OVERFITTED * abs(self._best):
             return False
         self._best_copy.go_back()
-        self._guard = BlowUpGuard(self._weights, {})
-        self._guard.trust()  # the loss of trained weights may not fall further, which is no stall
+        self._guard.keep_present_weights()
         self._reached = self._ceiling = min(math.log(self._length_at_best / self._own_length), self._factor)
         self._apply()
         return True
