@@ -9,6 +9,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
@@ -18,6 +19,7 @@ from typing import Any
 from benchmarks.baselines import FOLDER, stored
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
+from benchmarks.sweep_models import ConstantRate
 from benchmarks.sweep_picture import draw
 from benchmarks.sweep_rivals import lightgbm, prodigy
 from benchmarks.sweep_tasks import DIGIT_TASKS, SweepTask, sweep_task
@@ -65,6 +67,10 @@ def declared(task: SweepTask) -> dict[str, Any]:
     return {"lr": LearningRate(), "dropout": DropoutRate(), "l2": L2(), **floats}
 
 
+def plain(task: SweepTask) -> float:
+    return task.fit(task.model()).test
+
+
 def online(task: SweepTask, **numbers: Any) -> float:
     return task.fit(task.model(**numbers), Online(declared(task) if task.floats else None)).test
 
@@ -76,10 +82,12 @@ def meta_trainer(task: SweepTask) -> float:
 
 
 METHODS: dict[str, Callable[[SweepTask], float]] = {
-    "plain": lambda task: task.fit(task.model()).test,
+    "plain": plain,
     "online": online,
     "online_low": partial(online, lr=1e-4),
     "online_high": partial(online, lr=3e-2),
+    "plain_constant": lambda task: plain(replace(task, kind=ConstantRate)),
+    "online_constant": lambda task: online(replace(task, kind=ConstantRate)),
     "meta": meta_trainer,
     "prodigy": prodigy,
     "lightgbm": lightgbm,
@@ -88,7 +96,7 @@ _RIVALS = ("prodigy", "lightgbm")
 #: For each set, its title, the most trials that Optuna gets, and the methods that are run on it.
 _PLANS = {
     "tables": ("First eight tables", 100, list(METHODS)),
-    "second": ("Second eight tables", 20, ["plain", "online", *_RIVALS]),
+    "second": ("Second eight tables", 20, ["plain", "online", "plain_constant", "online_constant", *_RIVALS]),
     "digits": ("Digits", 20, ["plain", "online", "prodigy"]),
 }
 

@@ -42,6 +42,13 @@ class SweptModel(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
 
+class ConstantRate(SweptModel):
+    """Has no scheduler."""
+
+    def configure_optimizers(self) -> Any:
+        return super().configure_optimizers()["optimizer"]
+
+
 class Augmented(SweptModel):
     """Trains on digits that are shifted, turned and noisy, with smoothed labels. Its units are pixels and degrees."""
 

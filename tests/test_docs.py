@@ -47,9 +47,8 @@ def test_the_tutorial_works_as_written(project):
 def test_the_readmes_example_prints_what_it_says(capsys):
     exec(*blocks("README.md", "python"), {})
     printed, (shown,) = capsys.readouterr().out, blocks("README.md", "text")
-    assert (
-        re.sub(r"[\d.e-]+", "", shown).split() == re.sub(r"[\d.e-]+", "", printed[printed.index("Test loss") :]).split()
-    )
+    ending = re.sub(r"The report lists.*", "", printed[printed.index("Test loss") :])  # a warning depends on rounding
+    assert re.sub(r"[\d.e-]+", "", shown).split() == re.sub(r"[\d.e-]+", "", ending).split()
     plain, tuned = map(float, re.search(r"([\d.]+) without the callback, and ([\d.]+)", printed).groups())
     assert tuned < 0.7 * plain
 

@@ -1,5 +1,6 @@
 """`LearningRate` under `Online`: it finds a rate from either side, keeps the schedule, and survives a blow-up."""
 
+import logging
 from dataclasses import replace
 from functools import partial
 
@@ -129,8 +130,10 @@ def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
     online, monitor = Online({"lr": LearningRate(), "l2": L2()}), LearningRateMonitor("step")
     case.fit(online, tuned := Rates(), monitor, options={"logger": True})
     factors = (torch.tensor(tuned.used).double() / torch.tensor(own.used))[1:]
-    assert factors[-1, 0] == pytest.approx(online.result.settings["lr"] / 1e-4) and factors[-1, 0] > 3
     torch.testing.assert_close(factors[:, 0], factors[:, 1], rtol=1e-5, atol=0)
+    if own.used[-1] == max(own.used):  # with no decay, the rise is given back after step 42
+        factors = factors[:42]
+    assert factors[-1, 0] == pytest.approx(online.result.settings["lr"] / 1e-4) and factors[-1, 0] > 3
     falls = (factors[1:, 0] < 0.9999 * factors[:-1, 0]).nonzero()[:, 0] + 2
     assert set(falls.tolist()) <= {
         e["training_steps"] for e in online.result.history if "went back" in str(e["warnings"])
@@ -139,6 +142,20 @@ def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
         logged, used = torch.tensor(monitor.lrs["lr-Adam/pg1"]), torch.tensor(tuned.used)[:, 0]
         late = (~torch.isclose(logged, used, atol=0)).nonzero()[:, 0]
         assert set(late.tolist()) <= set(falls.tolist())  # a fall cannot wait for the next step
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.parametrize("least", [None, 2])
+def test_the_rise_of_a_constant_rate_is_given_back_along_a_line_at_the_end(least, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "propagate", True)
+    caplog.set_level(logging.INFO, "lightning.pytorch.utilities.rank_zero")
+    case = Case(partial(Net, optimizer=partial(optim.Adam, lr=1e-4)), rows, {"max_steps": 100})
+    case.fit(online := Online({"lr": LearningRate(bounds=(least, 10))}), rates := Rates())
+    last = 1e-4 * (least or 1)
+    line = [last + (1e-3 - last) * min(1, (100 - step) / 30) for step in range(50, 100)]
+    assert [rate for (rate,) in rates.used[50:]] == pytest.approx(line, rel=1e-5)
+    assert online.result.settings["lr"] == pytest.approx(1e-3)
+    assert "add a scheduler" in caplog.text
 
 
 def test_another_optimizers_rate_is_left_alone():

@@ -24,6 +24,9 @@ from lightning_drmad.tuning.online.model_copy import ModelCopy
 _MOST_OVER_BOUND, _SHORT_FIT = 2.0, 500
 _OVERFITTED = 0.05  # the share by which the objective must be worse than it once was
 _RISING_SHARE = 0.5  # of the planned steps, in which the bound is followed
+# A raised rate that never decays leaves the last weights noisy, which costs up to a fifth of the loss on tables. So the
+# rise is given back over this last share of the planned steps, for as long as the user's rate is near its peak.
+_SETTLING_SHARE, _NEAR_PEAK = 0.3, 0.99
 _STALL_SHARE, _LONGEST_STALL = 0.1, 200  # of the planned steps, and in steps: how long a loss may take to fall
 # The rest are logarithms of factors on the rate.
 _FASTEST_RISE = math.log(1.5)  # in one step; momentum delays the sign of an overshoot
@@ -48,6 +51,7 @@ class RateSteering:
         self._reached: float = saved.get("reached", math.nan)
         self._peak: float = saved.get("peak", 0.0)  # the highest rate of the user's schedule so far
         self._own_length, self._length = saved.get("lengths", (0.0, 0.0))  # the sums of the user's and applied rates
+        self._kept: float = saved.get("kept", 1.0)  # the share of the rise that has not been given back
         self._stalls: list[float] = list(saved.get("stalls", ()))  # the factor at each
         #: The step of the last check for overfitting.
         self.compared_at: int = saved.get("compared_at", 0)
@@ -74,6 +78,7 @@ class RateSteering:
         self._peak = max(self._peak, weights.effects.layout.own_settings["lr"])
         if math.isnan(self._reached):
             self._reached = float(weights.effects.values[self._name].mean())
+        self._hold_back()
 
     @property
     def _factor(self) -> float:
@@ -87,11 +92,20 @@ class RateSteering:
         """
         return math.inf if self._bound.overshoots else max(self._factor, 0.0)
 
+    @property
+    def _given_back(self) -> float:
+        rise = max(self._factor - max(self._floor, 0.0), 0.0)
+        return rise - math.log1p(self._kept * math.expm1(rise)) if self._kept < 1 else 0.0
+
     def peak_rate(self) -> float:
         return self._weights.effects.settings()[self._name]
 
     def _apply(self) -> None:
         self._weights.effects.values[self._name].fill_(self._factor)
+        self._hold_back()
+
+    def _hold_back(self) -> None:
+        self._weights.effects.held_back["lr"] = self._given_back
         self._weights.effects.refresh()
 
     def _follows_bound(self, planned_steps: float) -> bool:
@@ -100,14 +114,18 @@ class RateSteering:
     def add_gradient(self, planned_steps: float) -> None:
         """Add this step's gradient to the bound."""
         own = max(float(group["lr"]) for group in self._weights.optimizer.param_groups)
-        self._own_length, self._length = self._own_length + own, self._length + own * math.exp(self._factor)
+        self._own_length += own
+        self._length += own * math.exp(self._factor - self._given_back)
+        if own >= _NEAR_PEAK * self._peak:
+            left = 1 - (self._fit.trainer.global_step + 1) / planned_steps
+            self._kept = min(max(left / _SETTLING_SHARE, 0.0), 1.0)
         if self._follows_bound(planned_steps):
             self._peak = max(self._peak, own)
             over_bound = _MOST_OVER_BOUND * min(max(math.sqrt(_SHORT_FIT / planned_steps), 0.5), 1.0)
             self._wanted = over_bound * self._bound.add_step(math.exp(self._factor))
 
     def after_update(self) -> None:
-        """Raise the rate if that is called for. It waits until now, so that each step has the logged rate."""
+        """Change the rate if that is called for. It waits until now, so that each step has the logged rate."""
         wanted, self._wanted = self._wanted, 0.0
         if self._jump:
             self._reached, self._jump = min(self._factor + self._jump, self._ceiling), 0.0
@@ -115,6 +133,8 @@ class RateSteering:
         if self._reached < self._ceiling and wanted > self._peak * math.exp(self._reached):
             self._reached = min(math.log(wanted / self._peak), self._ceiling, self._reached + _FASTEST_RISE)
             self._apply()
+        if self._given_back != self._weights.effects.held_back["lr"]:
+            self._hold_back()
 
     def searches_line(self, planned_steps: float) -> bool:
         """Whether to ask for the `best_stretch` before this step, and to pass it to `stretch`."""
@@ -202,7 +222,7 @@ class RateSteering:
         self._apply()
 
     def saved(self) -> dict[str, Any]:
-        factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak}
+        factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak, "kept": self._kept}
         parts = {"names": self._weights.names, "bound": self._bound.saved(), "guard": self._guard.saved()}
         parts |= {"best_copy": self._best_copy.saved(), "best": (self._best, self._length_at_best)}
         search = {"line": self._line.saved(), "compared_at": self.compared_at}

@@ -16,7 +16,7 @@ from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.reporting.changes import about_examples
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, level_of, on_cpu
-from lightning_drmad.tuning.online.announce import what_changed, what_was_found
+from lightning_drmad.tuning.online.announce import GIVEN_BACK, what_changed, what_was_found
 
 
 class UpdateLog:
@@ -69,6 +69,8 @@ class UpdateLog:
             logs.keep_values(result)
         if self._reports and result.settings:
             say(self._trainer, what_changed(history[0].get("settings", {}), result.settings))
+            if self._effects.held_back.get("lr"):
+                say(self._trainer, GIVEN_BACK)
         for name in self._effects.declared.on_single_examples if self._reports else ():
             say(self._trainer, f"{about_examples(result, name)} `result.examples()` lists them.")
         return result
