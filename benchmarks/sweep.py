@@ -86,6 +86,7 @@ METHODS: dict[str, Callable[[SweepTask], float]] = {
     "online": online,
     "online_low": partial(online, lr=1e-4),
     "online_high": partial(online, lr=3e-2),
+    "rate_alone": lambda task: task.fit(task.model(), Online({"lr": LearningRate()})).test,
     "plain_constant": lambda task: plain(replace(task, kind=ConstantRate)),
     "online_constant": lambda task: online(replace(task, kind=ConstantRate)),
     "meta": meta_trainer,
@@ -96,7 +97,11 @@ _RIVALS = ("prodigy", "lightgbm")
 #: For each set, its title, the most trials that Optuna gets, and the methods that are run on it.
 _PLANS = {
     "tables": ("First eight tables", 100, list(METHODS)),
-    "second": ("Second eight tables", 20, ["plain", "online", "plain_constant", "online_constant", *_RIVALS]),
+    "second": (
+        "Second eight tables",
+        20,
+        ["plain", "online", "rate_alone", "plain_constant", "online_constant", *_RIVALS],
+    ),
     "digits": ("Digits", 20, ["plain", "online", "prodigy"]),
 }
 
