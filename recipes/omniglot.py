@@ -105,11 +105,18 @@ def _ink(content: bytes) -> Tensor:
     return 1 - torch.from_numpy(np.array(image.convert("L").resize((28, 28), Image.Resampling.BOX))).float() / 255
 
 
+def _each_shuffled(characters: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.stack([drawings[torch.randperm(len(drawings), generator=generator)] for drawings in characters])
+
+
 class Omniglot(LightningDataModule):
     """Row i holds each task's i-th example. Tasks with fewer are padded with `NO_LABEL`; a batch is all the rows.
 
     With `quarter_turn`, as in the published run, an alphabet's copy is on its side and keeps its labels and drawings.
     With `half_turn` it is upside down instead. With neither, it is on its side, with labels and drawings of its own.
+
+    Each writer's drawings all go to training, to validation or to test. With `split_by_character`, as in the published
+    run, only the first fifteen writers take part, and each character of each task divides their drawings on its own.
     """
 
     def __init__(
@@ -121,13 +128,15 @@ class Omniglot(LightningDataModule):
         seed: int = 0,
         half_turn: bool = False,
         quarter_turn: bool = False,
+        split_by_character: bool = False,
     ) -> None:
         super().__init__()
         if half_turn and quarter_turn:
             raise DrMADError("The copies take one turn. Switch off data.half_turn or data.quarter_turn.")
         turns = 2 * half_turn + quarter_turn
         generator = torch.Generator().manual_seed(seed)
-        upright = read_alphabets(root, alphabets, mirror)
+        writers = _DRAWINGS["test"].stop if split_by_character else None
+        upright = [images[:, :writers] for images in read_alphabets(root, alphabets, mirror)]
         self.task_names = [*alphabets, *(f"{name}, rotated" for name in alphabets)]
 
         def shuffled(images: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,6 +148,8 @@ class Omniglot(LightningDataModule):
             tasks += [(images.rot90(turns, (2, 3)), names) for images, names in tasks]
         else:
             tasks += [shuffled(images.rot90(1, (2, 3))) for images in upright]
+        if split_by_character:
+            tasks = [(_each_shuffled(images, generator), names) for images, names in tasks]
         means = [images[:, _DRAWINGS["train"]].mean((0, 1)) for images, _ in tasks]
         if turns:
             means = [torch.cat([images[:, _DRAWINGS["train"]] for images, _ in tasks]).mean((0, 1))] * len(tasks)

@@ -13,6 +13,7 @@ data:
     - Ojibwe_(Canadian_Aboriginal_Syllabics)
   half_turn: false
   quarter_turn: true
+  split_by_character: true
 model:
   mean_of_tasks: true
 meta:
@@ -21,5 +22,5 @@ meta:
   patience: null
   keep: last  # each step has its own split, so the steps' losses cannot be compared
   optimizer:
-    lr: 2.0  # the published 0.2 on the sum of the ten losses, of which the monitored value is a tenth
+    lr: 2.0  # ten times the published rate, at which twenty steps leave the values still moving
     momentum: 0.0

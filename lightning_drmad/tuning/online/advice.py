@@ -51,6 +51,13 @@ def about_going_back(trouble: Trouble, step: int, before: float, after: float) -
     )
 
 
+def about_starting_again(step: int, before: float) -> str:
+    return (
+        f"The model had overfitted by step {step}, at a raised learning rate of {before:.3g}. The fit started again "
+        "from its first weights, to catch up with your own rate. To gain from a higher rate, declare an L2() too."
+    )
+
+
 def about_overfitting(step: int, before: float, after: float) -> str:
     return (
         f"The model had overfitted by step {step}, or its learning rate of {before:.3g} made it noisy. The fit went "

@@ -57,6 +57,7 @@ class LineSearch:
         best = 1.0
         self._is_promising = most >= 2 and at(2.0) < at(best)
         factor = 2 if self._is_promising else 0.5
+        self._is_promising |= least <= factor < 1 and at(factor) < at(best)
         while max(least, 1 / _LONGEST) <= factor * best <= min(most, _LONGEST) and clearly_beats(factor * best, best):
             best *= factor
         # If no training at all is best, the objective may be one that gets worse before it gets better.

@@ -32,6 +32,9 @@ class ModelCopy:
         self._copy = Shelf(self._weights.parameters)
         self._buffers = dict(zip(buffers, host_copy_of(list(buffers.values()))))
 
+    def forget(self) -> None:
+        self._copy, self._buffers = Shelf(), {}
+
     @torch.no_grad()
     def load(self) -> None:
         """Put the copy into the model."""

@@ -18,11 +18,11 @@ from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online.blow_up import BlowUpGuard, Trouble
 from lightning_drmad.tuning.online.distance_bound import DistanceBound, bound_for
 from lightning_drmad.tuning.online.line_search import LineSearch
-from lightning_drmad.tuning.online.model_copy import ModelCopy
+from lightning_drmad.tuning.online.overfitting import OverfittingGuard
 
 # The bound is a lower one. Fits of up to 500 steps do best at twice its rate, and those of 2,000 at the bound itself.
+# So do those with no penalty, which overfit above it.
 _MOST_OVER_BOUND, _SHORT_FIT = 2.0, 500
-_OVERFITTED = 0.05  # the share by which the objective must be worse than it once was
 _RISING_SHARE = 0.5  # of the planned steps, in which the bound is followed
 # A raised rate that never decays leaves the last weights noisy, which costs up to a fifth of the loss on tables. So the
 # rise is given back over this last share of the planned steps, for as long as the user's rate is near its peak.
@@ -33,6 +33,8 @@ _FASTEST_RISE = math.log(1.5)  # in one step; momentum delays the sign of an ove
 _NOTCH = math.log(3)  # by which going back lowers the ceiling
 _HEADROOM = math.log(30)
 _AFTER_STALL, _MOST_STALLS = math.log(5), 2
+# A fit that starts again within this share of its steps catches up at this factor, even under a cosine decay.
+_RESTARTING_SHARE, _CATCHING_UP = 1 / 3, math.log(3)
 
 
 class RateSteering:
@@ -45,6 +47,8 @@ class RateSteering:
         self, fit: Fit, moving: Declarations, name: str, bound: type[DistanceBound], saved: dict[str, Any]
     ) -> None:
         self._fit, self._name, self._bound_class, self._saved = fit, name, bound, saved
+        self._has_penalty = bool(moving.penalties)
+        self._has_restarted: bool = saved.get("has_restarted", False)
         lower, upper = moving[name].bounds
         self._floor = -math.inf if lower is None else lower
         self._ceiling: float = saved.get("ceiling", math.inf if upper is None else upper)
@@ -73,8 +77,8 @@ class RateSteering:
         self._guard = BlowUpGuard(weights, saved.get("guard", {}))
         is_start = not self._fit.trainer.global_step and not saved
         self._line = LineSearch(weights.parameters, None if is_start else saved.get("line", {}))
-        self._best_copy = ModelCopy(weights, saved.get("best_copy", {}))
-        self._best, self._length_at_best = saved.get("best", (math.inf, 0.0))
+        may_restart = is_start and not self._has_penalty and not self._fit.may_stop_early()
+        self._overfitting = OverfittingGuard(weights, saved.get("overfitting", {}), keeps_first=may_restart)
         self._peak = max(self._peak, weights.effects.layout.own_settings["lr"])
         if math.isnan(self._reached):
             self._reached = float(weights.effects.values[self._name].mean())
@@ -122,7 +126,7 @@ class RateSteering:
         if self._follows_bound(planned_steps):
             self._peak = max(self._peak, own)
             over_bound = _MOST_OVER_BOUND * min(max(math.sqrt(_SHORT_FIT / planned_steps), 0.5), 1.0)
-            self._wanted = over_bound * self._bound.add_step(math.exp(self._factor))
+            self._wanted = (over_bound if self._has_penalty else 1.0) * self._bound.add_step(math.exp(self._factor))
 
     def after_update(self) -> None:
         """Change the rate if that is called for. It waits until now, so that each step has the logged rate."""
@@ -132,6 +136,9 @@ class RateSteering:
             self._apply()
         if self._reached < self._ceiling and wanted > self._peak * math.exp(self._reached):
             self._reached = min(math.log(wanted / self._peak), self._ceiling, self._reached + _FASTEST_RISE)
+            self._apply()
+        if self._has_restarted and self._reached > 0 and self._length >= self._own_length:
+            self._reached = self._ceiling = 0.0
             self._apply()
         if self._given_back != self._weights.effects.held_back["lr"]:
             self._hold_back()
@@ -146,7 +153,10 @@ class RateSteering:
 
     def stretch(self, factor: float) -> None:
         """Carry on as if the rate had been `factor` times as high from the start."""
-        if factor != 1:
+        if factor < 1 and not self._fit.may_stop_early():  # a shorter way along the line would keep part of the damage
+            self._line.stretch(0)
+            self._forget_training()
+        elif factor != 1:
             self._line.stretch(factor)
             self._length *= factor
         if factor > 1:
@@ -157,25 +167,52 @@ class RateSteering:
             self._apply()
         self._line.count_search()
 
+    def _forget_training(self) -> None:
+        """Call it when the weights are the first ones again. Their loss would otherwise pass for a collapse."""
+        self._weights.optimizer.state.clear()
+        self._guard, self._length = BlowUpGuard(self._weights, {}), 0.0
+
     @property
     def may_overfit(self) -> bool:
         """Whether training has gone further than it would have at the user's rate. It then needs `note_objective`."""
-        return self._length > self._own_length
+        return self._length > self._own_length or self._has_restarted
 
-    def note_objective(self, value: float, *, is_last: bool) -> bool:
-        """Take the objective, which is to be lowered, on the same sample as before. Return whether the fit went back.
+    def note_objective(self, value: float) -> None:
+        """Take the objective, which is to be lowered, on the same sample as before."""
+        self._overfitting.note(value, self._fit.trainer.global_step, self._length)
+
+    def starts_again(self, value: float, planned_steps: float) -> bool:
+        """Go back to the first weights if the objective's `value` shows early overfitting. Return whether it did.
+
+        With no penalty to repair that, even the best weights at a raised rate are often far worse than those that the
+        user's rate leads to. So the fit catches up with that rate, and the better weights win in the end.
+        """
+        guard, step = self._overfitting, self._fit.trainer.global_step
+        if step > _RESTARTING_SHARE * planned_steps:
+            guard.first.forget()
+        if not (guard.first and self._factor > _CATCHING_UP and guard.has_turned(value, step)):
+            return False
+        guard.first.load()
+        guard.first.forget()
+        self._forget_training()
+        self._has_restarted = True
+        self._reached = self._ceiling = _CATCHING_UP
+        self._bound = self._bound_class(self._weights, {})
+        self._line.end()
+        self._apply()
+        return True
+
+    def returns_to_best(self, value: float) -> bool:
+        """Go back to the best weights if they beat the objective's last `value` by far. Return whether it did.
 
         Penalties often repair overfitting, and need the high rate to do it, so only the last value decides. After going
         back, the rate is the constant one that would have trained as far as those weights had.
         """
-        if value < self._best:
-            self._best, self._length_at_best = value, self._length
-            self._best_copy.take()
-        if not is_last or not self._best_copy or value - self._best <= _OVERFITTED * abs(self._best):
+        if not self._overfitting.was_far_better(value):
             return False
-        self._best_copy.go_back()
+        self._overfitting.best.go_back()
         self._guard.keep_present_weights()
-        self._reached = self._ceiling = min(math.log(self._length_at_best / self._own_length), self._factor)
+        self._reached = self._ceiling = min(math.log(self._overfitting.length_at_best / self._own_length), self._factor)
         self._apply()
         return True
 
@@ -224,6 +261,6 @@ class RateSteering:
     def saved(self) -> dict[str, Any]:
         factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak, "kept": self._kept}
         parts = {"names": self._weights.names, "bound": self._bound.saved(), "guard": self._guard.saved()}
-        parts |= {"best_copy": self._best_copy.saved(), "best": (self._best, self._length_at_best)}
+        parts |= {"overfitting": self._overfitting.saved(), "has_restarted": self._has_restarted}
         search = {"line": self._line.saved(), "compared_at": self.compared_at}
         return {**parts, **factors, **search, "lengths": (self._own_length, self._length), "stalls": list(self._stalls)}

@@ -112,6 +112,11 @@ class RateWatch:
         self._rate.compared_at = step
         has_time = step < (LAST_SHARE - _LONGEST_GAP) * self._planner.schedule.planned
         comes_again = self._planner.next_update is not None or (has_time and self._planner.affords_comparisons(1))
-        if self._rate.note_objective(self._sign * value, is_last=not comes_again):
+        self._rate.note_objective(value := self._sign * value)
+        if self._rate.starts_again(value, self._planner.schedule.planned):
+            message = advice.about_starting_again(step, before)
+        elif not comes_again and self._rate.returns_to_best(value):
             message = advice.about_overfitting(step, before, self._rate.peak_rate())
-            self._log.add_entry({}, {"warnings": [message]}, started)
+        else:
+            return
+        self._log.add_entry({}, {"warnings": [message]}, started)

@@ -1,0 +1,42 @@
+"""Notices when a raised learning rate has overfitted the model, and keeps the weights to go back to."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.model_copy import ModelCopy
+
+_WORSE = 0.05  # the share by which the objective must be worse than it once was
+
+
+class OverfittingGuard:
+    """Follows the objective, which is to be lowered, and keeps the weights at which it was lowest.
+
+    With `keeps_first`, it also keeps the present weights as the fit's first. `saved` is what the method of that name
+    returned, or nothing.
+    """
+
+    def __init__(self, weights: TrainedWeights, saved: dict[str, Any], *, keeps_first: bool) -> None:
+        self.first, self.best = ModelCopy(weights, saved.get("first", {})), ModelCopy(weights, saved.get("best", {}))
+        if keeps_first:
+            self.first.take()
+        self._lowest, self._step_of_best, self.length_at_best = saved.get("record", (math.inf, 0, 0.0))
+
+    def note(self, value: float, step: int, length: float) -> None:
+        """Take the objective on the same sample as before. `length` is the sum of the rates that led to it."""
+        if value < self._lowest:
+            self._lowest, self._step_of_best, self.length_at_best = value, step, length
+            self.best.take()
+
+    def was_far_better(self, value: float) -> bool:
+        return bool(self.best) and value - self._lowest > _WORSE * abs(self._lowest)
+
+    def has_turned(self, value: float, step: int) -> bool:
+        """Whether the objective is clearly up, and has not improved for as many steps as it took to reach its best."""
+        return self.was_far_better(value) and step >= 2 * self._step_of_best
+
+    def saved(self) -> dict[str, Any]:
+        record = self._lowest, self._step_of_best, self.length_at_best
+        return {"first": self.first.saved(), "best": self.best.saved(), "record": record}
