@@ -34,7 +34,7 @@ _NOTCH = math.log(3)  # by which going back lowers the ceiling
 _HEADROOM = math.log(30)
 _AFTER_STALL, _MOST_STALLS = math.log(5), 2
 # A fit that starts again within this share of its steps catches up at this factor, even under a cosine decay.
-_RESTARTING_SHARE, _CATCHING_UP = 1 / 3, math.log(3)
+_RESTARTING_SHARE, _CATCHING_UP = 0.4, math.log(4)
 
 
 class RateSteering:
