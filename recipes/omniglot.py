@@ -105,10 +105,6 @@ def _ink(content: bytes) -> Tensor:
     return 1 - torch.from_numpy(np.array(image.convert("L").resize((28, 28), Image.Resampling.BOX))).float() / 255
 
 
-def _each_shuffled(characters: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.stack([drawings[torch.randperm(len(drawings), generator=generator)] for drawings in characters])
-
-
 class Omniglot(LightningDataModule):
     """Row i holds each task's i-th example. Tasks with fewer are padded with `NO_LABEL`; a batch is all the rows.
 
@@ -116,7 +112,7 @@ class Omniglot(LightningDataModule):
     With `half_turn` it is upside down instead. With neither, it is on its side, with labels and drawings of its own.
 
     Each writer's drawings all go to training, to validation or to test. With `split_by_character`, as in the published
-    run, only the first fifteen writers take part, and each character of each task divides their drawings on its own.
+    run, only the first fifteen writers take part, and each character's drawings are divided on their own.
     """
 
     def __init__(
@@ -140,16 +136,15 @@ class Omniglot(LightningDataModule):
         self.task_names = [*alphabets, *(f"{name}, rotated" for name in alphabets)]
 
         def shuffled(images: Tensor) -> tuple[Tensor, Tensor]:
-            drawings = torch.randperm(images.shape[1], generator=generator)
-            return images[:, drawings], torch.randperm(CLASSES, generator=generator)
+            groups = images.split(1) if split_by_character else [images]
+            mixed = [group[:, torch.randperm(images.shape[1], generator=generator)] for group in groups]
+            return torch.cat(mixed), torch.randperm(CLASSES, generator=generator)
 
         tasks = [shuffled(images) for images in upright]
         if turns:
             tasks += [(images.rot90(turns, (2, 3)), names) for images, names in tasks]
         else:
             tasks += [shuffled(images.rot90(1, (2, 3))) for images in upright]
-        if split_by_character:
-            tasks = [(_each_shuffled(images, generator), names) for images, names in tasks]
         means = [images[:, _DRAWINGS["train"]].mean((0, 1)) for images, _ in tasks]
         if turns:
             means = [torch.cat([images[:, _DRAWINGS["train"]] for images, _ in tasks]).mean((0, 1))] * len(tasks)

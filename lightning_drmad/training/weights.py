@@ -18,6 +18,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.effects import Effects, Site
 from lightning_drmad.hyperparameters.kind import Layout
 from lightning_drmad.hyperparameters.penalties import Penalty
+from lightning_drmad.shelf import Shelf
 from lightning_drmad.tensors import checksums
 
 
@@ -116,6 +117,17 @@ class TrainedWeights:
         for site in self.effects.maps:
             parameter = self.parameters[site.index].detach()
             parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index].copy_(parameter)))
+
+
+@contextmanager
+def unmapped_restored(weights: TrainedWeights) -> Iterator[None]:
+    """A context that puts back the tensors z under the weight maps when it ends."""
+    kept = Shelf(weights.unmapped.values())
+    try:
+        yield
+    finally:
+        for unmapped, saved in zip(weights.unmapped.values(), kept):
+            unmapped.copy_(saved)
 
 
 @contextmanager

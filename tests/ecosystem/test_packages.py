@@ -49,5 +49,5 @@ def test_the_outer_loop_finishes(name):
     result = MetaTrainer(None, drmad, 2, progress=False).fit(lambda callback: fit(name, callback))
     losses = [entry["val_loss"] for entry in result.history]
     assert len(set(losses)) == 3 and torch.tensor(losses).isfinite().all()
-    assert not result.history[-1]["diverged"]  # on so few rows the warm start may overshoot, and is then rolled back
+    assert not any(entry["diverged"] for entry in result.history)
     assert torch.isfinite(flat(result.hyperparameters)).all()

@@ -169,7 +169,7 @@ def test_a_fit_that_the_rise_has_overfitted_goes_back_to_its_best_weights():
     def wide(optimizer):
         return Net(nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2)), optimizer)
 
-    case = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(24, batch_size=12), rows()[1]))
+    case = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(36, batch_size=12), rows()[1]))
     with pytest.warns(DrMADWarning, match="had overfitted by step"):
         loss = final_loss(case, online := Online({"lr": LearningRate()}, max_cost=5))
     *_, overfitted, _, end = online.result.history
@@ -222,9 +222,16 @@ def fragile(learns_below, from_step=0):
 )
 def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, trouble):
     case = replace(decaying(optim.Adam, 0.1, fragile(0.025, from_step)), data=in_whole_batches)
+    online = Online({"lr": LearningRate(bounds=(None, 1))}, max_cost=1e-3)  # too little for a line search
     with pytest.warns(DrMADWarning, match=trouble):
-        loss = final_loss(case, online := Online({"lr": LearningRate(bounds=(None, 1))}))
+        loss = final_loss(case, online)
     assert 0.009 < online.result.settings["lr"] < 0.025 and loss < 0.2
+
+
+def test_line_searches_lower_a_ruinous_rate_in_turn():
+    case = replace(decaying(optim.Adam, 0.1, fragile(0.03)), data=in_whole_batches)
+    loss = final_loss(case, online := Online({"lr": LearningRate(bounds=(None, 1))}))
+    assert online.result.settings["lr"] == pytest.approx(0.025) and loss < 0.2
 
 
 def test_a_stall_that_lower_rates_do_not_cure_gets_its_rate_back():

@@ -9,7 +9,7 @@ import torch
 import yaml
 from lightning_drmad.recipes import demo
 from lightning_drmad.recipes.digits import Digits
-from lightning_drmad.recipes.omniglot import Omniglot
+from lightning_drmad.recipes.omniglot import ALPHABETS, Omniglot, read_alphabets
 from PIL import Image
 
 from lightning_drmad import load_values
@@ -69,6 +69,18 @@ def test_a_half_turn_keeps_the_labels_and_reverses_the_pixels(full_data):
     images, labels = next(iter(data.train_dataloader()))
     assert labels[:, :5].equal(labels[:, 5:])
     torch.testing.assert_close(images[:, 5:], images[:, :5].flip(2))
+
+
+def test_split_by_character_tests_on_other_writers_for_each_character_but_not_for_its_copy(full_data):
+    data = Omniglot(root=f"{full_data}/omniglot", mirror=None, half_turn=True, split_by_character=True)
+    drawings = read_alphabets(f"{full_data}/omniglot", ALPHABETS[:1], None)[0][:2].flatten(2)
+    loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
+    parts = [next(iter(x))[0][: 2 * count].unflatten(0, (2, count)) for x, count in zip(loaders, (10, 2, 3))]
+    images = torch.cat(parts, 1)  # by character, drawing, task and pixel
+    mean = drawings[:, :15].mean(1, keepdim=True) - images[:, :, 0].mean(1, keepdim=True)
+    first, second = torch.cdist(images[:, :, 0] + mean, drawings).argmin(2).tolist()
+    assert sorted(first) == sorted(second) == list(range(15)) and set(first[12:]) != set(second[12:])
+    torch.testing.assert_close(images[:, :, 5], images[:, :, 0].flip(2))
 
 
 def test_an_omniglot_job_of_version_1_resumes_with_its_own_set_up(full_data):

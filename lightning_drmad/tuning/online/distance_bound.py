@@ -42,7 +42,7 @@ class DistanceBound(ABC):
             torch.randint(p.numel(), (math.ceil(share * p.numel()),), generator=generator).to(p.device)
             for p in (weights.parameters if share < 1 else ())
         ]
-        now = self._sample(weights.parameters)
+        now = self._sample(weights.trained())
         self._first: Tensor = saved.get("first", now).to(now)
         self._gradients: Tensor = saved.get("gradients", torch.zeros_like(now)).to(now, copy=True)
         self._progress: float = saved.get("progress", 0.0)

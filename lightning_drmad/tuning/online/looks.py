@@ -73,6 +73,9 @@ class Looks:
             self._earlier, self._state["since"] = Shelf(self._weights.parameters), step
         return step >= due and step > self._state["since"]
 
+    def stop_watching(self) -> None:
+        self._earlier = Shelf()
+
     def look(
         self, schedule: UpdateSchedule, traits: ValidationTraits, rows: int, sandbox: LeanSandbox, objective: Objective
     ) -> tuple[Look, float]:

@@ -29,7 +29,7 @@ class ModelCopy:
 
     def take(self) -> None:
         buffers = {name: x for name, x in self._module.named_buffers() if x.is_floating_point() and is_plain(x)}
-        self._copy = Shelf(self._weights.parameters)
+        self._copy = Shelf(self._weights.trained())
         self._buffers = dict(zip(buffers, host_copy_of(list(buffers.values()))))
 
     def forget(self) -> None:

@@ -18,7 +18,7 @@ from lightning_drmad.training.lean_sandbox import (
     room_of_training,
 )
 from lightning_drmad.training.sandbox import sandboxed
-from lightning_drmad.training.weights import TrainedWeights, parked
+from lightning_drmad.training.weights import TrainedWeights, parked, unmapped_restored
 from lightning_drmad.tuning.online.recent import Batch
 from lightning_drmad.tuning.online.shifted import arguments_for
 
@@ -69,6 +69,7 @@ class Pauses:
     def _sandbox(self, weights: TrainedWeights, room: float) -> Iterator[LeanSandbox]:
         with ExitStack() as undo:
             undo.enter_context(self._fit.ranks.together())
+            undo.enter_context(unmapped_restored(weights))
             undo.enter_context(optimizer_state_set_aside(weights))
             undo.enter_context(parked(weights) if self._has_run_out else gradients_set_aside(weights.parameters))
             sandbox = undo.enter_context(sandboxed(LeanSandbox(self._fit, weights, room)))

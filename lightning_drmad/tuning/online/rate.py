@@ -76,7 +76,8 @@ class RateSteering:
         self._bound = self._bound_class(weights, saved.get("bound", {}))
         self._guard = BlowUpGuard(weights, saved.get("guard", {}))
         is_start = not self._fit.trainer.global_step and not saved
-        self._line = LineSearch(weights.parameters, None if is_start else saved.get("line", {}))
+        moved = [*weights.parameters, *weights.unmapped.values()]  # a weight map is linear, so both sides move alike
+        self._line = LineSearch(moved, None if is_start else saved.get("line", {}))
         may_restart = is_start and not self._has_penalty and not self._fit.may_stop_early()
         self._overfitting = OverfittingGuard(weights, saved.get("overfitting", {}), keeps_first=may_restart)
         self._peak = max(self._peak, weights.effects.layout.own_settings["lr"])
@@ -123,6 +124,8 @@ class RateSteering:
         if own >= _NEAR_PEAK * self._peak:
             left = 1 - (self._fit.trainer.global_step + 1) / planned_steps
             self._kept = min(max(left / _SETTLING_SHARE, 0.0), 1.0)
+        if self._overfitting.first and self._fit.trainer.global_step >= _RESTARTING_SHARE * planned_steps:
+            self._overfitting.first.forget()
         if self._follows_bound(planned_steps):
             self._peak = max(self._peak, own)
             over_bound = _MOST_OVER_BOUND * min(max(math.sqrt(_SHORT_FIT / planned_steps), 0.5), 1.0)
@@ -181,15 +184,13 @@ class RateSteering:
         """Take the objective, which is to be lowered, on the same sample as before."""
         self._overfitting.note(value, self._fit.trainer.global_step, self._length)
 
-    def starts_again(self, value: float, planned_steps: float) -> bool:
+    def starts_again(self, value: float) -> bool:
         """Go back to the first weights if the objective's `value` shows early overfitting. Return whether it did.
 
         With no penalty to repair that, even the best weights at a raised rate are often far worse than those that the
         user's rate leads to. So the fit catches up with that rate, and the better weights win in the end.
         """
         guard, step = self._overfitting, self._fit.trainer.global_step
-        if step > _RESTARTING_SHARE * planned_steps:
-            guard.first.forget()
         if not (guard.first and self._factor > _CATCHING_UP and guard.has_turned(value, step)):
             return False
         guard.first.load()

@@ -87,13 +87,13 @@ class RateWatch:
         self._rate.stretch(factor)
         return factor != 1
 
-    def compare_between_updates(self, weights: TrainedWeights, batch: Batch) -> None:
-        """Watch for overfitting, where the updates are too far apart to do so."""
+    def compare_between_updates(self, weights: TrainedWeights, batch: Batch) -> bool:
+        """Watch for overfitting, where the updates are too far apart to do so. Return whether the fit went back."""
         step, planned = self._fit.trainer.global_step, self._planner.schedule.planned
         last = self._rate.compared_at
         is_due = last + min(max(last, _FIRST_GAP * planned), _LONGEST_GAP * planned) <= step <= LAST_SHARE * planned
         if not (is_due and self._rate.may_overfit and self._planner.affords_comparisons(1)):
-            return
+            return False
 
         def value(_: LeanSandbox, objective: Objective) -> float:
             self._planner.prepare_samples(objective, batch.content)
@@ -103,20 +103,20 @@ class RateWatch:
         with suppress(Exception):  # an update will report the cause
             found = self._pauses.run(weights, batch, value)
         self._planner.count_comparisons(1)
-        if found is not None:
-            self.watch_overfitting(found)
+        return found is not None and self.goes_back_from_overfitting(found)
 
-    def watch_overfitting(self, value: float) -> None:
-        """Take the objective on the fixed sample. After the last time, go back if it was once far better."""
+    def goes_back_from_overfitting(self, value: float) -> bool:
+        """Take the objective on the fixed sample, go back if it was once far better, and return whether the fit did."""
         started, before, step = time.perf_counter(), self._rate.peak_rate(), self._fit.trainer.global_step
         self._rate.compared_at = step
         has_time = step < (LAST_SHARE - _LONGEST_GAP) * self._planner.schedule.planned
         comes_again = self._planner.next_update is not None or (has_time and self._planner.affords_comparisons(1))
         self._rate.note_objective(value := self._sign * value)
-        if self._rate.starts_again(value, self._planner.schedule.planned):
+        if self._rate.starts_again(value):
             message = advice.about_starting_again(step, before)
         elif not comes_again and self._rate.returns_to_best(value):
             message = advice.about_overfitting(step, before, self._rate.peak_rate())
         else:
-            return
+            return False
         self._log.add_entry({}, {"warnings": [message]}, started)
+        return True

@@ -103,17 +103,23 @@ class Tuner(Observer):
     def _before_step(self, weights: TrainedWeights, batch: Batch) -> None:
         watch = self._watch if self._log.history else None
         if watch and (watch.goes_back_from_trouble(weights, batch) or watch.moves_along_line(weights, batch)):
-            self._updates.stop_watching()
+            self._forget_motion()
         if not self._log.history:
             self._dry_run(weights, batch)
         elif self._updates.is_due():
             self._update(weights, batch)
-        elif watch:
-            watch.compare_between_updates(weights, batch)
+        elif watch and watch.compare_between_updates(weights, batch):
+            self._forget_motion()
         if self._looks and self._log.history and self._looks.is_due(self._planner.schedule):
             self._look(weights, self._looks, batch)
         if self._moving or self._rate:
             self._updates.watch_if_near()
+
+    def _forget_motion(self) -> None:
+        """Call it when the weights have jumped, which would otherwise pass for the length of training's steps."""
+        self._updates.stop_watching()
+        if self._looks:
+            self._looks.stop_watching()
 
     def after_loss(self, loss: Tensor) -> None:
         if self._rate:
@@ -173,8 +179,8 @@ class Tuner(Observer):
             self._log.add_entry(found.hypergradients if found else {}, measures, started)
         self._updates.forget_batches()
         self._planner.update_done(found.products if found else None if self._moving else 0, compared=compares)
-        if self._watch and compares and value is not None:
-            self._watch.watch_overfitting(value)
+        if self._watch and compares and value is not None and self._watch.goes_back_from_overfitting(value):
+            self._forget_motion()
 
     def _measure(
         self, point: TrainingPoint, compares: bool, sandbox: LeanSandbox, objective: Objective

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
 from lightning_drmad.hyperparameters.kind import Hyperparameter, switched_on
+from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.update.norm_scaling import NormScaling
 from lightning_drmad.tuning.update.two_level import step_by_kind
 
-_LEVEL_RATE = 1.4
+# How far a penalty's log-strength moves in an update. From a measured start, which changes nothing, it has far to climb.
+_LEVEL_RATE, _FROM_MEASURED_START = 0.9, 1.4
 _SECOND_FIT_PACE = 0.5  # the pace for values that were tuned before
 _TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
 _SETTING_SHRINKAGE = 0.15  # the fraction of its change that each update takes back, for a kind that is `drawn_back`
@@ -68,8 +70,9 @@ class ValueUpdater:
         # The update runs on the CPU, because it needs float64.
         target, (value, gradient, mass) = value, (x.cpu() for x in (value, gradient, mass))
         kind, rate, acts = self._declared[owner_of(key)], pace * self._paces[key], switched_on(value)
+        level_rate = _FROM_MEASURED_START if isinstance(kind, Penalty) and kind.finds_own_start else _LEVEL_RATE
         # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
-        settings = {"lr": _LEVEL_RATE * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
+        settings = {"lr": level_rate * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
         scaling = self._scaling(key, value)
         moved, self._optimizers[key] = step_by_kind(
             kind, value - scaling.offsets, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass

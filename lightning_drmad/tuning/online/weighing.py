@@ -12,9 +12,10 @@ from torch import Tensor
 from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.tuning.online.look_ahead import Look
 
-# The weights act in full from this much evidence, in standard errors, and not at all below the lesser amount. They
-# always differ a little, so that they carry the ranking.
-_SOME_EVIDENCE, _FULL_EVIDENCE, _LEAST_STRENGTH, _STRENGTH = 1.5, 2.5, 0.002, 5.0
+# The weights act in full from this much evidence, in standard errors, and not at all below the lesser amount. Where it
+# is weak, so is the ranking, and strong weights would drop many right labels. They always differ a little, so that they
+# carry the ranking.
+_SOME_EVIDENCE, _FULL_EVIDENCE, _LEAST_STRENGTH, _STRENGTH = 1.5, 4.0, 0.002, 5.0
 # An example keeps its first weight at this score, which is below the mean because losses are skewed. Where the right
 # labels all fit well, their scores crowd together, so it is at least a margin above those of the best twentieth.
 _NEUTRAL_SCORE, _MARGIN, _BEST_SHARE = -0.5, 0.35, 0.05
