@@ -262,6 +262,7 @@ class RateSteering:
     def saved(self) -> dict[str, Any]:
         factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak, "kept": self._kept}
         parts = {"names": self._weights.names, "bound": self._bound.saved(), "guard": self._guard.saved()}
-        parts |= {"overfitting": self._overfitting.saved(), "has_restarted": self._has_restarted}
+        overfitting = {"overfitting": self._overfitting.saved(), "has_restarted": self._has_restarted}
         search = {"line": self._line.saved(), "compared_at": self.compared_at}
-        return {**parts, **factors, **search, "lengths": (self._own_length, self._length), "stalls": list(self._stalls)}
+        course = {"lengths": (self._own_length, self._length), "stalls": list(self._stalls)}
+        return {**parts, **factors, **overfitting, **search, **course}

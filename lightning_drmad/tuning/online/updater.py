@@ -17,7 +17,7 @@ from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.update.norm_scaling import NormScaling
 from lightning_drmad.tuning.update.two_level import step_by_kind
 
-# How far a penalty's log-strength moves in an update. From a measured start, which changes nothing, it has far to climb.
+# How far a penalty's log-strength moves in an update. A measured start changes nothing, so it has further to climb.
 _LEVEL_RATE, _FROM_MEASURED_START = 0.9, 1.4
 _SECOND_FIT_PACE = 0.5  # the pace for values that were tuned before
 _TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
