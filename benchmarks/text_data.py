@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 from torch import Tensor
 
 Part = tuple[Tensor, Tensor]
@@ -36,9 +36,12 @@ class Noisy(NamedTuple):
 
 
 def _features(*texts: list[str]) -> list[Tensor]:
-    """Character n-grams, with the vocabulary of the first list."""
-    tfidf = TfidfVectorizer(analyzer="char_wb", ngram_range=(2, 4), max_features=FEATURES, sublinear_tf=True)
-    tfidf.fit(texts[0])
+    """The character n-grams that are commonest in the first list."""
+    counter = CountVectorizer(analyzer="char_wb", ngram_range=(2, 4))
+    counts = np.ravel(counter.fit_transform(texts[0]).sum(0))
+    commonest = np.argsort(-counts, kind="stable")[:FEATURES]  # `max_features` breaks ties differently on each CPU
+    vocabulary = counter.get_feature_names_out()[np.sort(commonest)]
+    tfidf = TfidfVectorizer(analyzer=counter.build_analyzer(), vocabulary=vocabulary, sublinear_tf=True).fit(texts[0])
     return [torch.tensor(tfidf.transform(part).toarray(), dtype=torch.float32) for part in texts]
 
 
