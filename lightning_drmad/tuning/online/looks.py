@@ -27,7 +27,7 @@ _WATCHED_STEPS = 8  # before a look, in which the length of training's steps is 
 _OPEN_EPOCHS = 10  # taken as the length of a fit that may end at any time
 _USUAL_STEPS, _FEWEST_STEPS, _MOST_TESTED_ROWS = 30, 6, 512
 _PLANNED_SHARE = 0.95  # of the ceiling; the checks before training take the rest
-_STRIDE = 12.0  # a look's step over one of training's
+_STRIDE = 18.0  # a look's step over one of training's. With shorter steps, the test for bad data often misses it
 _FORWARD_WORK, _TEST_WORK = 0.5, 8.0  # in training steps
 
 
