@@ -212,7 +212,7 @@ def fragile(learns_below, from_step=0):
         def on_train_batch_end(self, *_):
             if self.too_fast:
                 self.net[2].weight.data.zero_()
-                self.net[2].bias.data.fill_(0.45)
+                self.net[2].bias.data.fill_(0.25)  # the loss is then about that of the first weights
 
     return Fragile
 

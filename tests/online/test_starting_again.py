@@ -75,9 +75,25 @@ def test_a_fit_resumes_before_and_after_starting_again(tmp_path):
 
 
 def test_a_rate_that_the_line_search_lowers_trains_from_the_first_weights():
-    decaying(optim.Adam, 0.5).fit(online := Online({"lr": LearningRate()}), course := Course())
-    assert restarts(course) == [6] and online.result.settings["lr"] <= 0.25
+    decaying(optim.Adam, 0.3).fit(online := Online({"lr": LearningRate()}), course := Course())
+    assert restarts(course) == [6] and online.result.settings["lr"] <= 0.15
     assert not any(entry["diverged"] for entry in online.result.history)
+
+
+def test_first_steps_that_make_the_model_worse_are_taken_again_at_a_fifth_of_the_rate():
+    with pytest.warns(DrMADWarning, match="rose above where it started"):
+        decaying(optim.Adam, 0.5).fit(Online({"lr": LearningRate()}), course := Course(), rates := Rates())
+    (step,) = restarts(course)
+    assert step <= 3 and rates.applied[step] == pytest.approx(0.1, rel=0.01)
+
+
+def test_a_first_batch_that_is_easier_than_the_rest_costs_no_step():
+    class EasyStart(Net):
+        def training_step(self, batch, batch_idx):
+            return super().training_step(batch, batch_idx) * (1.6 if self.global_step else 1)
+
+    decaying(optim.Adam, 0.01, EasyStart).fit(online := Online({"lr": LearningRate()}), course := Course())
+    assert not restarts(course) and online.result.settings["lr"] >= 0.01
 
 
 class Tripled(nn.Module):

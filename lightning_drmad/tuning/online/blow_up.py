@@ -14,7 +14,7 @@ _SMOOTHING = 0.2  # the newest loss's share of the running mean
 _STEPS_BETWEEN_COPIES = 16
 _PROGRESS = 0.02  # the least fall of a loss, as a share of it, that counts
 _GIVEN_BACK = 0.75  # the share of the training loss's fall that a collapse undoes
-_WORSE = 0.05  # the share by which validation must confirm a collapse
+_WORSE = 0.05  # the share by which validation must confirm a collapse, and by which a setback raises the loss
 
 
 class Trouble(Enum):
@@ -23,6 +23,8 @@ class Trouble(Enum):
     BLOW_UP = "blew up"
     #: A pretrained network loses its features in this way, with no spike.
     COLLAPSE = "went back to where it started"
+    #: The first steps have made the model worse. It may recover, but a pretrained one has lost much of what it knew.
+    SETBACK = "rose above where it started"
     STALL = "had not begun to fall"
 
 
@@ -63,12 +65,17 @@ class BlowUpGuard:
         self._copy.take()
         self._best, self._age = self._mean, 0
 
-    def suspicion(self, stalls_after: float) -> Trouble | None:
-        """What the training loss suggests. It is a stall only if the first weights are `stalls_after` steps old."""
+    def suspicion(self, stalls_after: float, *, is_start: bool) -> Trouble | None:
+        """What the training loss suggests. It is a stall only if the first weights are `stalls_after` steps old.
+
+        It is a setback only if this `is_start` of the fit.
+        """
         if not self._copy:
             return None
         if not -self._fall(self._mean) <= abs(self._first):
             return Trouble.BLOW_UP
+        if is_start and -self._fall(self._mean) > _WORSE * abs(self._first):
+            return Trouble.SETBACK
         if self._steps < self._trusted_until:
             return None
         if not self._has_fallen:
@@ -80,15 +87,16 @@ class BlowUpGuard:
     def confirms(self, trouble: Trouble, loss: Callable[[], float]) -> bool:
         """Whether the copy does better than the present weights by `loss`, which must be repeatable.
 
-        For a blow-up, that is the training loss on one batch: the batches may only have become harder. Otherwise it is
-        the objective: a tuned regulariser also holds the training loss up. This leaves the copy in the model, so call
-        it in a sandbox.
+        If the loss has risen, that is the training loss on one batch: the batches may only have become harder.
+        Otherwise it is the objective: a tuned regulariser also holds the training loss up. This leaves the copy in the
+        model, so call it in a sandbox.
         """
         now = loss()
         self._copy.load()
         then = loss()
         margins = {
             Trouble.BLOW_UP: max(abs(self._first), abs(then)) / 2,
+            Trouble.SETBACK: _WORSE * abs(then),
             Trouble.COLLAPSE: _WORSE * abs(then),
             Trouble.STALL: -_PROGRESS * abs(then),
         }
@@ -96,7 +104,7 @@ class BlowUpGuard:
             return True
         if trouble is Trouble.BLOW_UP:
             self._first = self._best = self._mean = max(self._first, now) if math.isfinite(now) else self._first
-        else:
+        elif trouble is not Trouble.SETBACK:
             self.trust()
         return False
 

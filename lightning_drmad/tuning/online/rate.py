@@ -28,10 +28,12 @@ _RISING_SHARE = 0.5  # of the planned steps, in which the bound is followed
 # rise is given back over this last share of the planned steps, for as long as the user's rate is near its peak.
 _SETTLING_SHARE, _NEAR_PEAK = 0.3, 0.99
 _STALL_SHARE, _LONGEST_STALL = 0.1, 200  # of the planned steps, and in steps: how long a loss may take to fall
+_FIRST_STEPS = 8  # in which a setback is looked for. Going back later would waste much of a short fit
 # The rest are logarithms of factors on the rate.
 _FASTEST_RISE = math.log(1.5)  # in one step; momentum delays the sign of an overshoot
 _NOTCH = math.log(3)  # by which going back lowers the ceiling
 _HEADROOM = math.log(30)
+_AFTER_SETBACK = math.log(5)
 _AFTER_STALL, _MOST_STALLS = math.log(5), 2
 # A fit that starts again within this share of its steps catches up at this factor, even under a cosine decay.
 _RESTARTING_SHARE, _CATCHING_UP = 0.4, math.log(4)
@@ -230,7 +232,10 @@ class RateSteering:
     def suspicion(self, planned_steps: float) -> Trouble | None:
         """The trouble that the training loss suggests, which `confirms` should be asked about."""
         may_stall = self._bound.overshoots or bool(self._stalls)  # otherwise the rate is too low, if anything
-        return self._guard.suspicion(min(_STALL_SHARE * planned_steps, _LONGEST_STALL) if may_stall else math.inf)
+        stalls_after = min(_STALL_SHARE * planned_steps, _LONGEST_STALL) if may_stall else math.inf
+        is_own_rate = max(self._floor, -_AFTER_SETBACK) < self._factor <= 0  # so there is one setback at most
+        is_start = is_own_rate and self._fit.trainer.global_step <= _FIRST_STEPS
+        return self._guard.suspicion(stalls_after, is_start=is_start)
 
     def gives_up_on(self, trouble: Trouble) -> bool:
         """Whether this is a stall that lower rates have not cured. The rate from before them then comes back."""
@@ -248,7 +253,9 @@ class RateSteering:
         """Return to the last good weights, and carry on under a lower ceiling."""
         self._stalls += [self._factor] * (trouble is Trouble.STALL)
         self._guard.go_back(asks_again=trouble is Trouble.STALL and len(self._stalls) == _MOST_STALLS)
-        if self._factor > 0:  # the rise was ours, so the user's own rate still gets its turn
+        if trouble is Trouble.SETBACK:  # it is often harmless, so the rate may rise again
+            self._reached, self._length = self._factor - _AFTER_SETBACK, 0.0
+        elif self._factor > 0:  # the rise was ours, so the user's own rate still gets its turn
             self._reached = self._ceiling = max(self._factor - _NOTCH, 0.0)
         elif trouble is not Trouble.BLOW_UP:  # these come only a little above the best rate
             self._reached = self._ceiling = self._factor - _AFTER_STALL
@@ -256,7 +263,8 @@ class RateSteering:
             self._ceiling = self._factor - _NOTCH
             self._reached = self._ceiling - _HEADROOM * self._follows_bound(planned_steps)
         self._bound = self._bound_class(self._weights, {})
-        self._line.end()
+        if trouble is not Trouble.SETBACK:
+            self._line.end()
         self._apply()
 
     def saved(self) -> dict[str, Any]:

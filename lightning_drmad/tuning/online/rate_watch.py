@@ -52,7 +52,7 @@ class RateWatch:
             def value() -> float:
                 return self._sign * objective.value(self._planner.fixed_sample())
 
-            return rate.confirms(trouble, training_loss if trouble is Trouble.BLOW_UP else value)
+            return rate.confirms(trouble, training_loss if trouble in (Trouble.BLOW_UP, Trouble.SETBACK) else value)
 
         started, before = time.perf_counter(), rate.peak_rate()
         try:
