@@ -14,7 +14,7 @@ _SMOOTHING = 0.2  # the newest loss's share of the running mean
 _STEPS_BETWEEN_COPIES = 16
 _PROGRESS = 0.02  # the least fall of a loss, as a share of it, that counts
 _GIVEN_BACK = 0.75  # the share of the training loss's fall that a collapse undoes
-_WORSE = 0.05  # the share by which validation must confirm a collapse, and by which a setback raises the loss
+_WORSE = 0.05  # the share by which validation must confirm a collapse or a setback
 
 
 class Trouble(Enum):
@@ -74,10 +74,10 @@ class BlowUpGuard:
             return None
         if not -self._fall(self._mean) <= abs(self._first):
             return Trouble.BLOW_UP
-        if is_start and -self._fall(self._mean) > _WORSE * abs(self._first):
-            return Trouble.SETBACK
         if self._steps < self._trusted_until:
             return None
+        if is_start and -self._fall(self._mean) > _WORSE * abs(self._first):
+            return Trouble.SETBACK
         if not self._has_fallen:
             return Trouble.STALL if self._age >= max(stalls_after, _STEPS_BETWEEN_COPIES) else None
         has_fallen_far = self._fall(self._best) > 2 * _WORSE * abs(self._first)
@@ -87,9 +87,9 @@ class BlowUpGuard:
     def confirms(self, trouble: Trouble, loss: Callable[[], float]) -> bool:
         """Whether the copy does better than the present weights by `loss`, which must be repeatable.
 
-        If the loss has risen, that is the training loss on one batch: the batches may only have become harder.
-        Otherwise it is the objective: a tuned regulariser also holds the training loss up. This leaves the copy in the
-        model, so call it in a sandbox.
+        For a blow-up, that is the training loss on one batch: the batches may only have become harder. Otherwise it is
+        the objective: a tuned regulariser also holds the training loss up. This leaves the copy in the model, so call
+        it in a sandbox.
         """
         now = loss()
         self._copy.load()
@@ -104,7 +104,9 @@ class BlowUpGuard:
             return True
         if trouble is Trouble.BLOW_UP:
             self._first = self._best = self._mean = max(self._first, now) if math.isfinite(now) else self._first
-        elif trouble is not Trouble.SETBACK:
+        elif trouble is Trouble.SETBACK:
+            self._trusted_until = _STEPS_BETWEEN_COPIES
+        else:
             self.trust()
         return False
 

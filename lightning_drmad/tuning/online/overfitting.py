@@ -27,7 +27,8 @@ class OverfittingGuard:
     def note(self, value: float, step: int, length: float) -> None:
         """Take the objective on the same sample as before. `length` is the sum of the rates that led to it."""
         if value < self._lowest:
-            self._lowest, self._step_of_best, self.length_at_best = value, step, length
+            self._step_of_best = step if self.best else math.inf  # an objective that has only risen has not turned
+            self._lowest, self.length_at_best = value, length
             self.best.take()
 
     def was_far_better(self, value: float) -> bool:

@@ -234,7 +234,7 @@ class RateSteering:
         may_stall = self._bound.overshoots or bool(self._stalls)  # otherwise the rate is too low, if anything
         stalls_after = min(_STALL_SHARE * planned_steps, _LONGEST_STALL) if may_stall else math.inf
         is_own_rate = max(self._floor, -_AFTER_SETBACK) < self._factor <= 0  # so there is one setback at most
-        is_start = is_own_rate and self._fit.trainer.global_step <= _FIRST_STEPS
+        is_start = is_own_rate and self._fit.trainer.global_step <= min(_FIRST_STEPS, _STALL_SHARE * planned_steps)
         return self._guard.suspicion(stalls_after, is_start=is_start)
 
     def gives_up_on(self, trouble: Trouble) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import torch
 
@@ -49,10 +49,11 @@ class RateWatch:
                 with preserved_randomness(self._fit.device):
                     return self._fit.ranks.mean([float(sandbox.loss(*arguments_for(sandbox, batch)))])[0]
 
-            def value() -> float:
-                return self._sign * objective.value(self._planner.fixed_sample())
+            def value() -> float:  # in the first steps, running statistics lag behind the weights
+                with batch_statistics(sandbox.module) if trouble is Trouble.SETBACK else nullcontext():
+                    return self._sign * objective.value(self._planner.fixed_sample())
 
-            return rate.confirms(trouble, training_loss if trouble in (Trouble.BLOW_UP, Trouble.SETBACK) else value)
+            return rate.confirms(trouble, training_loss if trouble is Trouble.BLOW_UP else value)
 
         started, before = time.perf_counter(), rate.peak_rate()
         try:
