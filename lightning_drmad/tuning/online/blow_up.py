@@ -76,7 +76,8 @@ class BlowUpGuard:
             return Trouble.BLOW_UP
         if self._steps < self._trusted_until:
             return None
-        if is_start and -self._fall(self._mean) > _WORSE * abs(self._first):
+        # A setback passes within a few steps, so one high loss must be enough to ask about it.
+        if is_start and -self._fall(self._mean) > _SMOOTHING * _WORSE * abs(self._first):
             return Trouble.SETBACK
         if not self._has_fallen:
             return Trouble.STALL if self._age >= max(stalls_after, _STEPS_BETWEEN_COPIES) else None
