@@ -253,7 +253,7 @@ class RateSteering:
         """Return to the last good weights, and carry on under a lower ceiling."""
         self._stalls += [self._factor] * (trouble is Trouble.STALL)
         self._guard.go_back(asks_again=trouble is Trouble.STALL and len(self._stalls) == _MOST_STALLS)
-        if trouble is Trouble.SETBACK:  # it is often harmless, so the rate may rise again
+        if trouble is Trouble.SETBACK:  # it is often harmless, so the bound may raise the rate again
             self._reached, self._length = self._factor - _AFTER_SETBACK, 0.0
         elif self._factor > 0:  # the rise was ours, so the user's own rate still gets its turn
             self._reached = self._ceiling = max(self._factor - _NOTCH, 0.0)
@@ -263,8 +263,7 @@ class RateSteering:
             self._ceiling = self._factor - _NOTCH
             self._reached = self._ceiling - _HEADROOM * self._follows_bound(planned_steps)
         self._bound = self._bound_class(self._weights, {})
-        if trouble is not Trouble.SETBACK:
-            self._line.end()
+        self._line.end()
         self._apply()
 
     def saved(self) -> dict[str, Any]:
