@@ -101,7 +101,7 @@ class Tripled(nn.Module):
         return 3 * weight
 
 
-@pytest.mark.parametrize("rate", [1e-5, 1e-3, 0.3, 5.0])
+@pytest.mark.parametrize("rate", [0.3, *(pytest.param(rate, marks=pytest.mark.slow) for rate in (1e-5, 1e-3, 5.0))])
 def test_under_a_weight_map_the_rate_is_that_of_the_map_written_into_the_model(rate, float64):
     def warm_start(declared, prepare):
         seed()
