@@ -11,7 +11,7 @@ from torch import nn, optim
 
 from lightning_drmad import DrMADWarning, LearningRate, Online
 from lightning_drmad.tuning.online.line_search import LineSearch
-from tests.online.test_rate import decaying, final_loss, rows
+from tests.online.test_rate import STEPS, decaying, final_loss, rows
 from tests.support.models import WITHOUT_CODE, Net, flat, mlp, train_loader
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
@@ -29,6 +29,19 @@ def best_stretch(loss, least=0.0, most=100.0):
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_it_nears_the_lowest_point_of_a_parabola_in_any_units(lowest, expected, scale):
     assert best_stretch(lambda w: scale * ((w - lowest) ** 2 - 7)) == expected
+
+
+@pytest.mark.parametrize(("lowest", "expected"), [(0.7, 1), (1.4, 1), (1.7, 2), (3.3, 2), (4.5, 4)])
+def test_a_small_gain_doubles_the_rate_if_a_second_search_finds_it_too(lowest, expected):
+    weight = torch.zeros(())
+    search = LineSearch([weight], None)
+
+    def searched(lowest):
+        found = search.best_stretch(lambda: (float(weight) - lowest) ** 2, lambda: weight.fill_(1), 0.0, 100.0)
+        search.count_search()
+        return found
+
+    assert (searched(1.7), searched(lowest)) == (1, expected)
 
 
 def test_it_keeps_within_bounds():
@@ -69,6 +82,31 @@ def test_overfitting_is_noticed_in_a_fit_that_affords_no_update():
     with pytest.warns(DrMADWarning, match="had overfitted by step"):
         loss = final_loss(few, online := Online({"lr": LearningRate()}))
     assert loss < final_loss(few) and len(online.result.history) <= 4
+
+
+def test_the_last_check_that_the_ceiling_affords_is_kept_for_the_end():
+    class HasABadPatch(Net):
+        def validation_step(self, batch, batch_idx):
+            checked.append(self.global_step)
+            self.log("val_loss", self.loss(batch) + 10 * (20 < self.global_step < 60))
+
+    checked = []
+    final_loss(decaying(optim.Adam, 1e-3, HasABadPatch), online := Online({"lr": LearningRate()}, max_cost=0.05))
+    _, last = (step for step in sorted(set(checked)) if 0 < step < STEPS)
+    assert last > STEPS / 2 and online.result.settings["lr"] > 3e-3
+
+
+def test_running_statistics_are_not_relied_on_just_after_a_jump():
+    class Watched(Net):
+        def validation_step(self, batch, batch_idx):
+            (searched if self.net[1].running_mean is None else checked).add(self.global_step)
+            super().validation_step(batch, batch_idx)
+
+    searched, checked = set(), set()
+    case = decaying(optim.SGD, 1e-7, partial(Watched, mlp(nn.BatchNorm1d(6))))
+    case.fit(Online({"lr": LearningRate()}, max_cost=0.3))
+    assert searched and min(checked - {0}) < STEPS
+    assert not checked & {jump + later for jump in searched for later in range(10)}
 
 
 def test_a_search_that_finds_nothing_leaves_no_trace():

@@ -96,6 +96,24 @@ def test_a_first_batch_that_is_easier_than_the_rest_costs_no_step():
     assert not restarts(course) and online.result.settings["lr"] >= 0.01
 
 
+def test_a_check_for_a_setback_counts_against_the_ceiling():
+    def passes(later_batches):
+        class Counts(Net):
+            def training_step(self, batch, batch_idx):
+                return super().training_step(batch, batch_idx) * (later_batches if self.global_step else 1)
+
+            def validation_step(self, batch, batch_idx):
+                steps.append(self.global_step)
+                super().validation_step(batch, batch_idx)
+
+        steps = []
+        decaying(optim.Adam, 1e-3, Counts).fit(Online({"lr": LearningRate()}, max_cost=0.1))
+        return [step for step in steps if 0 < step < STEPS]
+
+    alarmed, calm = passes(1.6), passes(0.5)
+    assert alarmed[0] < 8 < calm[0] and len(alarmed) == len(calm)
+
+
 class Tripled(nn.Module):
     def forward(self, weight):
         return 3 * weight

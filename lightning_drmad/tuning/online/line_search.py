@@ -54,9 +54,10 @@ class LineSearch:
         def clearly_beats(one: float, other: float) -> bool:
             return at(one) < at(other) and at(other) - at(one) > _LEAST_GAIN * abs(at(0) - at(min(one, other)))
 
-        best = 1.0
-        self._is_promising = most >= 2 and at(2.0) < at(best)
+        self._is_promising = most >= 2 and at(2.0) < at(1.0)
         factor = 2 if self._is_promising else 0.5
+        # The line stretches the noise too, so it understates the gain. One that a second search finds is real.
+        best = 2.0 if self._is_promising and self._searches else 1.0
         self._is_promising |= least <= factor < 1 and at(factor) < at(best)
         while max(least, 1 / _LONGEST) <= factor * best <= min(most, _LONGEST) and clearly_beats(factor * best, best):
             best *= factor
@@ -82,13 +83,16 @@ class LineSearch:
         return {"first": self._first.saved(), "searches": self._searches}
 
 
+def batch_norms_in_training(module: nn.Module) -> list[nn.Module]:
+    return [layer for layer in module.modules() if isinstance(layer, _BATCH_NORMS) and layer.training]
+
+
 @contextmanager
 def batch_statistics(module: nn.Module) -> Iterator[None]:
     """A context in which validation normalises as training does. Running statistics suit only the present weights."""
     with ExitStack() as undo:
-        for layer in module.modules():
-            if isinstance(layer, _BATCH_NORMS) and layer.training:
-                for name in ("running_mean", "running_var"):
-                    undo.callback(setattr, layer, name, getattr(layer, name))
-                    setattr(layer, name, None)
+        for layer in batch_norms_in_training(module):
+            for name in ("running_mean", "running_var"):
+                undo.callback(setattr, layer, name, getattr(layer, name))
+                setattr(layer, name, None)
         yield

@@ -17,7 +17,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online.blow_up import BlowUpGuard, Trouble
 from lightning_drmad.tuning.online.distance_bound import DistanceBound, bound_for
-from lightning_drmad.tuning.online.line_search import LineSearch
+from lightning_drmad.tuning.online.line_search import LineSearch, batch_norms_in_training
 from lightning_drmad.tuning.online.overfitting import OverfittingGuard
 
 # The bound is a lower one. Fits of up to 500 steps do best at twice its rate, and those of 2,000 at the bound itself.
@@ -29,6 +29,7 @@ _RISING_SHARE = 0.5  # of the planned steps, in which the bound is followed
 _SETTLING_SHARE, _NEAR_PEAK = 0.3, 0.99
 _STALL_SHARE, _LONGEST_STALL = 0.1, 200  # of the planned steps, and in steps: how long a loss may take to fall
 _FIRST_STEPS = 8  # in which a setback is looked for. Going back later would waste much of a short fit
+_STATISTICS_LAG = 16  # the steps that BatchNorm's running statistics take to follow a jump of the weights
 # The rest are logarithms of factors on the rate.
 _FASTEST_RISE = math.log(1.5)  # in one step; momentum delays the sign of an overshoot
 _NOTCH = math.log(3)  # by which going back lowers the ceiling
@@ -61,6 +62,7 @@ class RateSteering:
         self._stalls: list[float] = list(saved.get("stalls", ()))  # the factor at each
         #: The step of the last check for overfitting.
         self.compared_at: int = saved.get("compared_at", 0)
+        self._stale_until: int = saved.get("stale_until", 0)  # the step by which running statistics fit the weights
         self._losses: list[Tensor] = []
         self._wanted = 0.0  # the bound's rate in the present step
         self._jump = 0.0  # the rise that a line search has asked for in the present step
@@ -166,6 +168,8 @@ class RateSteering:
             self._length *= factor
         if factor > 1:
             self._jump = math.log(factor)
+            if batch_norms_in_training(self._fit.module):
+                self._stale_until = self._fit.trainer.global_step + _STATISTICS_LAG
         elif factor < 1:  # a new bound looks for the best rate from below
             self._ceiling, self._reached = self._factor - math.log(2), self._factor + math.log(factor)
             self._bound = self._bound_class(self._weights, {})
@@ -179,8 +183,12 @@ class RateSteering:
 
     @property
     def may_overfit(self) -> bool:
-        """Whether training has gone further than it would have at the user's rate. It then needs `note_objective`."""
-        return self._length > self._own_length or self._has_restarted
+        """Whether training has gone further than it would have at the user's rate. It then needs `note_objective`.
+
+        It is false just after a jump, when stale running statistics would pass for overfitting.
+        """
+        has_settled = self._fit.trainer.global_step >= self._stale_until
+        return has_settled and (self._length > self._own_length or self._has_restarted)
 
     def note_objective(self, value: float) -> None:
         """Take the objective, which is to be lowered, on the same sample as before."""
@@ -270,6 +278,6 @@ class RateSteering:
         factors = {"ceiling": self._ceiling, "reached": self._reached, "peak": self._peak, "kept": self._kept}
         parts = {"names": self._weights.names, "bound": self._bound.saved(), "guard": self._guard.saved()}
         overfitting = {"overfitting": self._overfitting.saved(), "has_restarted": self._has_restarted}
-        search = {"line": self._line.saved(), "compared_at": self.compared_at}
+        search = {"line": self._line.saved(), "compared_at": self.compared_at, "stale_until": self._stale_until}
         course = {"lengths": (self._own_length, self._length), "stalls": list(self._stalls)}
         return {**parts, **factors, **overfitting, **search, **course}

@@ -57,9 +57,12 @@ class RateWatch:
 
         started, before = time.perf_counter(), rate.peak_rate()
         try:
-            if not self._pauses.run(weights, batch, confirmed) or rate.gives_up_on(trouble):
-                return False
+            is_confirmed = self._pauses.run(weights, batch, confirmed)
         except NoLoss:
+            return False
+        if trouble is not Trouble.BLOW_UP:  # the ceiling never forbids this check, but later work makes up for it
+            self._planner.count_comparisons(2)
+        if not is_confirmed or rate.gives_up_on(trouble):
             return False
         rate.go_back(trouble, planned)
         message = advice.about_going_back(trouble, self._fit.trainer.global_step, before, rate.peak_rate())
@@ -93,7 +96,8 @@ class RateWatch:
         step, planned = self._fit.trainer.global_step, self._planner.schedule.planned
         last = self._rate.compared_at
         is_due = last + min(max(last, _FIRST_GAP * planned), _LONGEST_GAP * planned) <= step <= LAST_SHARE * planned
-        if not (is_due and self._rate.may_overfit and self._planner.affords_comparisons(1)):
+        needed = 1 + self._has_time_for_another_check()  # the last one decides, so it must not be spent early
+        if not (is_due and self._rate.may_overfit and self._planner.affords_comparisons(needed)):
             return False
 
         def value(_: LeanSandbox, objective: Objective) -> float:
@@ -106,12 +110,15 @@ class RateWatch:
         self._planner.count_comparisons(1)
         return found is not None and self.goes_back_from_overfitting(found)
 
+    def _has_time_for_another_check(self) -> bool:
+        return self._fit.trainer.global_step < (LAST_SHARE - _LONGEST_GAP) * self._planner.schedule.planned
+
     def goes_back_from_overfitting(self, value: float) -> bool:
         """Take the objective on the fixed sample, go back if it was once far better, and return whether the fit did."""
         started, before, step = time.perf_counter(), self._rate.peak_rate(), self._fit.trainer.global_step
         self._rate.compared_at = step
-        has_time = step < (LAST_SHARE - _LONGEST_GAP) * self._planner.schedule.planned
-        comes_again = self._planner.next_update is not None or (has_time and self._planner.affords_comparisons(1))
+        checks_again = self._has_time_for_another_check() and self._planner.affords_comparisons(1)
+        comes_again = self._planner.next_update is not None or checks_again
         self._rate.note_objective(value := self._sign * value)
         if self._rate.starts_again(value):
             message = advice.about_starting_again(step, before)
