@@ -63,6 +63,14 @@ class Course(Callback):
         self.weights.append(pl_module.net[0].weight.detach().clone())
 
 
+class Rates(Callback):
+    """The first group's rate in each update."""
+
+    def on_train_start(self, trainer, pl_module):
+        self.applied = []
+        trainer.optimizers[0].register_step_post_hook(lambda own, *_: self.applied.append(own.param_groups[0]["lr"]))
+
+
 def with_batch_norm(optimizer):
     return Net(mlp(nn.BatchNorm1d(6)), optimizer)
 
@@ -72,6 +80,16 @@ def test_a_low_rate_jumps_with_its_weights(model):
     decaying(optim.SGD, 1e-5, model).fit(Online({"lr": LearningRate()}), course := Course())
     before, after = (course.weights[step] - course.weights[0] for step in (5, 6))
     assert 8 < after.norm() / before.norm() < 8 * 2 and torch.cosine_similarity(before, after).mean() > 0.5
+
+
+def test_a_jump_multiplies_the_mean_rate_so_far_and_not_one_that_the_bound_has_just_raised():
+    case = decaying(optim.Adam, 1e-7)
+    case.fit(own := Rates())
+    case.fit(Online({"lr": LearningRate(bounds=(None, 1e6))}), tuned := Rates())
+    mean = sum(tuned.applied[:6]) / sum(own.applied[:6])
+    before, after = (tuned.applied[step] / own.applied[step] for step in (6, 7))
+    assert before > 1.5 * mean
+    assert 8 * mean <= after * 1.001 <= 1.51 * 8 * mean  # the bound may add its own rise in that step
 
 
 def test_overfitting_is_noticed_in_a_fit_that_affords_no_update():

@@ -6,13 +6,12 @@ from functools import partial
 
 import pytest
 import torch
-from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import nn, optim
 from torch.nn.utils.parametrize import register_parametrization
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, LearningRate, MetaTrainer, Online, Scale
-from tests.online.test_line_search import Course
+from tests.online.test_line_search import Course, Rates
 from tests.online.test_rate import STEPS, decaying, final_loss, rows
 from tests.support.models import WITHOUT_CODE, Net, flat, seed, train_loader, trainer
 
@@ -36,14 +35,6 @@ def rate_alone():
 
 def restarts(course):
     return [step for step, weights in enumerate(course.weights) if step and weights.equal(course.weights[0])]
-
-
-class Rates(Callback):
-    """The first group's rate in each update."""
-
-    def on_train_start(self, trainer, pl_module):
-        self.applied = []
-        trainer.optimizers[0].register_step_post_hook(lambda own, *_: self.applied.append(own.param_groups[0]["lr"]))
 
 
 def test_with_no_penalty_an_early_overfit_starts_again_and_catches_up_with_the_users_rate():

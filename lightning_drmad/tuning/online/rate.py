@@ -166,8 +166,8 @@ class RateSteering:
         elif factor != 1:
             self._line.stretch(factor)
             self._length *= factor
-        if factor > 1:
-            self._jump = math.log(factor)
+        if factor > 1:  # the line judges the mean rate so far, and the bound may have raised the rate above that
+            self._jump = max(math.log(self._length / self._own_length) - self._factor, 0.0)
             if batch_norms_in_training(self._fit.module):
                 self._stale_until = self._fit.trainer.global_step + _STATISTICS_LAG
         elif factor < 1:  # a new bound looks for the best rate from below
