@@ -117,8 +117,8 @@ def test_the_last_check_that_the_ceiling_affords_is_kept_for_the_end():
 def test_running_statistics_are_not_relied_on_just_after_a_jump():
     class Watched(Net):
         def validation_step(self, batch, batch_idx):
-            (searched if self.net[1].running_mean is None else checked).add(self.global_step)
             super().validation_step(batch, batch_idx)
+            (searched if self.net[1].running_mean is None else checked).add(self.global_step)
 
     searched, checked = set(), set()
     case = decaying(optim.SGD, 1e-7, partial(Watched, mlp(nn.BatchNorm1d(6))))

@@ -9,11 +9,12 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import nn, optim
 from torch.nn.utils.parametrize import register_parametrization
+from torch.utils.data import DataLoader
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, LearningRate, MetaTrainer, Online, Scale
-from tests.online.test_line_search import Course, Rates
+from tests.online.test_line_search import Course, Rates, with_batch_norm
 from tests.online.test_rate import STEPS, decaying, final_loss, rows
-from tests.support.models import WITHOUT_CODE, Net, flat, seed, train_loader, trainer
+from tests.support.models import WITHOUT_CODE, Net, examples, flat, seed, train_loader, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
 
@@ -87,22 +88,12 @@ def test_a_first_batch_that_is_easier_than_the_rest_costs_no_step():
     assert not restarts(course) and online.result.settings["lr"] >= 0.01
 
 
-def test_a_check_for_a_setback_counts_against_the_ceiling():
-    def passes(later_batches):
-        class Counts(Net):
-            def training_step(self, batch, batch_idx):
-                return super().training_step(batch, batch_idx) * (later_batches if self.global_step else 1)
-
-            def validation_step(self, batch, batch_idx):
-                steps.append(self.global_step)
-                super().validation_step(batch, batch_idx)
-
-        steps = []
-        decaying(optim.Adam, 1e-3, Counts).fit(Online({"lr": LearningRate()}, max_cost=0.1))
-        return [step for step in steps if 0 < step < STEPS]
-
-    alarmed, calm = passes(1.6), passes(0.5)
-    assert alarmed[0] < 8 < calm[0] and len(alarmed) == len(calm)
+@pytest.mark.parametrize(("rate", "least", "most"), [(1.0, 0.0, 0.5), (1e-7, 6e-6, 1.0)], ids=["setback", "search"])
+def test_batch_norm_copes_with_a_last_validation_batch_of_one_row(rate, least, most):
+    data = lambda: (rows()[0], DataLoader(examples(101, 2), 50))  # noqa: E731
+    case = replace(decaying(optim.Adam, rate, with_batch_norm), data=data)
+    case.fit(Online({"lr": LearningRate()}), rates := Rates())
+    assert least < rates.applied[13] < most
 
 
 class Tripled(nn.Module):

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -90,9 +90,17 @@ def batch_norms_in_training(module: nn.Module) -> list[nn.Module]:
 @contextmanager
 def batch_statistics(module: nn.Module) -> Iterator[None]:
     """A context in which validation normalises as training does. Running statistics suit only the present weights."""
+
+    def choose(running: dict[str, Tensor | None], layer: nn.Module, args: Any, kwargs: dict[str, Any]) -> None:
+        x = args[0] if args else kwargs["input"]
+        has_statistics = x.numel() > x.shape[1]  # a last batch of one row has none
+        for name, tensor in running.items():
+            setattr(layer, name, None if has_statistics else tensor)
+
     with ExitStack() as undo:
         for layer in batch_norms_in_training(module):
-            for name in ("running_mean", "running_var"):
-                undo.callback(setattr, layer, name, getattr(layer, name))
-                setattr(layer, name, None)
+            running = {name: getattr(layer, name) for name in ("running_mean", "running_var")}
+            for name, tensor in running.items():
+                undo.callback(setattr, layer, name, tensor)
+            undo.enter_context(layer.register_forward_pre_hook(partial(choose, running), with_kwargs=True))
         yield

@@ -57,12 +57,9 @@ class RateWatch:
 
         started, before = time.perf_counter(), rate.peak_rate()
         try:
-            is_confirmed = self._pauses.run(weights, batch, confirmed)
+            if not self._pauses.run(weights, batch, confirmed) or rate.gives_up_on(trouble):
+                return False
         except NoLoss:
-            return False
-        if trouble is not Trouble.BLOW_UP:  # the ceiling never forbids this check, but later work makes up for it
-            self._planner.count_comparisons(2)
-        if not is_confirmed or rate.gives_up_on(trouble):
             return False
         rate.go_back(trouble, planned)
         message = advice.about_going_back(trouble, self._fit.trainer.global_step, before, rate.peak_rate())
