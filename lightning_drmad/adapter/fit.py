@@ -97,14 +97,19 @@ class Fit:
         planned = self.trainer.estimated_stepping_batches
         return planned if planned >= 0 else math.inf
 
+    def epoch_steps(self) -> int | None:
+        """The number of optimizer steps in this epoch, or None if it is unknown."""
+        batches = self.trainer.num_training_batches
+        return math.ceil(batches / self.trainer.accumulate_grad_batches) if batches < math.inf else None
+
     def replanned_steps(self) -> float:
         """`planned_steps` if the epochs that are left have this epoch's length. Ask at an epoch's first batch."""
         trainer = self.trainer
         epochs_left = (
             math.inf if trainer.max_epochs in (None, -1) else (trainer.max_epochs or 0) - trainer.current_epoch
         )
-        each = -(-trainer.num_training_batches // trainer.accumulate_grad_batches)
-        planned = trainer.global_step + epochs_left * each if trainer.num_training_batches < math.inf else math.inf
+        each = self.epoch_steps()
+        planned = math.inf if each is None else trainer.global_step + epochs_left * each
         return min(planned, trainer.max_steps if trainer.max_steps >= 0 else math.inf)
 
     def may_stop_early(self) -> bool:

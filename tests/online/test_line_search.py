@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn, optim
 
 from lightning_drmad import DrMADWarning, LearningRate, Online
+from lightning_drmad.tensors import SMALL
 from lightning_drmad.tuning.online.line_search import LineSearch
 from tests.online.test_rate import STEPS, decaying, final_loss, rows
 from tests.support.models import WITHOUT_CODE, Net, flat, mlp, train_loader
@@ -112,6 +113,24 @@ def test_the_last_check_that_the_ceiling_affords_is_kept_for_the_end():
     final_loss(decaying(optim.Adam, 1e-3, HasABadPatch), online := Online({"lr": LearningRate()}, max_cost=0.05))
     _, last = (step for step in sorted(set(checked)) if 0 < step < STEPS)
     assert last > STEPS / 2 and online.result.settings["lr"] > 3e-3
+
+
+@pytest.mark.parametrize(("epoch", "expected"), [(12, [12, 24, 48, 72, 96]), (24, [24, 48, 72, 96]), (120, [48, 96])])
+def test_the_first_epoch_has_few_checks_and_they_still_notice_a_worse_validation(epoch, expected):
+    class Drifts(Net):
+        def setup(self, stage):  # a large model, which affords no update
+            self.ballast = nn.Parameter(torch.zeros(SMALL, dtype=torch.uint8), requires_grad=False)
+
+        def validation_step(self, batch, batch_idx):
+            checked.add(self.global_step)
+            self.log("val_loss", 1 + (self.global_step > 60) + 1e-9 * self.loss(batch))
+
+    checked = set()
+    data = train_loader(24 * epoch, batch_size=24), rows()[1]
+    case = replace(decaying(optim.Adam, 1e-4, Drifts), data=lambda: data)
+    with pytest.warns(DrMADWarning, match="had overfitted by step 96"):
+        case.fit(Online({"lr": LearningRate()}, max_cost=0.3))
+    assert sorted(step for step in checked if 10 < step < STEPS) == expected
 
 
 def test_running_statistics_are_not_relied_on_just_after_a_jump():

@@ -26,6 +26,8 @@ from lightning_drmad.tuning.online.update_log import UpdateLog
 
 # Between two checks for overfitting, as shares of the planned steps. A raised rate may overfit early in the fit.
 _FIRST_GAP, _LONGEST_GAP = 0.1, 0.2
+# The only checks in the first epoch. New examples cannot be overfitted, but validation may be unlike them.
+_FIRST_EPOCH_CHECKS = (0.4, 0.8)
 
 
 class RateWatch:
@@ -91,8 +93,7 @@ class RateWatch:
     def compare_between_updates(self, weights: TrainedWeights, batch: Batch) -> bool:
         """Watch for overfitting, where the updates are too far apart to do so. Return whether the fit went back."""
         step, planned = self._fit.trainer.global_step, self._planner.schedule.planned
-        last = self._rate.compared_at
-        is_due = last + min(max(last, _FIRST_GAP * planned), _LONGEST_GAP * planned) <= step <= LAST_SHARE * planned
+        is_due = self._next_check(self._rate.compared_at, planned) <= step <= LAST_SHARE * planned
         needed = 1 + self._has_time_for_another_check()  # the last one decides, so it must not be spent early
         if not (is_due and self._rate.may_overfit and self._planner.affords_comparisons(needed)):
             return False
@@ -106,6 +107,11 @@ class RateWatch:
             found = self._pauses.run(weights, batch, value)
         self._planner.count_comparisons(1)
         return found is not None and self.goes_back_from_overfitting(found)
+
+    def _next_check(self, last: int, planned: float) -> float:
+        usual = last + min(max(last, _FIRST_GAP * planned), _LONGEST_GAP * planned)
+        ahead = [share * planned for share in _FIRST_EPOCH_CHECKS if share * planned > last]
+        return max(usual, min([*ahead, self._fit.epoch_steps() or 0]))
 
     def _has_time_for_another_check(self) -> bool:
         return self._fit.trainer.global_step < (LAST_SHARE - _LONGEST_GAP) * self._planner.schedule.planned
