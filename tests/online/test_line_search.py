@@ -8,12 +8,13 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn, optim
+from torch.utils.data import DataLoader
 
 from lightning_drmad import DrMADWarning, LearningRate, Online
 from lightning_drmad.tensors import SMALL
 from lightning_drmad.tuning.online.line_search import LineSearch
 from tests.online.test_rate import STEPS, decaying, final_loss, rows
-from tests.support.models import WITHOUT_CODE, Net, flat, mlp, train_loader
+from tests.support.models import WITHOUT_CODE, Net, examples, flat, mlp, train_loader
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
 
@@ -144,6 +145,39 @@ def test_running_statistics_are_not_relied_on_just_after_a_jump():
     case.fit(Online({"lr": LearningRate()}, max_cost=0.3))
     assert searched and min(checked - {0}) < STEPS
     assert not checked & {jump + later for jump in searched for later in range(10)}
+
+
+def first_search(model, max_cost):
+    """The places of the validation batches, in order, that the first line search reads. There are 16 of 16 rows."""
+
+    class Watched(model):
+        def validation_step(self, batch, batch_idx):
+            super().validation_step(batch, batch_idx)
+            read.extend([batch_idx] * (self.global_step == 6))
+
+    read, data = [], (train_loader(480, batch_size=16), DataLoader(examples(256, 2), 16))
+    case = replace(decaying(optim.SGD, 1e-5, Watched), data=lambda: data)
+    case.fit(online := Online({"lr": LearningRate()}, max_cost=max_cost))
+    assert online.result.settings["lr"] > 7e-5
+    return sorted(set(read[-16:]))
+
+
+def test_a_search_reads_half_as_much_under_a_tight_ceiling():
+    assert len(first_search(Net, 1.0)) == 16
+    half = first_search(Net, 0.5)
+    assert len(half) == 8 and max(half) >= 14
+
+
+def test_a_searchs_smaller_sample_keeps_an_order_that_matters():
+    class CarriesState(Net):
+        def on_validation_epoch_start(self):
+            self.carried = 0.0
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", self.loss(batch) * (1 + self.carried))
+            self.carried = float(batch[0].abs().mean())
+
+    assert first_search(CarriesState, 0.5) == list(range(8))
 
 
 def test_a_search_that_finds_nothing_leaves_no_trace():

@@ -52,15 +52,24 @@ class StepNumbers(NamedTuple):
 
 
 def effort_for(
-    traits: ValidationTraits, rows: int, accumulated: int, ranks: int, gap: int, allowed: float, slowdown: float = 1.0
+    traits: ValidationTraits,
+    rows: int,
+    accumulated: int,
+    ranks: int,
+    gap: int,
+    allowed: float,
+    slowdown: float = 1.0,
+    *,
+    is_rough: bool = False,
 ) -> Effort:
     """The largest update, up to a full one, that takes no more than the `allowed` work; or else the leanest.
 
     `rows` is the size of a training batch, and `accumulated` the number of batches in a step. All work counts
-    `slowdown` times.
+    `slowdown` times. If it `is_rough`, half of the fewest examples are enough.
     """
     per_step = rows * accumulated
-    full = max(_FEWEST_EXAMPLES, round(per_step * max(_FEWEST_STEPS, _SHARE_OF_GAP * gap)))
+    fewest = _FEWEST_EXAMPLES // 2 if is_rough else _FEWEST_EXAMPLES
+    full = max(fewest, round(per_step * max(_FEWEST_STEPS, _SHARE_OF_GAP * gap)))
 
     def of_size(examples: int, iterations: int) -> Effort:
         batches = max(ranks * max(1, round(examples / traits.rows)), traits.fewest)

@@ -21,9 +21,11 @@ from lightning_drmad.tuning.online.effort import (
     effort_for,
     with_training_batches,
 )
+from lightning_drmad.tuning.online.line_search import MOST_VALUES
 from lightning_drmad.tuning.online.schedule import UpdateSchedule
 
 _MOST_STRETCH = 2.0
+_SEARCH_SHARE = 1 / 3  # of the ceiling. A line search that might take more uses a smaller sample
 
 
 class Planner:
@@ -79,9 +81,9 @@ class Planner:
         assert self._effort is not None
         return self._effort
 
-    def _effort_for(self, gap: int, allowed: float, slowdown: float = 1.0) -> Effort:
+    def _effort_for(self, gap: int, allowed: float, slowdown: float = 1.0, *, is_rough: bool = False) -> Effort:
         accumulated, ranks = self._fit.trainer.accumulate_grad_batches, self._fit.ranks.size
-        return effort_for(*self.sizes(), accumulated, ranks, gap, allowed, slowdown)
+        return effort_for(*self.sizes(), accumulated, ranks, gap, allowed, slowdown, is_rough=is_rough)
 
     def _largest_effort(self) -> Effort:
         """The largest that keeps the usual gap within the ceiling on cost."""
@@ -93,21 +95,24 @@ class Planner:
             return self._effort_for(gap, allowed, slowdown)
         return with_training_batches(self._effort_for(gap, allowed / 2, slowdown), self._step_numbers, allowed)
 
-    def _fixed_effort(self) -> Effort:
-        return self._effort_for(0, math.inf)
+    def _fixed_effort(self, searching: bool) -> Effort:
+        allowed = _SEARCH_SHARE * self.schedule.allowance(self.schedule.planned)
+        is_rough = searching and MOST_VALUES * self._comparison_work() > allowed
+        return self._effort_for(0, math.inf, is_rough=is_rough)
 
     def training_batches(self) -> int:
         """How many batches the next update averages the derivatives by the numbers in the step over."""
         return self._effort.training_batches if self._effort else 0
 
     def prepare_samples(self, objective: Objective, batch: Any) -> None:
-        """Find out whether the order of the validation batches matters, if the next update leaves some out.
+        """Find out whether the order of the validation batches matters, if a sample leaves some out.
 
         That is not asked before training, when an output may still ignore its input.
         """
         self.measure_data(objective, batch)  # a checkpoint of version 1 lacks the traits
         traits, _ = self.sizes()
-        if traits.ordered is None and not self._held_out.fraction and self.effort.batches < traits.batches:
+        fewest = min(self.effort.batches, self._fixed_effort(searching=True).batches)
+        if traits.ordered is None and not self._held_out.fraction and fewest < traits.batches:
             self._traits = traits._replace(ordered=any(self._fit.ranks.gather(order_matters(objective, self._reader))))
             self._effort = self._largest_effort()
 
@@ -115,9 +120,9 @@ class Planner:
         """The validation batches for the next update, whose number is `turn`."""
         return self._sample(self.effort, turn)
 
-    def fixed_sample(self) -> Sample:
-        """The validation batches on which weights from different steps are compared."""
-        return self._sample(self._fixed_effort(), 0)
+    def fixed_sample(self, *, searching: bool = False) -> Sample:
+        """The validation batches on which weights from different steps are compared, or those of a line search."""
+        return self._sample(self._fixed_effort(searching), 0)
 
     def _sample(self, effort: Effort, turn: int) -> Sample:
         if self._held_out.fraction:
@@ -138,17 +143,17 @@ class Planner:
         gap = self._fit.trainer.global_step - self._last_update
         return min(_MOST_STRETCH, usual * gap / self.schedule.usual_gap(self._last_update))
 
-    def _comparison_work(self) -> float:
-        return self._fixed_effort().validation_work / 3
+    def _comparison_work(self, searching: bool = False) -> float:
+        return self._fixed_effort(searching).validation_work / 3
 
-    def affords_comparisons(self, count: int) -> bool:
+    def affords_comparisons(self, count: int, *, searching: bool = False) -> bool:
         """Whether the whole fit's ceiling leaves room to take the objective on the fixed sample so many times."""
         allowed = self.schedule.allowance(self.schedule.planned)
-        return self._traits is not None and self._work + count * self._comparison_work() <= allowed
+        return self._traits is not None and self._work + count * self._comparison_work(searching) <= allowed
 
-    def count_comparisons(self, count: int) -> None:
+    def count_comparisons(self, count: int, *, searching: bool = False) -> None:
         """Count their work, which may put off the next update."""
-        self._work += count * self._comparison_work()
+        self._work += count * self._comparison_work(searching)
         self._plan()
 
     def update_done(self, products: int | None, *, compared: bool) -> None:
