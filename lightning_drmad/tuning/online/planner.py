@@ -105,14 +105,13 @@ class Planner:
         return self._effort.training_batches if self._effort else 0
 
     def prepare_samples(self, objective: Objective, batch: Any) -> None:
-        """Find out whether the order of the validation batches matters, if a sample leaves some out.
+        """Find out whether the order of the validation batches matters, if the next update leaves some out.
 
         That is not asked before training, when an output may still ignore its input.
         """
         self.measure_data(objective, batch)  # a checkpoint of version 1 lacks the traits
         traits, _ = self.sizes()
-        fewest = min(self.effort.batches, self._fixed_effort(searching=True).batches)
-        if traits.ordered is None and not self._held_out.fraction and fewest < traits.batches:
+        if traits.ordered is None and not self._held_out.fraction and self.effort.batches < traits.batches:
             self._traits = traits._replace(ordered=any(self._fit.ranks.gather(order_matters(objective, self._reader))))
             self._effort = self._largest_effort()
 
