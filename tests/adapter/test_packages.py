@@ -64,6 +64,7 @@ def frozen(support, data, model):
 
 
 @pytest.mark.parametrize("way", [meta_trainer, server, comparison, frozen])
+@pytest.mark.slow
 def test_the_result_is_the_same_under_either_package_and_compiled(way):
     expected = way(models, cases, model_of(models))
     torch.testing.assert_close(way(old_models, old_cases, model_of(old_models)), expected, rtol=0, atol=0)
@@ -110,6 +111,7 @@ def test_an_untested_version_is_refused(monkeypatch):
         frozen(old_models, old_cases, model_of(old_models))
 
 
+@pytest.mark.slow
 def test_the_command_follows_the_models_package():
     write_project()
     run(*MINE, "hydra.run.dir=new")

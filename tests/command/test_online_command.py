@@ -18,6 +18,7 @@ def test_one_fit_finds_the_noisy_pixels():
     assert Path("run/penalties.png").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_logs_one_run_for_each_job():
     write_project()
     logged(*MINE, "tuner=online", "trainer.max_steps=20", "--multirun", "online.fits=1,2", "hydra.sweep.dir=sweep")

@@ -50,6 +50,7 @@ HYDRA_APP, CLI, TEMPLATE, ONLINE_CLI = blocks("docs/command.md", "yaml")
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 14), reason="no app made with hydra.main starts there, in Hydra 1.3")
+@pytest.mark.slow
 def test_both_give_the_hypergradient_of_the_plain_program():
     files = {"main.py": PROGRAM, "hydra_app.yaml": HYDRA_APP + TEMPLATE, "cli.yaml": CLI, "online.yaml": ONLINE_CLI}
     for name, text in files.items():

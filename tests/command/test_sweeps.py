@@ -59,6 +59,7 @@ def test_sweeps_that_would_hang_are_refused(arguments, cause):
 
 
 @pytest.mark.parametrize("settings", ["trainer=ddp trainer.devices=1 trainer.num_nodes=2", "server.clients=3"])
+@pytest.mark.slow
 def test_the_command_runs_on_two_torchrun_nodes(settings):
     write_project()
     torchrun = ("-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}")

@@ -266,6 +266,7 @@ def test_one_enormous_hypergradient_does_not_freeze_the_values():
 
 @pytest.mark.parametrize("optimizer", [None, MetaAdam])
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.slow
 def test_the_comparison_measures_the_hypergradient_that_the_outer_loop_tunes_with(optimizer):
     def started(reverse=None):
         seed()

@@ -44,6 +44,7 @@ def test_two_ranks_at_batch_b_equal_one_process_at_batch_2b(float64):
     torch.testing.assert_close(*found()["resumed"], rtol=1e-9, atol=0)
 
 
+@pytest.mark.slow
 def test_ddp_spawn_returns_its_results(float64):
     python(*JOB, "spawned")
     drmad = DrMAD({"l2": L2(init=0.05)}, reverse=Exact())
@@ -81,6 +82,7 @@ def test_the_server_steps_by_the_mean_of_its_clients_hypergradients(float64):
     ("ranks", "how", "on_rank"),
     [(1, "write", 0), (1, "SIGKILL", 0), (1, "SIGTERM", 0), (1, "SIGINT", 0), (2, "raise", 1), (2, "SIGKILL", 0)],
 )
+@pytest.mark.slow
 def test_a_failed_job_ends_promptly_and_resumes_to_the_unbroken_result(ranks, how, on_rank, float64):
     if ranks == 1:
         (code,), output = forked(JOB[1], "interrupted", 1, how)

@@ -62,6 +62,7 @@ def test_a_large_models_copies_count_as_work():
     assert 0 < large <= small / 2
 
 
+@pytest.mark.slow
 def test_a_long_fit_adds_a_tenth_at_most():
     """Counted in the examples that pass through the model, since counting arithmetic is slow."""
 
@@ -77,6 +78,7 @@ def test_a_long_fit_adds_a_tenth_at_most():
     assert result.history[-2]["training_steps"] > 3500
 
 
+@pytest.mark.slow
 def test_max_cost_moves_the_ceiling():
     (low, few), (high, many) = added_work(200, max_cost=0.25), added_work(200, max_cost=2)
     assert low <= 0.25 < 1 < high <= 2

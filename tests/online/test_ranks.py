@@ -28,6 +28,7 @@ def test_ranks_that_see_different_things_stay_together():
         assert found[name]["objective"] == pytest.approx(found[name]["logged"], rel=1e-6), name
 
 
+@pytest.mark.slow
 def test_two_nodes_tune_as_one_does_and_a_killed_job_resumes():
     expected, _ = run("swept")
     same(run("swept", "two nodes", nodes=2), [expected] * 2, rtol=0, atol=0)

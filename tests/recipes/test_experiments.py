@@ -19,6 +19,7 @@ from tests.support.command import losses, results, run
 ON_BUNDLED_DIGITS = "data.root=null data.train_size=1000 data.val_size=500 data.test_size=500"
 
 
+@pytest.mark.slow
 def test_the_default_job_finds_the_noisy_pixels():
     run("meta.steps=5", "hydra.run.dir=run")
     (result,) = results()

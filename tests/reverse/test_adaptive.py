@@ -53,6 +53,7 @@ def two_groups(parameters):
         pytest.param(training(layers=lambda: [nn.BatchNorm1d(6)]), PENALTY, id="batch norm"),
     ],
 )
+@pytest.mark.slow
 def test_strides_follow_adams_second_moment(case, kind, early_strides):
     warnings.filterwarnings("ignore", ".*follows that only roughly")
     found, expected = tuned(case, Shortcut(), {"values": kind}), tuned(case, Exact(), {"values": kind})
@@ -76,6 +77,7 @@ def test_steps_that_amplify_too_much_are_left_out_with_a_warning(early_strides):
 
 
 @pytest.mark.parametrize(("optimizer", "high"), [(optim.Adam, 0.02), (partial(optim.SGD, momentum=0.8), 0.05)])
+@pytest.mark.slow
 def test_strides_that_average_away_the_batches_noise_say_so(optimizer, high, early_strides):
     def error(rate):
         case = replace(

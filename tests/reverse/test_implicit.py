@@ -30,6 +30,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.slow
 def test_it_approaches_the_closed_form_of_ridge_regression_as_one_over_the_steps(name, float64):
     more, model, weights = KINDS[name]
     errors = []

@@ -42,6 +42,7 @@ def test_it_is_exact_for_sgd_while_every_step_is_a_waypoint(name, float64):
 
 
 @pytest.mark.parametrize("name", ["sgd", "sgd, dampening", "sgd, nesterov and decay", "adam", "adamw", "adagrad"])
+@pytest.mark.slow
 def test_strides_keep_the_direction_and_the_size(name):
     case = optimizing(OPTIMIZERS[name], options={"max_steps": 200})
     found, expected = tuned(case, Shortcut(reverse_steps=70)), tuned(case, Exact())
