@@ -7,7 +7,7 @@ to the next. The reverse pass replays the last segment, walks back through its s
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -246,10 +246,13 @@ class ExactPass(ReversePass):
             into.append((self._store.put((here, gradient)), graph))
         audit.settle()
         if tolerance is not None:
-            rounding = 4 * torch.finfo(optimizer_copy.weights[0].dtype).eps * norm(expected.weights)
-            allowed = 10 * tolerance * distance(snapshot.weights, expected.weights) + rounding
+            rounding = 4 * torch.finfo(optimizer_copy.weights[0].dtype).eps
+            allowed = 10 * tolerance * distance(snapshot.weights, expected.weights) + rounding * norm(expected.weights)
+            gaps = [weight.cpu() - reached for weight, reached in zip(optimizer_copy.weights, expected.weights)]
             with self.run.ranks.together():
-                if distance([weight.cpu() for weight in optimizer_copy.weights], expected.weights) > allowed:
+                if norm(gaps) > allowed and not self.run.rule.linear:
+                    gaps = _without_noise(gaps, (self._store.get(kept)[1] for kept, _ in into), rounding)
+                if norm(gaps) > allowed:
                     raise DrMADError(
                         f"Replaying steps {steps.start} to {steps.stop - 1} did not lead to the weights that training "
                         "reached. Something other than the loss and the optimizer changed the weights or gradients "
@@ -286,3 +289,16 @@ class ExactPass(ReversePass):
 
     def add_hvp(self, point: Point, by_weights: list[Tensor], direction: list[Tensor], change: list[Tensor]) -> None:
         torch._foreach_add_(by_weights, change)
+
+
+def _without_noise(gaps: list[Tensor], gradients: Iterable[list[Tensor]], rounding: float) -> list[Tensor]:
+    """Return `gaps` with zeros for the weights whose every gradient was rounding noise, like a bias before a BatchNorm.
+
+    Adam scales that noise up to whole steps, which another processor cannot repeat, and which the loss ignores.
+    """
+    matters = [torch.zeros_like(gap, dtype=torch.bool) for gap in gaps]
+    for gradient in gradients:
+        noise = rounding * norm(gradient)
+        for mask, part in zip(matters, gradient):
+            mask |= part.abs() > noise
+    return [gap * mask for gap, mask in zip(gaps, matters)]

@@ -80,12 +80,12 @@ def test_lightning_checkpoints(reverse):
 
 @pytest.mark.parametrize("name", [name for name in released.FITS if name != "online"])
 def test_a_fit_of_version_2_carries_on(name):
-    if name == "exact" and torch.__version__ < "2.13":
-        pytest.skip("torch 2.13 recorded these steps of Adam before a BatchNorm, and an older one cannot repeat them")
+    # In "exact", Adam amplifies the rounding noise of a bias before a BatchNorm, which differs between processors.
+    allowed = 1e-2 if name == "exact" else 1e-3
     found = released.fit(name, ckpt_path=V2 / f"{name}.ckpt", **WITHOUT_CODE)
     assert found.keys() == V2_ENDS[name].keys()
     for part, tensors in found.items():
-        assert relative_error(tensors, V2_ENDS[name][part]) < 1e-3, part
+        assert relative_error(tensors, V2_ENDS[name][part]) < allowed, part
 
 
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")

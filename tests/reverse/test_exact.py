@@ -1,15 +1,17 @@
 import resource
 import signal
+from functools import partial
 
 import pytest
 import torch
 from lightning.pytorch import Callback
+from torch import nn
 
 from lightning_drmad import L2, DrMAD, DrMADError, DrMADWarning, Exact
 from lightning_drmad.reverse import exact
 from lightning_drmad.reverse.method import FitInfo
 from tests.support.cases import CASES, OPTIMIZERS, optimizing
-from tests.support.models import Case, Net, mlp, relative_error
+from tests.support.models import INPUTS, OUTPUTS, WITHOUT_CODE, Case, Net, mlp, relative_error, train_loader, val_loader
 from tests.support.unrolled import l2, rule_like, unrolled
 
 
@@ -67,3 +69,56 @@ def test_chaotic_training_is_flagged():
         drmad = hypergradients(chaotic, Exact())
     assert drmad.diagnostics.adjoint_growth > 100
     assert drmad.diagnostics.reverse_steps == drmad.diagnostics.training_steps == 120
+
+
+class Attending(nn.Module):
+    """The keys' bias changes nothing, and shares a tensor with two biases that do."""
+
+    def __init__(self):
+        super().__init__()
+        self.attention, self.head = nn.MultiheadAttention(2, 1, batch_first=True), nn.Linear(INPUTS, OUTPUTS)
+
+    def forward(self, x):
+        tokens = 3 * x.view(len(x), -1, 2)
+        return self.head(self.attention(tokens, tokens, tokens)[0].flatten(1))
+
+
+def convolving():
+    layers = nn.Conv1d(1, 4, 3, padding=1), nn.BatchNorm1d(4), nn.Tanh(), nn.Flatten(), nn.Linear(4 * INPUTS, OUTPUTS)
+    return nn.Sequential(nn.Unflatten(1, (1, INPUTS)), *layers)
+
+
+class RoundsDifferently(Net):
+    """Sums the rows in another order, as another processor might."""
+
+    def training_step(self, batch, batch_idx):
+        return self.loss([part.flip(0) for part in batch])
+
+
+def under_adam(module, net, steps):
+    return Case(
+        lambda: module(net(), partial(torch.optim.Adam, lr=0.003)),
+        lambda: (train_loader(shuffle=False), val_loader()),
+        {"max_steps": steps},
+    )
+
+
+@pytest.mark.parametrize("net", [lambda: mlp(nn.BatchNorm1d(6)), convolving, Attending])
+def test_a_fit_resumes_where_rounding_differs_though_adam_amplifies_it(net):
+    first, resumed, unbroken = (DrMAD({"l2": L2(init=0.05)}, reverse=Exact()) for _ in range(3))
+    under_adam(RoundsDifferently, net, 8).fit(first)[1].save_checkpoint("half.ckpt")
+    under_adam(Net, net, 12).fit(resumed, ckpt_path="half.ckpt", **WITHOUT_CODE)
+    under_adam(Net, net, 12).fit(unbroken)
+    assert relative_error(resumed.hypergradients, unbroken.hypergradients) < 1e-2
+
+
+def test_a_small_change_to_a_weight_that_matters_is_refused_beside_one_that_does_not():
+    class Nudges(Callback):
+        def on_train_start(self, trainer, model):
+            def nudge(*_):
+                model.net[0].weight.data[0, 0] += 1e-3 * (trainer.global_step == 7)
+
+            trainer.optimizers[0].register_step_post_hook(nudge)
+
+    with pytest.raises(DrMADError, match="steps 4 to 7 did not lead to the weights"):
+        hypergradients(under_adam(Net, lambda: mlp(nn.BatchNorm1d(6)), 12), Exact(), Nudges())
