@@ -248,11 +248,13 @@ class ExactPass(ReversePass):
         if tolerance is not None:
             rounding = 4 * torch.finfo(optimizer_copy.weights[0].dtype).eps
             allowed = 10 * tolerance * distance(snapshot.weights, expected.weights) + rounding * norm(expected.weights)
-            gaps = [weight.cpu() - reached for weight, reached in zip(optimizer_copy.weights, expected.weights)]
+            replayed = [weight.cpu() for weight in optimizer_copy.weights]
             with self.run.ranks.together():
-                if norm(gaps) > allowed and not self.run.rule.linear:
-                    gaps = _without_noise(gaps, (self._store.get(kept)[1] for kept, _ in into), rounding)
-                if norm(gaps) > allowed:
+                gap = distance(replayed, expected.weights)
+                if gap > allowed and not self.run.rule.linear:
+                    gradients = (self._store.get(kept)[1] for kept, _ in into)
+                    gap = _distance_without_noise(replayed, expected.weights, gradients, rounding)
+                if gap > allowed:
                     raise DrMADError(
                         f"Replaying steps {steps.start} to {steps.stop - 1} did not lead to the weights that training "
                         "reached. Something other than the loss and the optimizer changed the weights or gradients "
@@ -291,14 +293,16 @@ class ExactPass(ReversePass):
         torch._foreach_add_(by_weights, change)
 
 
-def _without_noise(gaps: list[Tensor], gradients: Iterable[list[Tensor]], rounding: float) -> list[Tensor]:
-    """Return `gaps` with zeros for the weights whose every gradient was rounding noise, like a bias before a BatchNorm.
+def _distance_without_noise(
+    replayed: list[Tensor], expected: list[Tensor], gradients: Iterable[list[Tensor]], rounding: float
+) -> Tensor:
+    """Return the distance without the weights whose every gradient was rounding noise, like a bias before a BatchNorm.
 
     Adam scales that noise up to whole steps, which another processor cannot repeat, and which the loss ignores.
     """
-    matters = [torch.zeros_like(gap, dtype=torch.bool) for gap in gaps]
+    matters = [torch.zeros_like(weight, dtype=torch.bool) for weight in replayed]
     for gradient in gradients:
         noise = rounding * norm(gradient)
         for mask, part in zip(matters, gradient):
             mask |= part.abs() > noise
-    return [gap * mask for gap, mask in zip(gaps, matters)]
+    return norm([(found - wanted) * mask for found, wanted, mask in zip(replayed, expected, matters)])

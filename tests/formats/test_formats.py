@@ -80,11 +80,11 @@ def test_lightning_checkpoints(reverse):
 
 @pytest.mark.parametrize("name", [name for name in released.FITS if name != "online"])
 def test_a_fit_of_version_2_carries_on(name):
-    # In "exact", Adam amplifies the rounding noise of a bias before a BatchNorm, which differs between processors.
-    allowed = 1e-2 if name == "exact" else 1e-3
     found = released.fit(name, ckpt_path=V2 / f"{name}.ckpt", **WITHOUT_CODE)
     assert found.keys() == V2_ENDS[name].keys()
     for part, tensors in found.items():
+        # In "exact", Adam amplifies the rounding noise of a bias before a BatchNorm, which differs between processors.
+        allowed = 1e-2 if (name, part) == ("exact", "hypergradients") else 1e-3
         assert relative_error(tensors, V2_ENDS[name][part]) < allowed, part
 
 
