@@ -16,7 +16,7 @@ from typing import Any
 
 from lightning_drmad.adapter.fit import Fit, JointLoader
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, beside, is_a, overrides
-from lightning_drmad.patches import shadowed
+from lightning_drmad.patches import Patch, all_shadowed, shadowed
 from lightning_drmad.ranks import alone
 
 _BEFORE_BATCHES = ("on_validation_start", "on_validation_epoch_start")
@@ -145,7 +145,7 @@ def lightnings_own_figures(fit: Fit, hooks: Hooks, loaders: list[Any], limit: fl
     real, callbacks = epoch_loop.val_loop, [owner for owner in hooks.ending if owner is not fit.module]
     loop = type(real)(trainer, real._trainer_fn, real._stage, verbose=False, inference_mode=False)
     loop._data_source = type(real._data_source)(_as_combined(trainer, loaders), real._data_source.name)
-    patches: list[tuple[Any, str, Any]] = [
+    patches: list[Patch] = [
         (epoch_loop, "val_loop", loop),
         (trainer, "_logger_connector", type(trainer._logger_connector)(trainer)),
         (trainer, "callbacks", callbacks),
@@ -159,8 +159,7 @@ def lightnings_own_figures(fit: Fit, hooks: Hooks, loaders: list[Any], limit: fl
     with ExitStack() as undo:
         for manager in (validating(fit, loaders), as_one_device(fit), redirect_stdout(io.StringIO())):
             undo.enter_context(manager)
-        for patch in patches:
-            undo.enter_context(shadowed(*patch))
+        undo.enter_context(all_shadowed(patches))
         undo.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore")
         undo.callback(loop.teardown)

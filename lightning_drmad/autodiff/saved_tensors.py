@@ -34,7 +34,8 @@ class SavedCopies(torch.autograd.graph.saved_tensors_hooks):
             if is_weight(saved) or not is_plain(saved):
                 return saved.detach()
             self.size += saved.nbytes
-            if (memory := _memory_of(saved.detach())) is None:
+            is_compact_and_fits = saved.is_contiguous() and self.size <= self._full_at
+            if is_compact_and_fits or (memory := _memory_of(saved.detach())) is None:
                 return saved.detach().clone()
             if self.size <= self._full_at:
                 return memory.clone().as_strided(saved.shape, saved.stride())

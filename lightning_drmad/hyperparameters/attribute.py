@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import warnings
-from collections.abc import Iterator, Mapping, MutableMapping, MutableSequence, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -97,7 +97,7 @@ class Attribute(OnStep):
     def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> Iterator[None]:
         place = _Place(module, self.path)
         own = place.read()
-        if not (isinstance(own, Real | Tensor) and float(own) == self._own):
+        if not (isinstance(own, (float, Real, Tensor)) and float(own) == self._own):
             self._warn_of_overwriting(name)
             yield
             return
@@ -131,27 +131,24 @@ class _Place:
     """The attribute, key or position at the end of a path."""
 
     def __init__(self, module: nn.Module, path: str) -> None:
-        self._holder: Any = module
-        *parents, self._name = path.split(".")
+        found: Any = module
         try:
-            for depth, name in enumerate([*parents, self._name]):
-                child = _child(self._holder, name)
-                self._holder = child if depth < len(parents) else self._holder
+            for name in path.split("."):
+                self._holder, self._name, self._key = found, name, _key_in(found, name)
+                found = self.read()
         except (AttributeError, LookupError, ValueError):
             raise DrMADError(_not_found(module, path)) from None
 
     def read(self) -> Any:
-        return _child(self._holder, self._name)
+        return getattr(self._holder, self._name) if self._key is None else self._holder[self._key]
 
     def write(self, number: Any) -> None:
         holder, name = self._holder, self._name
         try:
-            if isinstance(holder, MutableMapping):
-                holder[_key(holder, name)] = number
-            elif isinstance(holder, MutableSequence):
-                holder[int(name)] = number
-            else:
+            if self._key is None:
                 setattr(holder, name, number)
+            else:
+                holder[self._key] = number
         except (AttributeError, TypeError) as error:
             raise DrMADError(
                 f"{name!r} of a {type(holder).__name__} cannot be changed ({error}), so it cannot be tuned. Keep the "
@@ -159,14 +156,11 @@ class _Place:
             ) from error
 
 
-def _key(mapping: Mapping[Any, Any], name: str) -> Any:
-    return int(name) if name not in mapping and name.isdigit() else name
-
-
-def _child(holder: Any, name: str) -> Any:
+def _key_in(holder: Any, name: str) -> str | int | None:
+    """The key or position that `name` stands for, or None if it is an attribute."""
     if isinstance(holder, Mapping):
-        return holder[_key(holder, name)]
-    return holder[int(name)] if isinstance(holder, Sequence) and name.isdigit() else getattr(holder, name)
+        return int(name) if name.isdigit() and name not in holder else name
+    return int(name) if name.isdigit() and isinstance(holder, Sequence) else None
 
 
 def _is_number(item: Any) -> bool:

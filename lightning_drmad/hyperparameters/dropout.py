@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from fnmatch import fnmatchcase
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from torch.utils._pytree import tree_map
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnStep, Pace, checked_bounds, is_rounding_of, number_in
-from lightning_drmad.patches import shadowed
+from lightning_drmad.patches import Patch, all_shadowed
 
 _LOWEST, _HIGHEST = 0.002, 0.8  # the default bounds; the way back from a lower rate would take too many updates
 _START_FOR_ZERO = 0.01
@@ -30,7 +31,7 @@ _LAYERS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout
 class _Site(NamedTuple):
     """One rate of dropout: the path of the module that holds it, its attribute there, and the model's own number."""
 
-    module: str
+    path: tuple[str, ...]
     attribute: str
     rate: float
 
@@ -98,25 +99,18 @@ class DropoutRate(OnStep):
         starts = {key: _logit(self._start(site)) for key, site in self._sites.items()}
         return {f"{name}/{key}": torch.tensor(start, dtype=torch.float64) for key, start in starts.items()}
 
-    def _rate(self, site: _Site, value: Tensor) -> float:
-        theta, start = number_in(value), self._start(site)
-        return start if is_rounding_of(theta, _logit(start)) else 1 / (1 + math.exp(-theta))
-
     def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
-        return {f"{name}/{key}": self._rate(site, values[f"{name}/{key}"]) for key, site in self._sites.items()}
+        starts = {f"{name}/{key}": self._start(site) for key, site in self._sites.items()}
+        return {key: _rate_at(number_in(values[key]), start) for key, start in starts.items()}
 
-    @contextmanager
-    def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> Iterator[None]:
-        with ExitStack() as undo:
-            for key, site in self._sites.items():
-                layer, value = module.get_submodule(site.module), values[f"{name}/{key}"]
-                if getattr(layer, site.attribute) == site.rate:  # a rate that a hook has changed is left to the hook
-                    rate = self._rate(site, value)
-                    traced = _TunedRate(rate, value) if value.requires_grad else rate
-                    undo.enter_context(shadowed(layer, site.attribute, traced))
-            if value.requires_grad:
-                undo.enter_context(_NoiseSize())
-            yield
+    def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> AbstractContextManager[None]:
+        rates: list[Patch] = []
+        for key, site in self._sites.items():
+            layer, value = reduce(getattr, site.path, module), values[f"{name}/{key}"]
+            if getattr(layer, site.attribute) == site.rate:  # a rate that a hook has changed is left to the hook
+                rate = _rate_at(number_in(value), self._start(site))
+                rates.append((layer, site.attribute, _TunedRate(rate, value) if value.requires_grad else rate))
+        return _with_derivative(rates) if value.requires_grad else all_shadowed(rates)
 
     def advice_if_unused(self, name: str) -> str:
         return "That dropout never acts in training. If the layer is in eval mode by mistake, call model.train()."
@@ -128,17 +122,28 @@ def rates_of_dropout(module: nn.Module) -> dict[str, _Site]:
     for path, layer in module.named_modules():
         if isinstance(layer, torch.jit.ScriptModule) or (isinstance(layer, nn.RNNBase) and layer.num_layers == 1):
             continue
+        names = tuple(path.split(".")) if path else ()
         if isinstance(layer, _LAYERS):
-            found[path] = _Site(path, "p", layer.p)
+            found[path] = _Site(names, "p", layer.p)
         # A layer that has dropout layers of its own often keeps a copy of their rate, which nothing reads.
         elif not any(isinstance(child, _LAYERS) for child in layer.children()) or "attention_dropout" in vars(layer):
             rates = {name: x for name, x in vars(layer).items() if "dropout" in name and isinstance(x, float)}
-            found |= {f"{path}.{name}".lstrip("."): _Site(path, name, rate) for name, rate in rates.items()}
+            found |= {f"{path}.{name}".lstrip("."): _Site(names, name, rate) for name, rate in rates.items()}
     return {key: site for key, site in found.items() if 0 <= site.rate < 1}
 
 
 def _logit(rate: float) -> float:
     return math.log(rate / (1 - rate))
+
+
+def _rate_at(theta: float, start: float) -> float:
+    return start if is_rounding_of(theta, _logit(start)) else 1 / (1 + math.exp(-theta))
+
+
+@contextmanager
+def _with_derivative(rates: list[Patch]) -> Iterator[None]:
+    with all_shadowed(rates), _NoiseSize():
+        yield
 
 
 class _TunedRate(float):

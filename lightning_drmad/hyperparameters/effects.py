@@ -113,6 +113,7 @@ class Effects:
         # On the host, so that no step waits for the device to learn its settings.
         kinds = self.declared.on_optimizer.items()
         self._on_optimizer = [(name, kind, self.values[name].cpu().double()) for name, kind in kinds]
+        self._are_constant = all(kind.is_constant(value) for _, kind, value in self._on_optimizer)
         self._factors: tuple[int | None, dict[str, float]] = None, {}
 
     def _sites(self, name: str, kind: Kind) -> list[Site[Kind]]:
@@ -189,6 +190,7 @@ class Effects:
 
     def factors_at(self, step: int) -> dict[str, float]:
         """Return the multiplier of each tuned setting of the optimizer, for the update at `step`."""
+        step = 0 if self._are_constant else step
         if self._factors[0] != step:
             logs = {setting: -self.held_back.get(setting, 0.0) for setting in self.tuned_settings}
             for _, kind, value in self._on_optimizer:

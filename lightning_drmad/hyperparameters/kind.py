@@ -22,6 +22,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -220,6 +221,10 @@ class OnOptimizer(Hyperparameter):
     def log_factor(self, value: Tensor, step: int, planned_steps: float) -> Tensor:
         """Return the logarithm of the multiplier at `step`, as a differentiable function of `value`."""
 
+    def is_constant(self, value: Tensor) -> bool:
+        """Whether `log_factor` is known to be the same at every step."""
+        return False
+
     @classmethod
     def in_unit(cls, value: Tensor) -> Tensor:
         return value.exp()
@@ -234,6 +239,7 @@ def number_in(value: Tensor) -> float:
         return value.item()
 
 
+@lru_cache  # every training step asks, but θ changes only at an update
 def is_rounding_of(theta: float, start: float) -> bool:
     """Return whether θ is still `start`, in float64 or float32. The model's own number should then be used exactly."""
     return theta in (start, *struct.unpack("f", struct.pack("f", start)))

@@ -57,6 +57,9 @@ class LearningRate(OnOptimizer):
         left = int(position)
         return (1 - (position - left)) * value[left] + (position - left) * value[min(left + 1, self.knots - 1)]
 
+    def is_constant(self, value: Tensor) -> bool:
+        return len(set(value.tolist())) == 1
+
 
 class WeightDecay(OnOptimizer):
     """A multiplier `exp(θ)` on the optimizer's own `weight_decay`, whether that is decoupled, as in AdamW, or not.
@@ -96,3 +99,6 @@ class WeightDecay(OnOptimizer):
 
     def log_factor(self, value: Tensor, step: int, planned_steps: float) -> Tensor:
         return value
+
+    def is_constant(self, value: Tensor) -> bool:
+        return True

@@ -125,7 +125,7 @@ class Injection:
 
     def _tuned_settings(self, *, for_user: bool = True) -> AbstractContextManager[None]:
         """A context in which the optimizer holds the settings of the coming update."""
-        if self._weights is None or not self._declared.on_optimizer:
+        if self._weights is None or not self._weights.effects.tuned_settings:
             return nullcontext()
         factors = self._weights.effects.factors_at(self._steps_taken)
         return multiplied(self._weights.optimizer, factors, for_user=for_user)

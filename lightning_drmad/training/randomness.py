@@ -52,7 +52,8 @@ class RandomState(NamedTuple):
             return
         random.setstate(self.python)
         name, keys, position, has_gauss, cached = self.numpy
-        np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32), position, has_gauss, cached))
+        # NumPy reads the keys one by one, which is several times as fast from a list.
+        np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32).tolist(), position, has_gauss, cached))
 
 
 def _numpy_state() -> tuple[Any, ...]:
