@@ -48,7 +48,6 @@ else:
         """The base of this library's callbacks, which a Trainer from either package accepts."""
 
 
-@cache
 def located(package: str, path: str) -> Any:
     """The object that `package` has at a path such as "callbacks.Timer"; None if this version has nothing there."""
     module, _, name = f"{package}.{path}".rpartition(".")
