@@ -97,7 +97,7 @@ class Attribute(OnStep):
     def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> Iterator[None]:
         place = _Place(module, self.path)
         own = place.read()
-        if not (isinstance(own, (float, Real, Tensor)) and float(own) == self._own):
+        if not (isinstance(own, Real | Tensor) and float(own) == self._own):
             self._warn_of_overwriting(name)
             yield
             return

@@ -95,20 +95,23 @@ class DropoutRate(OnStep):
     def _start(self, site: _Site) -> float:
         return self.init or site.rate or _START_FOR_ZERO
 
+    def _rate(self, site: _Site, value: Tensor) -> float:
+        theta, start = number_in(value), self._start(site)
+        return start if is_rounding_of(theta, _logit(start)) else 1 / (1 + math.exp(-theta))
+
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
         starts = {key: _logit(self._start(site)) for key, site in self._sites.items()}
         return {f"{name}/{key}": torch.tensor(start, dtype=torch.float64) for key, start in starts.items()}
 
     def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
-        starts = {f"{name}/{key}": self._start(site) for key, site in self._sites.items()}
-        return {key: _rate_at(number_in(values[key]), start) for key, start in starts.items()}
+        return {f"{name}/{key}": self._rate(site, values[f"{name}/{key}"]) for key, site in self._sites.items()}
 
     def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> AbstractContextManager[None]:
         rates: list[Patch] = []
         for key, site in self._sites.items():
             layer, value = reduce(getattr, site.path, module), values[f"{name}/{key}"]
             if getattr(layer, site.attribute) == site.rate:  # a rate that a hook has changed is left to the hook
-                rate = _rate_at(number_in(value), self._start(site))
+                rate = self._rate(site, value)
                 rates.append((layer, site.attribute, _TunedRate(rate, value) if value.requires_grad else rate))
         return _with_derivative(rates) if value.requires_grad else all_shadowed(rates)
 
@@ -134,10 +137,6 @@ def rates_of_dropout(module: nn.Module) -> dict[str, _Site]:
 
 def _logit(rate: float) -> float:
     return math.log(rate / (1 - rate))
-
-
-def _rate_at(theta: float, start: float) -> float:
-    return start if is_rounding_of(theta, _logit(start)) else 1 / (1 + math.exp(-theta))
 
 
 @contextmanager
