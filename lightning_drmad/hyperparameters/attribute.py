@@ -59,7 +59,7 @@ class Attribute(OnStep):
         ['damping']
     """
 
-    by_differences = warm_starts = drawn_back = True
+    by_differences = warm_starts = drawn_back = may_scale_loss = True
     follows_autograd = False
 
     def __init__(self, path: str, *, bounds: Bounds = (None, None)) -> None:

@@ -42,7 +42,7 @@ class Free(OnStep):
         ['damping']
     """
 
-    read_by_model = True
+    read_by_model = may_scale_loss = True
 
     def __init__(self, init: Tensor | float | Sequence[float], *, bounds: Bounds = (None, None)) -> None:
         self.init = torch.as_tensor(init, dtype=torch.float64).detach().cpu().clone()

@@ -100,6 +100,8 @@ class Hyperparameter(ABC):
     warm_starts = False
     #: Whether `Online` draws it back towards its start. Noise could otherwise carry it to where it has no derivative.
     drawn_back = False
+    #: Whether it may scale the training loss without limit, which under SGD is the same as raising the learning rate.
+    may_scale_loss = False
     #: What `in_unit` gives, as a word for the user.
     unit = "value"
 

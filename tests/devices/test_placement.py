@@ -96,14 +96,15 @@ def test_online(either_device):
 
 
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
-def test_the_rate_and_other_settings(either_device):
+@pytest.mark.parametrize("optimizer", [partial(torch.optim.AdamW, lr=1e-3), partial(torch.optim.SGD, lr=0.3)])
+def test_the_rate_and_other_settings(optimizer, either_device):
     class Scaled(Net):
         share = 0.5
 
         def training_step(self, batch, batch_idx):
             return self.loss(batch) + self.share * self.net(batch[0]).square().mean()
 
-    case = Case(partial(Scaled, optimizer=partial(torch.optim.AdamW, lr=1e-3)), options={"max_steps": 12})
+    case = Case(partial(Scaled, optimizer=partial(optimizer, weight_decay=0.01)), options={"max_steps": 12})
     declared = {"lr": LearningRate(), "decay": WeightDecay(), "share": Attribute("share")}
     assert_same_on_both(either_device, case, lambda: Online(declared), lambda online: online.values)
 

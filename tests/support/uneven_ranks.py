@@ -16,9 +16,12 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, Subset
 
-from lightning_drmad import L2, DrMAD, DrMADError, ExampleWeights, LearningRate, Online
+from lightning_drmad import L2, Attribute, DrMAD, DrMADError, ExampleWeights, LearningRate, Online
+from tests.online.test_stability import Weighted
 from tests.support.cases import Stream
 from tests.support.models import Net, examples, mlp, seed, trainer
+
+FAST_SGD = partial(torch.optim.SGD, lr=0.1, momentum=0.8)
 
 
 def rank():
@@ -128,6 +131,7 @@ def everything():
         "out of memory": online(failing(torch.OutOfMemoryError("CUDA out of memory."))),
         "a branch": online(Branches, strategy={"find_unused_parameters": True}),
         "example weights": online(Net, declared={"x": ExampleWeights(), "g": ExampleWeights(groups=[0, 1] * 24)}),
+        "a loss weight": online(partial(Weighted, optimizer=FAST_SGD), declared={"w": Attribute("number")}),
         "post-local SGD": refusal(partial(online, Net, strategy={"model_averaging_period": 4})),
         "sharded stream": refusal(partial(online, RootMeanSquare, DataLoader(Stream(12, rank(), 0), 6))),
     }

@@ -155,6 +155,10 @@ class Planner:
         self._work += count * self._comparison_work(searching)
         self._plan()
 
+    def count_passes(self, count: int) -> None:
+        """Count the work of so many more passes over a training batch, in the update that is under way."""
+        self._work += count * self.effort.pass_work
+
     def update_done(self, products: int | None, *, compared: bool) -> None:
         """Count the work of an update whose solver took so many products, or None if it failed, and plan the next.
 

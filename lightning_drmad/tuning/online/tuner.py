@@ -175,6 +175,7 @@ class Tuner(Observer):
             if found:
                 scales = not self._options.is_warm_start
                 self._updates.move(found, point.times, len(self._log.history) - 1, scales_by_norms=scales)
+                self._updates.keep_stable(self._pauses, point)
             measures = {"val_loss": found.val_loss, "reverse_steps": found.products} if found else {"val_loss": value}
             self._log.add_entry(found.hypergradients if found else {}, measures, started)
         self._updates.forget_batches()

@@ -14,8 +14,9 @@ from lightning_drmad.hyperparameters.declarations import owner_of, within_bounds
 from lightning_drmad.hyperparameters.kind import Hyperparameter, switched_on
 from lightning_drmad.hyperparameters.penalties import Penalty
 from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.stability import MOST_REACH, plain_rates
 from lightning_drmad.tuning.update.norm_scaling import NormScaling
-from lightning_drmad.tuning.update.two_level import step_by_kind
+from lightning_drmad.tuning.update.two_level import DefaultUpdate
 
 # How far a penalty's log-strength moves in an update. A measured start changes nothing, so it has further to climb.
 _LEVEL_RATE, _FROM_MEASURED_START = 0.9, 1.4
@@ -23,8 +24,8 @@ _SECOND_FIT_PACE = 0.5  # the pace for values that were tuned before
 _TWO_LEVEL = {"vote": 0.4, "longest": 1.5, "weak_agreement": 0.05}
 _SETTING_SHRINKAGE = 0.15  # the fraction of its change that each update takes back, for a kind that is `drawn_back`
 _NEGLIGIBLE = 0.001  # a penalty whose `PenaltyFacts.decay` is below this has no effect worth lowering
-_MOST_REMOVED = 0.5  # of a weight in one step. A stronger L2 penalty makes SGD oscillate, and then diverge
-# The same for a penalty with a kink, which makes SGD jump across zero. Larger jumps would pass for a need of more.
+# A penalty with a kink makes SGD jump across zero, by at most this share of a weight. Larger jumps would pass for a
+# need of more.
 _MOST_JITTER = 0.15
 _RECENT_UPDATES, _STILL_MOVING = 8, 0.6
 
@@ -49,14 +50,15 @@ class ValueUpdater:
 
     def __init__(self, declared: Mapping[str, Hyperparameter], saved: dict[str, Any]) -> None:
         self._declared = declared
-        self._optimizers: dict[str, Any] = saved.get("optimizers", {})
+        self._resumed: dict[str, Any] = saved.get("optimizers", {})
+        self._updates: dict[str, DefaultUpdate] = {}
         self._paces: dict[str, float] = saved.get("paces", {})
         self._drifts: dict[str, list[float]] = saved.get("drifts", {})
         self._starts: dict[str, Tensor] = saved.get("starts", {})
         self._scalings: dict[str, dict[str, Any]] = saved.get("scalings", {})
 
     def has_moved(self, key: str) -> bool:
-        return key in self._optimizers
+        return key in self._updates or key in self._resumed
 
     def register(self, key: str, *, tuned_before: bool) -> None:
         """Set the speed of a key that is new. A value that was tuned in an earlier fit moves more slowly."""
@@ -74,12 +76,13 @@ class ValueUpdater:
         # Shrinkage keeps its strength when carrying on, or a second fit would overfit the validation data.
         settings = {"lr": level_rate * rate, "deviation_lr": 0.3 * rate, "shrinkage": 0.12 * pace} | _TWO_LEVEL
         scaling = self._scaling(key, value)
-        moved, self._optimizers[key] = step_by_kind(
-            kind, value - scaling.offsets, gradient, self._optimizers.get(key), settings, pace=rate, mass=mass
-        )
+        unscaled = value - scaling.offsets
+        if key not in self._updates:
+            self._updates[key] = DefaultUpdate(kind, unscaled, settings, self._resumed.get(key))
+        moved = self._updates[key].step(unscaled, gradient, settings, rate, mass)
         if penalty is None:
+            start = self._starts.setdefault(key, value.clone())
             if kind.drawn_back:
-                start = self._starts.setdefault(key, value.clone())
                 moved -= _SETTING_SHRINKAGE * pace * (value - start)
             target.copy_(within_bounds(moved, kind.bounds))
             return
@@ -95,6 +98,10 @@ class ValueUpdater:
         self._drifts[key] = [*self._drifts.get(key, []), drift][-_RECENT_UPDATES:]
         target.copy_(new)
 
+    def starts_of_loss_scales(self) -> dict[str, Tensor]:
+        """The value before its first move, by key, of each number that may scale the loss."""
+        return {key: x for key, x in self._starts.items() if self._declared[owner_of(key)].may_scale_loss}
+
     def _scaling(self, key: str, value: Tensor) -> NormScaling:
         if key in self._scalings:
             return NormScaling(**self._scalings[key])
@@ -109,7 +116,7 @@ class ValueUpdater:
 
     def saved(self) -> dict[str, Any]:
         return {
-            "optimizers": dict(self._optimizers),
+            "optimizers": self._resumed | {key: update.saved() for key, update in self._updates.items()},
             "paces": dict(self._paces),
             "drifts": dict(self._drifts),
             "scalings": dict(self._scalings),
@@ -120,30 +127,17 @@ class ValueUpdater:
 @torch.no_grad()
 def facts_of_penalties(weights: TrainedWeights, times: list[float], *, with_norms: bool) -> dict[str, PenaltyFacts]:
     """The facts of each acting penalty, by key. `times` holds each trained tensor's sum of learning rates so far."""
-    factor = weights.effects.factors_at(0).get("lr", 1.0)
-    rates = {i: factor * _plain_rate(weights.optimizer, n) for n, group in enumerate(weights.groups) for i in group}
+    rates = plain_rates(weights)
     found: dict[str, PenaltyFacts] = {}
     for site in weights.acting_penalties():
         weight = weights.parameters[site.index]
         offset = site.offset(weights.parameters)
         pull = float(site.kind.gradient([offset])[0].norm() / offset.norm())
         decay = float(site.coefficient.mean()) * pull * times[site.index]
-        most = _MOST_JITTER if site.kind.hessian_product([weight], [weight]) is None else _MOST_REMOVED
+        most = _MOST_JITTER if site.kind.hessian_product([weight], [weight]) is None else MOST_REACH
         ceiling = math.log(most / (rates[site.index] * pull)) if 0 < rates[site.index] * pull < math.inf else math.inf
         others = found.get(site.key, PenaltyFacts(0.0, math.inf, None))  # one value may cover several tensors
         value = weights.effects.values[site.key]
         norms = site.kind.norms_under(value, site.coefficient_function, offset) if with_norms else None
         found[site.key] = PenaltyFacts(max(decay, others.decay), min(ceiling, others.ceiling), norms)
     return found
-
-
-def _plain_rate(optimizer: torch.optim.Optimizer, group: int) -> float:
-    """A group's highest known SGD learning rate, allowing for momentum.
-
-    It is 0 for any other optimizer, whose step is taken not to grow with the gradient.
-    """
-    if not isinstance(optimizer, torch.optim.SGD | torch.optim.ASGD):
-        return 0.0
-    settings = optimizer.param_groups[group]
-    highest = max(float(settings.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
-    return highest / max(1 - settings.get("momentum", 0), 1e-3)

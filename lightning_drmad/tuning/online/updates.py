@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,13 +11,16 @@ from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
+from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online.effort import MOST_BATCHES
 from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint
 from lightning_drmad.tuning.online.first_values import start_penalties
 from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
+from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.planner import Planner
 from lightning_drmad.tuning.online.recent import Batch, RecentBatches
+from lightning_drmad.tuning.online.stability import StepReach, plain_rates
 from lightning_drmad.tuning.online.updater import ValueUpdater, facts_of_penalties
 
 # A setting's hypergradient is so noisy that it wanders at its kind's full pace. On digits, half gave 7% less loss.
@@ -114,6 +118,25 @@ class Updates:
                 stretch = 1.0 if key in penalties else self._planner.stretch(usual)
                 self._updater.move(key, value, descent, pace * stretch, found.masses[key], penalties.get(key))
         weights.effects.refresh()
+
+    def keep_stable(self, pauses: Pauses, point: TrainingPoint) -> None:
+        """Under SGD, take back as much of the values' changes as would make training unstable."""
+        weights, starts = self._weights, self._updater.starts_of_loss_scales()
+        if not (starts and any(rates := plain_rates(weights))):
+            return
+
+        def measure(sandbox: LeanSandbox, _: object) -> dict[str, float]:
+            reach = StepReach(sandbox, point, rates)
+            found = reach.shares_to_take_back(starts)
+            self._planner.count_passes(reach.passes)
+            return found
+
+        shares: dict[str, float] = {}
+        with suppress(Exception):  # the next training step will report the cause
+            shares = pauses.run(weights, point.batch, measure)
+        for key, share in shares.items():
+            value = weights.effects.values[key].detach()
+            value.lerp_(starts[key].to(value), share)
 
     def still_moving(self) -> dict[str, float]:
         return self._updater.still_moving()

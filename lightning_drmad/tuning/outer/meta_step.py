@@ -23,7 +23,7 @@ from lightning_drmad.reverse.shortcut import DampedShortcut, Shortcut
 from lightning_drmad.tuning.outer.state import TuningState
 from lightning_drmad.tuning.update.norm_scaling import NormScaling
 from lightning_drmad.tuning.update.optimizers import MetaAdam
-from lightning_drmad.tuning.update.two_level import step_by_kind
+from lightning_drmad.tuning.update.two_level import DefaultUpdate
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
@@ -134,15 +134,10 @@ def _by_two_levels(
     for key, value in state.values.items():
         scaling = NormScaling(**scalings[key]) if key in scalings else NormScaling(torch.zeros_like(value))
         kind, start = declared[owner_of(key)], state.starts.get(key, state.first_values[key])
-        moved[key], states[key] = step_by_kind(
-            kind,
-            value - scaling.offsets,
-            gradients[key],
-            states.get(key),
-            settings,
-            pace=_pace_of(kind, pace),
-            start=start,
-        )
+        unscaled = value - scaling.offsets
+        update = DefaultUpdate(kind, unscaled, settings, states.get(key), start)
+        moved[key] = update.step(unscaled, gradients[key], settings, _pace_of(kind, pace))
+        states[key] = update.saved()
         if key in norms:
             scaling = scaling.moved(norms[key], gradients[key], pace, acts=switched_on(value))
             scalings[key] = vars(scaling)

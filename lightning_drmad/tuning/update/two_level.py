@@ -1,4 +1,4 @@
-"""The two-level update for penalties, and the function that gives each kind of hyperparameter its default update.
+"""The two-level update for penalties, and the class that gives each kind of hyperparameter its default update.
 
 The update treats a tensor of log-strengths as its mean, the *level*, plus a *deviation* for each value. A value's
 hypergradient is a sum of terms, one for each weight under it, and its *mass* is the sum of their absolute values.
@@ -8,6 +8,7 @@ cancel. The level follows the agreement.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -98,33 +99,43 @@ class TwoLevel(torch.optim.Optimizer):
         value -= (deviation - deviation[acts].mean() + group["lr"] * level).where(acts, 0)
 
 
-def step_by_kind(
-    kind: Hyperparameter,
-    value: Tensor,
-    gradient: Tensor,
-    state: dict[str, Any] | None,
-    two_level: Mapping[str, float],
-    *,
-    pace: float = 1.0,
-    mass: Tensor | None = None,
-    start: Tensor | None = None,
-) -> tuple[Tensor, dict[str, Any]]:
-    """Take one step of `kind`'s default update, and return the new value and the optimizer's state for the next call.
+class DefaultUpdate:
+    """`kind`'s default update for one tensor of values, which is now `value`.
 
-    Penalties use `TwoLevel`, with the settings in `two_level`, the masses in `mass`, and `start` to shrink towards.
-    Other kinds use `MetaAdam`, at their own rate multiplied by `pace`. `value` itself is left unchanged.
+    Penalties use `TwoLevel`, with the settings in `two_level`, and with `start` to shrink towards. Other kinds use
+    `MetaAdam`. `saved` is what the method of that name returned, or None.
     """
-    moved = value.detach().clone()
-    optimizer = TwoLevel([moved], **two_level) if kind.two_level else MetaAdam([moved], *kind.pace)
-    if state is not None:
-        optimizer.load_state_dict(state)
-    elif start is not None and isinstance(optimizer, TwoLevel):
-        optimizer.shrink_towards(moved, start)
-    moved.grad = gradient.to(moved, copy=True)
-    if isinstance(optimizer, TwoLevel):
-        optimizer.param_groups[0].update(two_level)
-        optimizer.step(masses=None if mass is None else {moved: mass})
-    else:
-        optimizer.param_groups[0]["lr"] = pace * kind.pace.lr
-        optimizer.step()
-    return moved.detach(), optimizer.state_dict()
+
+    def __init__(
+        self,
+        kind: Hyperparameter,
+        value: Tensor,
+        two_level: Mapping[str, float],
+        saved: dict[str, Any] | None,
+        start: Tensor | None = None,
+    ) -> None:
+        self._kind, self._value = kind, value.detach().clone()
+        values = [self._value]
+        self._optimizer = TwoLevel(values, **two_level) if kind.two_level else MetaAdam(values, *kind.pace)
+        if saved is not None:
+            self._optimizer.load_state_dict(saved)
+        elif start is not None and isinstance(self._optimizer, TwoLevel):
+            self._optimizer.shrink_towards(self._value, start)
+
+    def step(
+        self, value: Tensor, gradient: Tensor, two_level: Mapping[str, float], pace: float, mass: Tensor | None = None
+    ) -> Tensor:
+        """Return `value` after one step. A penalty follows `two_level`; other kinds move at `pace` times their rate."""
+        self._value.copy_(value.detach())
+        self._value.grad = gradient.to(self._value, copy=True)
+        if isinstance(self._optimizer, TwoLevel):
+            self._optimizer.param_groups[0].update(two_level)
+            self._optimizer.step(masses=None if mass is None else {self._value: mass})
+        else:
+            self._optimizer.param_groups[0]["lr"] = pace * self._kind.pace.lr
+            self._optimizer.step()
+        self._value.grad = None
+        return self._value.clone()
+
+    def saved(self) -> dict[str, Any]:
+        return copy.deepcopy(self._optimizer.state_dict())  # later steps change the state in place

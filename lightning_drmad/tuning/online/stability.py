@@ -1,0 +1,100 @@
+"""Keeps the tuned values from making SGD unstable.
+
+SGD's step grows with the gradient. So a number that scales the loss, such as a term's weight or a temperature, acts as
+a learning rate, and its hypergradient knows nothing of divergence.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_drmad.autodiff.derivatives import writable
+from lightning_drmad.tensors import norm
+from lightning_drmad.training.lean_sandbox import LeanSandbox
+from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.estimate import TrainingPoint
+from lightning_drmad.tuning.online.shifted import Shifts, arguments_for
+
+#: The most of its way to a minimum that a step should cover. Beyond that SGD is noisy, then oscillates, then diverges.
+MOST_REACH = 0.5
+_MOST_GROWTH = 1.1  # of a reach that the user's own numbers already put near that limit, or past it
+_POWER_STEPS = 2  # towards the sharpest direction, which the gradient of a large batch hardly has until it is too late
+
+
+def plain_rates(weights: TrainedWeights) -> list[float]:
+    """Each trained tensor's highest known SGD learning rate, allowing for momentum.
+
+    It is 0 under any other optimizer, whose step is taken not to grow with the gradient.
+    """
+    rates, factor = [0.0] * len(weights.parameters), weights.effects.factors_at(0).get("lr", 1.0)
+    if isinstance(weights.optimizer, torch.optim.SGD | torch.optim.ASGD):
+        for settings, group in zip(weights.optimizer.param_groups, weights.groups):
+            highest = max(float(settings.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
+            for index in group:
+                rates[index] = factor * highest / max(1 - settings.get("momentum", 0), 1e-3)
+    return rates
+
+
+class StepReach:
+    """Measures how far a step goes towards a batch's minimum: the rate times the curvature, in a sharp direction.
+
+    `rates` are the `plain_rates`. `passes` counts the passes over the batch so far.
+    """
+
+    def __init__(self, sandbox: LeanSandbox, point: TrainingPoint, rates: list[float]) -> None:
+        self._sandbox, self._batch, self._rates = sandbox, point.batch, rates
+        self._shifts, self.passes = Shifts(sandbox, point.earlier, 1.0), 0
+        self._direction = here = self._step()
+        for _ in range(_POWER_STEPS):
+            self._direction = self._change_of_step(here)
+        self._now = self._reach(here)
+
+    def shares_to_take_back(self, starts: Mapping[str, Tensor]) -> dict[str, float]:
+        """The share of each value's change since `starts` that SGD cannot bear, by key."""
+        now = self._now
+        if not MOST_REACH < now < math.inf:
+            return {}
+        allowed = max(MOST_REACH, _MOST_GROWTH * self._with(starts))
+        if now <= allowed:
+            return {}
+        # Each value gives way by its own part in the growth, so that a harmless one is still tuned.
+        without = {key: self._with({key: start}) for key, start in starts.items()}
+        parts = {key: math.log(now / reach) for key, reach in without.items() if 0 < reach < now}
+        total = sum(part**2 for part in parts.values())
+        return {key: min(1.0, math.log(now / allowed) * part / total) for key, part in parts.items()}
+
+    @torch.no_grad()
+    def _with(self, others: Mapping[str, Tensor]) -> float:
+        """The reach with `others` in place of the present values."""
+        values = self._sandbox.weights.effects.values
+        present = {key: values[key].clone() for key in others}
+        try:
+            for key, other in others.items():
+                values[key].copy_(other)
+            return self._reach(self._step())
+        finally:
+            for key, value in present.items():
+                values[key].copy_(value)
+
+    def _reach(self, here: Sequence[Tensor]) -> float:
+        change, length = float(norm(self._change_of_step(here))), float(norm(self._direction))
+        return self._sandbox.fit.ranks.mean([change / length if length else 0.0])[0]
+
+    def _change_of_step(self, here: Sequence[Tensor]) -> list[Tensor]:
+        """The derivative, along the direction, of the step that is `here`."""
+        epsilon = self._shifts.epsilon(self._direction)
+        change = self._step(self._direction, epsilon)
+        torch._foreach_sub_(change, list(here))
+        torch._foreach_div_(change, epsilon)
+        return change
+
+    def _step(self, direction: Sequence[Tensor] = (), epsilon: float = 0.0) -> list[Tensor]:
+        sandbox, self.passes = self._sandbox, self.passes + 1
+        gradient = self._shifts.run(lambda: sandbox.gradient(*arguments_for(sandbox, self._batch)), direction, epsilon)
+        step = writable(gradient, sandbox.weights.parameters)
+        torch._foreach_mul_(step, self._rates)
+        return step
