@@ -107,7 +107,8 @@ class SGDBound(DistanceBound):
         self._square = max(self._square, float(gradient @ gradient))
         group = self._weights.optimizer.param_groups[0]
         gain = (1 - group["dampening"]) / max(1 - group["momentum"], 1e-3) if group["momentum"] else 1.0
-        return self._progress / (float(self._gradients.double().norm()) * math.sqrt(self._square) * gain or math.inf)
+        length = float(self._gradients.cpu().double().norm())  # some devices have no float64
+        return self._progress / (length * math.sqrt(self._square) * gain or math.inf)
 
 
 _BOUNDS: dict[type[Optimizer], type[DistanceBound]] = {
