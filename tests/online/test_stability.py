@@ -8,6 +8,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
+from torch.optim.lr_scheduler import MultiStepLR
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_drmad import Attribute, Free, Online
@@ -72,6 +73,16 @@ def test_it_rises_until_a_step_goes_half_of_the_way_or_else_by_a_tenth(rate, mom
     numbers, shifts = course_in_the_valley(partial(torch.optim.SGD, lr=rate, momentum=momentum))
     assert max(numbers) == pytest.approx(highest, rel=1e-3)
     assert min(shifts) < 0.5  # it has no part in the curvature, so it is not held back
+
+
+@pytest.mark.parametrize(("share", "highest"), [(0.8, 1.1 / 0.8), (0.1, 2.2)])
+def test_a_fall_of_the_rate_makes_room_for_up_to_twice_as_much(share, highest, float64):
+    def falling(parameters):
+        optimizer = torch.optim.SGD(parameters, lr=1.5)
+        return [optimizer], [MultiStepLR(optimizer, [1], share)]
+
+    numbers, _ = course_in_the_valley(falling)
+    assert max(numbers) == pytest.approx(highest, rel=1e-3)
 
 
 def test_there_is_no_such_limit_under_adam(float64):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from lightning_drmad.tuning.online.shifted import Shifts, arguments_for
 #: The most of its way to a minimum that a step should cover. Beyond that SGD is noisy, then oscillates, then diverges.
 MOST_REACH = 0.5
 _MOST_GROWTH = 1.1  # of a reach that the user's own numbers already put near that limit, or past it
+_MOST_ROOM = 2.0  # a further factor on that growth, which the fall of the user's rate makes room for
 _POWER_STEPS = 2  # towards the sharpest direction, which the gradient of a large batch hardly has until it is too late
 
 
@@ -33,10 +35,18 @@ def plain_rates(weights: TrainedWeights) -> list[float]:
     rates, factor = [0.0] * len(weights.parameters), weights.effects.factors_at(0).get("lr", 1.0)
     if isinstance(weights.optimizer, torch.optim.SGD | torch.optim.ASGD):
         for settings, group in zip(weights.optimizer.param_groups, weights.groups):
-            highest = max(float(settings.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
             for index in group:
-                rates[index] = factor * highest / max(1 - settings.get("momentum", 0), 1e-3)
+                rates[index] = factor * _highest_rate(settings) / max(1 - settings.get("momentum", 0), 1e-3)
     return rates
+
+
+def _highest_rate(group: Mapping[str, Any]) -> float:
+    return max(float(group.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
+
+
+def _room_from_decay(optimizer: torch.optim.Optimizer) -> float:
+    falls = [_highest_rate(group) / float(group["lr"]) for group in optimizer.param_groups if group["lr"] > 0]
+    return min([_MOST_ROOM, *falls])
 
 
 class StepReach:
@@ -58,7 +68,8 @@ class StepReach:
         now = self._now
         if not MOST_REACH < now < math.inf:
             return {}
-        allowed = max(MOST_REACH, _MOST_GROWTH * self._with(starts))
+        growth = _MOST_GROWTH * _room_from_decay(self._sandbox.weights.optimizer)
+        allowed = max(MOST_REACH, growth * self._with(starts))
         if now <= allowed:
             return {}
         # Each value gives way by its own part in the growth, so that a harmless one is still tuned.
