@@ -84,6 +84,26 @@ def test_a_low_rate_jumps_with_its_weights(model):
     assert 8 < after.norm() / before.norm() < 8 * 2 and torch.cosine_similarity(before, after).mean() > 0.5
 
 
+def test_the_search_lowers_the_rate_only_once():
+    class AlwaysTooFar(Net):
+        first, way = None, 1.0
+
+        def distance(self):
+            return (self.net[0].weight - self.first).norm()
+
+        def on_train_start(self):
+            self.first = self.net[0].weight.detach().clone()
+
+        def on_train_batch_end(self, *_):
+            self.way = self.distance().item()
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", (self.distance() / self.way - 0.5).square())
+
+    decaying(optim.SGD, 0.1, AlwaysTooFar).fit(online := Online({"lr": LearningRate(bounds=(None, 1))}))
+    assert online.result.settings["lr"] == pytest.approx(0.05)
+
+
 def test_a_jump_multiplies_the_mean_rate_so_far_and_not_one_that_the_bound_has_just_raised():
     case = decaying(optim.Adam, 1e-7)
     case.fit(own := Rates())

@@ -173,6 +173,7 @@ class RateSteering:
         elif factor < 1:  # a new bound looks for the best rate from below
             self._ceiling, self._reached = self._factor - math.log(2), self._factor + math.log(factor)
             self._bound = self._bound_class(self._weights, {})
+            self._line.end()  # the objective has yet to fall again, so any noise would pass for a clear gain
             self._apply()
         self._line.count_search()
 
