@@ -228,10 +228,11 @@ def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, troubl
     assert 0.009 < online.result.settings["lr"] < 0.025 and loss < 0.2
 
 
-def test_line_searches_lower_a_ruinous_rate_in_turn():
+def test_the_guard_lowers_a_rate_that_is_still_ruinous_after_a_line_search():
     case = replace(decaying(optim.Adam, 0.1, fragile(0.03)), data=in_whole_batches)
-    loss = final_loss(case, online := Online({"lr": LearningRate(bounds=(None, 1))}))
-    assert online.result.settings["lr"] == pytest.approx(0.025) and loss < 0.2
+    with pytest.warns(DrMADWarning, match="last good weights"):
+        loss = final_loss(case, online := Online({"lr": LearningRate(bounds=(None, 1))}))
+    assert online.result.settings["lr"] == pytest.approx(0.1 / 2 / 5) and loss < 0.2
 
 
 def test_a_stall_that_lower_rates_do_not_cure_gets_its_rate_back():
