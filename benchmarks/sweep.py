@@ -16,6 +16,8 @@ from pathlib import Path
 from statistics import fmean, geometric_mean
 from typing import Any
 
+import torch
+
 from benchmarks.baselines import FOLDER, stored
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
@@ -28,6 +30,7 @@ from benchmarks.table_task import Losses
 from lightning_drmad import L2, Attribute, DrMAD, DropoutRate, LearningRate, MetaTrainer, Online
 
 SETS = {"tables": TABLES, "second": SECOND_SET, "digits": DIGIT_TASKS}
+_SGD: dict[str, Any] = {"optimizer": partial(torch.optim.SGD, momentum=0.9), "lr": 0.1, "weight_decay": 1e-4}
 
 
 def optuna_trials(task: SweepTask, count: int) -> list[Losses]:
@@ -67,8 +70,8 @@ def declared(task: SweepTask) -> dict[str, Any]:
     return {"lr": LearningRate(), "dropout": DropoutRate(), "l2": L2(), **floats}
 
 
-def plain(task: SweepTask) -> float:
-    return task.fit(task.model()).test
+def plain(task: SweepTask, **numbers: Any) -> float:
+    return task.fit(task.model(**numbers)).test
 
 
 def online(task: SweepTask, **numbers: Any) -> float:
@@ -89,6 +92,8 @@ METHODS: dict[str, Callable[[SweepTask], float]] = {
     "rate_alone": lambda task: task.fit(task.model(), Online({"lr": LearningRate()})).test,
     "plain_constant": lambda task: plain(replace(task, kind=ConstantRate)),
     "online_constant": lambda task: online(replace(task, kind=ConstantRate)),
+    "plain_sgd": partial(plain, **_SGD),
+    "online_sgd": partial(online, **_SGD),
     "meta": meta_trainer,
     "prodigy": prodigy,
     "lightgbm": lightgbm,
@@ -102,7 +107,7 @@ _PLANS = {
         20,
         ["plain", "online", "rate_alone", "plain_constant", "online_constant", *_RIVALS],
     ),
-    "digits": ("Digits", 20, ["plain", "online", "prodigy"]),
+    "digits": ("Digits", 20, ["plain", "online", "plain_sgd", "online_sgd", "prodigy"]),
 }
 
 

@@ -228,6 +228,22 @@ def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, troubl
     assert 0.009 < online.result.settings["lr"] < 0.025 and loss < 0.2
 
 
+def test_a_loss_that_is_lifted_to_its_start_is_no_collapse_even_if_validation_is_worse():
+    class Lifted(Net):
+        def training_step(self, batch, batch_idx):
+            loss = self.loss(batch)
+            if self.global_step == 0:
+                self.first = loss.item()
+            return loss + 0.8 * self.first * (self.global_step >= 30)  # as a harder batch or a heavier term would
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", 1 / self.loss(batch))
+
+    online = Online({"lr": LearningRate(bounds=(None, 1))}, max_cost=1e-3)
+    replace(decaying(optim.Adam, 0.01, Lifted), data=in_whole_batches).fit(online)
+    assert online.result.settings["lr"] == pytest.approx(0.01)
+
+
 def test_the_guard_lowers_a_rate_that_is_still_ruinous_after_a_line_search():
     case = replace(decaying(optim.Adam, 0.1, fragile(0.03)), data=in_whole_batches)
     with pytest.warns(DrMADWarning, match="last good weights"):

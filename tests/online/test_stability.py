@@ -11,7 +11,7 @@ from torch import nn
 from torch.optim.lr_scheduler import MultiStepLR
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_drmad import Attribute, Free, Online
+from lightning_drmad import Attribute, DrMADWarning, Free, Online
 from tests.online.test_online import lasting
 from tests.support.models import INPUTS, OUTPUTS, Net, examples, train_loader
 
@@ -88,3 +88,18 @@ def test_a_fall_of_the_rate_makes_room_for_up_to_twice_as_much(share, highest, f
 def test_there_is_no_such_limit_under_adam(float64):
     numbers, _ = course_in_the_valley(partial(torch.optim.Adam, lr=0.25))
     assert max(numbers) > 2.5
+
+
+def test_a_number_that_the_step_rejects_goes_back_to_its_start_with_a_warning():
+    class Fussy(ReadsHyper):
+        def training_step(self, batch, batch_idx):
+            if self.hyper["number"] > 0.5:
+                raise ValueError("too large")
+            return super().training_step(batch, batch_idx)
+
+    online = Online({"number": Free(0.0)}, max_cost=math.inf)
+    with pytest.warns(DrMADWarning, match="'number' went back to the start.*bounds=.*too large"):
+        lasting(100, partial(Fussy, optimizer=partial(torch.optim.SGD, lr=0.003))).fit(online)
+    course = [(entry["value_mean"], entry["warnings"]) for entry in online.result.history]
+    assert 0 < max(value for value, _ in course) <= 0.5
+    assert {value for value, messages in course if messages} == {0}

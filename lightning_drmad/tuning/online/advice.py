@@ -8,6 +8,7 @@ from typing import Any
 
 from torch.optim import Optimizer
 
+from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import OFF
 from lightning_drmad.training.weights import TrainedWeights, warnings_about_zeros
@@ -35,6 +36,21 @@ def about_too_few_updates(history: History, planner: Planner, steps: int, *, ste
         cause = f"The fit ended after {steps} steps. Train for more steps."
     but = ", apart from the learning rate" * steers_rate
     return [f"The fit had only {made} updates, so the values are hardly tuned{but}. {cause}"]
+
+
+def about_a_skipped_update(error: Exception) -> str:
+    return f"An update was skipped, and training went on. {_cause(error)}"
+
+
+def about_unchecked_values(keys: Collection[str], error: Exception) -> str:
+    return (
+        f"Online could not check that SGD stays stable after an update, so {', '.join(map(repr, keys))} went back to "
+        f"the start. If the training step accepts only some numbers, declare `bounds=`. {_cause(error)}"
+    )
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, DrMADError) else repr(error)
 
 
 def about_a_rate_left_alone(optimizer: Optimizer) -> str:

@@ -14,6 +14,7 @@ _SMOOTHING = 0.2  # the newest loss's share of the running mean
 _STEPS_BETWEEN_COPIES = 16
 _PROGRESS = 0.02  # the least fall of a loss, as a share of it, that counts
 _GIVEN_BACK = 0.75  # the share of the training loss's fall that a collapse undoes
+_SHOWN = 0.25  # the share of that fall that must show on a single batch
 _WORSE = 0.05  # the share by which validation must confirm a collapse or a setback
 
 
@@ -85,23 +86,25 @@ class BlowUpGuard:
         given_back = self._fall(self._mean) < (1 - _GIVEN_BACK) * self._fall(self._best)
         return Trouble.COLLAPSE if has_fallen_far and given_back else None
 
-    def confirms(self, trouble: Trouble, loss: Callable[[], float]) -> bool:
-        """Whether the copy does better than the present weights by `loss`, which must be repeatable.
+    def confirms(self, trouble: Trouble, on_batch: Callable[[], float], objective: Callable[[], float]) -> bool:
+        """Whether the copy does better than the present weights. Both losses must be repeatable.
 
-        For a blow-up, that is the training loss on one batch: the batches may only have become harder. Otherwise it is
-        the objective: a tuned regulariser also holds the training loss up. This leaves the copy in the model, so call
-        it in a sandbox.
+        The batches may only have become harder, or a tuned number may have lifted their loss. So a blow-up must show in
+        the training loss `on_batch`, and anything less in the `objective`. A collapse must show in both, because the
+        objective alone is often a little worse by chance. This leaves the copy in the model, so call it in a sandbox.
         """
-        now = loss()
+        loss = on_batch if trouble is Trouble.BLOW_UP else objective
+        batch_now, now = on_batch() if trouble is Trouble.COLLAPSE else math.inf, loss()
         self._copy.load()
         then = loss()
+        is_chance = trouble is Trouble.COLLAPSE and batch_now - on_batch() < _SHOWN * self._fall(self._best)
         margins = {
             Trouble.BLOW_UP: max(abs(self._first), abs(then)) / 2,
             Trouble.SETBACK: _WORSE * abs(then),
             Trouble.COLLAPSE: _WORSE * abs(then),
             Trouble.STALL: -_PROGRESS * abs(then),
         }
-        if math.isfinite(then) and not now - then <= margins[trouble]:
+        if math.isfinite(then) and not now - then <= margins[trouble] and not is_chance:
             return True
         if trouble is Trouble.BLOW_UP:
             self._first = self._best = self._mean = max(self._first, now) if math.isfinite(now) else self._first

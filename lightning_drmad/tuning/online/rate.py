@@ -255,8 +255,8 @@ class RateSteering:
         self._apply()
         return True
 
-    def confirms(self, trouble: Trouble, loss: Callable[[], float]) -> bool:
-        return self._guard.confirms(trouble, loss)
+    def confirms(self, trouble: Trouble, on_batch: Callable[[], float], objective: Callable[[], float]) -> bool:
+        return self._guard.confirms(trouble, on_batch, objective)
 
     def go_back(self, trouble: Trouble, planned_steps: float) -> None:
         """Return to the last good weights, and carry on under a lower ceiling."""

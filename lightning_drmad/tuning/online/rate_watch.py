@@ -55,7 +55,7 @@ class RateWatch:
                 with batch_statistics(sandbox.module) if trouble is Trouble.SETBACK else nullcontext():
                     return self._sign * objective.value(self._planner.fixed_sample())
 
-            return rate.confirms(trouble, training_loss if trouble is Trouble.BLOW_UP else value)
+            return rate.confirms(trouble, training_loss, value)
 
         started, before = time.perf_counter(), rate.peak_rate()
         try:

@@ -100,6 +100,17 @@ class Shifts:
         with torch.enable_grad():
             return steps()
 
+    def change(
+        self, gradient: Callable[[], Sequence[Tensor | None]], here: Sequence[Tensor], direction: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """How fast a `gradient` by the weights changes along `direction`. It is `here` at the present weights."""
+        epsilon = self.epsilon(direction)
+        there = writable(self.run(gradient, direction, epsilon), self._parameters)
+        for part, present in zip(there, here):
+            part.sub_(present)
+        torch._foreach_div_(there, epsilon)
+        return there
+
     def slopes(self, derivatives: Callable[[], Sequence[Tensor | None]], direction: Sequence[Tensor]) -> list[Any]:
         """How fast each of the `derivatives` changes along `direction`, or None where there is no derivative."""
         epsilon = self.epsilon(direction)
@@ -145,14 +156,10 @@ class DifferenceCurvature(Curvature):
         return self._sandbox.gradient(*arguments_for(self._sandbox, self._batch))
 
     def product(self, direction: Sequence[Tensor]) -> list[Tensor]:
-        epsilon = self._shifts.epsilon(direction)
-        there = writable(self._shifts.run(self._gradient, direction, epsilon), self._parameters)
-        for part, here in zip(there, self._here):
-            part.sub_(here)
+        product = self._shifts.change(self._gradient, self._here, direction)
         for index in self._flat:  # a straight-through gradient changes, but these weights cannot change the others'
-            there[index].zero_()
-        torch._foreach_div_(there, epsilon)
-        return there
+            product[index].zero_()
+        return product
 
     def by_values(self, direction: Sequence[Tensor]) -> Sequence[Tensor | None]:
         if not self._follows_values:

@@ -58,7 +58,7 @@ class StepReach:
     def __init__(self, sandbox: LeanSandbox, point: TrainingPoint, rates: list[float]) -> None:
         self._sandbox, self._batch, self._rates = sandbox, point.batch, rates
         self._shifts, self.passes = Shifts(sandbox, point.earlier, 1.0), 0
-        self._direction = here = self._step()
+        self._direction = here = self._step_here()
         for _ in range(_POWER_STEPS):
             self._direction = self._change_of_step(here)
         self._now = self._reach(here)
@@ -69,11 +69,12 @@ class StepReach:
         if not MOST_REACH < now < math.inf:
             return {}
         growth = _MOST_GROWTH * _room_from_decay(self._sandbox.weights.optimizer)
-        allowed = max(MOST_REACH, growth * self._with(starts))
+        at_starts = self._with(starts)
+        allowed = max(MOST_REACH, growth * at_starts)
         if now <= allowed:
             return {}
         # Each value gives way by its own part in the growth, so that a harmless one is still tuned.
-        without = {key: self._with({key: start}) for key, start in starts.items()}
+        without = {key: self._with({key: start}) if len(starts) > 1 else at_starts for key, start in starts.items()}
         parts = {key: math.log(now / reach) for key, reach in without.items() if 0 < reach < now}
         total = sum(part**2 for part in parts.values())
         return {key: min(1.0, math.log(now / allowed) * part / total) for key, part in parts.items()}
@@ -86,7 +87,7 @@ class StepReach:
         try:
             for key, other in others.items():
                 values[key].copy_(other)
-            return self._reach(self._step())
+            return self._reach(self._step_here())
         finally:
             for key, value in present.items():
                 values[key].copy_(value)
@@ -97,15 +98,14 @@ class StepReach:
 
     def _change_of_step(self, here: Sequence[Tensor]) -> list[Tensor]:
         """The derivative, along the direction, of the step that is `here`."""
-        epsilon = self._shifts.epsilon(self._direction)
-        change = self._step(self._direction, epsilon)
-        torch._foreach_sub_(change, list(here))
-        torch._foreach_div_(change, epsilon)
-        return change
+        return self._shifts.change(self._step, here, self._direction)
 
-    def _step(self, direction: Sequence[Tensor] = (), epsilon: float = 0.0) -> list[Tensor]:
+    def _step_here(self) -> list[Tensor]:
+        return self._shifts.run(self._step)
+
+    def _step(self) -> list[Tensor]:
         sandbox, self.passes = self._sandbox, self.passes + 1
-        gradient = self._shifts.run(lambda: sandbox.gradient(*arguments_for(sandbox, self._batch)), direction, epsilon)
+        gradient = sandbox.gradient(*arguments_for(sandbox, self._batch))
         step = writable(gradient, sandbox.weights.parameters)
         torch._foreach_mul_(step, self._rates)
         return step

@@ -172,11 +172,12 @@ class Tuner(Observer):
         except Exception as error:
             self._skip(error, started)
         else:
+            measures: dict[str, Any] = {"val_loss": value}
             if found:
                 scales = not self._options.is_warm_start
                 self._updates.move(found, point.times, len(self._log.history) - 1, scales_by_norms=scales)
-                self._updates.keep_stable(self._pauses, point)
-            measures = {"val_loss": found.val_loss, "reverse_steps": found.products} if found else {"val_loss": value}
+                messages = self._updates.keep_stable(self._pauses, point)
+                measures = {"val_loss": found.val_loss, "reverse_steps": found.products, "warnings": messages}
             self._log.add_entry(found.hypergradients if found else {}, measures, started)
         self._updates.forget_batches()
         self._planner.update_done(found.products if found else None if self._moving else 0, compared=compares)
@@ -213,9 +214,7 @@ class Tuner(Observer):
             self._log.add_entry({}, {"val_loss": found.val_loss} | looks.measures(), started)
 
     def _skip(self, error: Exception, started: float) -> None:
-        cause = str(error) if isinstance(error, DrMADError) else repr(error)
-        measures = {"diverged": True, "warnings": [f"An update was skipped, and training went on. {cause}"]}
-        self._log.add_entry({}, measures, started)
+        self._log.add_entry({}, {"diverged": True, "warnings": [advice.about_a_skipped_update(error)]}, started)
 
     def finish(self) -> dict[str, Any] | None:
         """Evaluate the final objective and return the fields of the `Result`, or None if the fit had no batch."""

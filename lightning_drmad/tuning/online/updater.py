@@ -81,9 +81,10 @@ class ValueUpdater:
             self._updates[key] = DefaultUpdate(kind, unscaled, settings, self._resumed.get(key))
         moved = self._updates[key].step(unscaled, gradient, settings, rate, mass)
         if penalty is None:
-            start = self._starts.setdefault(key, value.clone())
+            if kind.drawn_back or kind.may_scale_loss:
+                self._starts.setdefault(key, value.clone())
             if kind.drawn_back:
-                moved -= _SETTING_SHRINKAGE * pace * (value - start)
+                moved -= _SETTING_SHRINKAGE * pace * (value - self._starts[key])
             target.copy_(within_bounds(moved, kind.bounds))
             return
         if penalty.norms is not None:

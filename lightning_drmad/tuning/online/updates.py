@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
 from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online import advice
 from lightning_drmad.tuning.online.effort import MOST_BATCHES
 from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint
 from lightning_drmad.tuning.online.first_values import start_penalties
@@ -119,11 +119,11 @@ class Updates:
                 self._updater.move(key, value, descent, pace * stretch, found.masses[key], penalties.get(key))
         weights.effects.refresh()
 
-    def keep_stable(self, pauses: Pauses, point: TrainingPoint) -> None:
-        """Under SGD, take back as much of the values' changes as would make training unstable."""
+    def keep_stable(self, pauses: Pauses, point: TrainingPoint) -> list[str]:
+        """Under SGD, take back as much of the values' changes as would make training unstable. Return any warning."""
         weights, starts = self._weights, self._updater.starts_of_loss_scales()
         if not (starts and any(rates := plain_rates(weights))):
-            return
+            return []
 
         def measure(sandbox: LeanSandbox, _: object) -> dict[str, float]:
             reach = StepReach(sandbox, point, rates)
@@ -131,12 +131,14 @@ class Updates:
             self._planner.count_passes(reach.passes)
             return found
 
-        shares: dict[str, float] = {}
-        with suppress(Exception):  # the next training step will report the cause
-            shares = pauses.run(weights, point.batch, measure)
+        try:
+            shares, messages = pauses.run(weights, point.batch, measure), []
+        except Exception as error:  # only the starts are then known to be safe
+            shares, messages = dict.fromkeys(starts, 1.0), [advice.about_unchecked_values(starts, error)]
         for key, share in shares.items():
             value = weights.effects.values[key].detach()
             value.lerp_(starts[key].to(value), share)
+        return messages
 
     def still_moving(self) -> dict[str, float]:
         return self._updater.still_moving()
