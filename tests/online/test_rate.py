@@ -228,7 +228,9 @@ def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, troubl
     assert 0.009 < online.result.settings["lr"] < 0.025 and loss < 0.2
 
 
-def test_a_loss_that_is_lifted_to_its_start_is_no_collapse_even_if_validation_is_worse():
+@pytest.mark.filterwarnings("ignore:The training loss went back")
+@pytest.mark.parametrize(("power", "is_lowered"), [(0.25, False), (20, True)])
+def test_a_loss_that_is_lifted_to_its_start_is_a_collapse_only_if_validation_is_far_worse(power, is_lowered):
     class Lifted(Net):
         def training_step(self, batch, batch_idx):
             loss = self.loss(batch)
@@ -237,11 +239,11 @@ def test_a_loss_that_is_lifted_to_its_start_is_no_collapse_even_if_validation_is
             return loss + 0.8 * self.first * (self.global_step >= 30)  # as a harder batch or a heavier term would
 
         def validation_step(self, batch, batch_idx):
-            self.log("val_loss", 1 / self.loss(batch))
+            self.log("val_loss", self.loss(batch) ** -power)
 
     online = Online({"lr": LearningRate(bounds=(None, 1))}, max_cost=1e-3)
     replace(decaying(optim.Adam, 0.01, Lifted), data=in_whole_batches).fit(online)
-    assert online.result.settings["lr"] == pytest.approx(0.01)
+    assert (online.result.settings["lr"] < 0.0099) == is_lowered
 
 
 def test_the_guard_lowers_a_rate_that_is_still_ruinous_after_a_line_search():

@@ -16,6 +16,7 @@ _PROGRESS = 0.02  # the least fall of a loss, as a share of it, that counts
 _GIVEN_BACK = 0.75  # the share of the training loss's fall that a collapse undoes
 _SHOWN = 0.25  # the share of that fall that must show on a single batch
 _WORSE = 0.05  # the share by which validation must confirm a collapse or a setback
+_SEVERE = 0.5  # the share by which a loss must be worse to confirm a blow-up, or a collapse on its own
 
 
 class Trouble(Enum):
@@ -90,21 +91,21 @@ class BlowUpGuard:
         """Whether the copy does better than the present weights. Both losses must be repeatable.
 
         The batches may only have become harder, or a tuned number may have lifted their loss. So a blow-up must show in
-        the training loss `on_batch`, and anything less in the `objective`. A collapse must show in both, because the
-        objective alone is often a little worse by chance. This leaves the copy in the model, so call it in a sandbox.
+        the training loss `on_batch`, and anything less in the `objective`. That is often a little worse by chance, so a
+        collapse must show in both, or else be severe. This leaves the copy in the model, so call it in a sandbox.
         """
         loss = on_batch if trouble is Trouble.BLOW_UP else objective
         batch_now, now = on_batch() if trouble is Trouble.COLLAPSE else math.inf, loss()
         self._copy.load()
         then = loss()
-        is_chance = trouble is Trouble.COLLAPSE and batch_now - on_batch() < _SHOWN * self._fall(self._best)
+        may_be_chance = trouble is Trouble.COLLAPSE and batch_now - on_batch() < _SHOWN * self._fall(self._best)
         margins = {
-            Trouble.BLOW_UP: max(abs(self._first), abs(then)) / 2,
+            Trouble.BLOW_UP: _SEVERE * max(abs(self._first), abs(then)),
             Trouble.SETBACK: _WORSE * abs(then),
-            Trouble.COLLAPSE: _WORSE * abs(then),
+            Trouble.COLLAPSE: (_SEVERE if may_be_chance else _WORSE) * abs(then),
             Trouble.STALL: -_PROGRESS * abs(then),
         }
-        if math.isfinite(then) and not now - then <= margins[trouble] and not is_chance:
+        if math.isfinite(then) and not now - then <= margins[trouble]:
             return True
         if trouble is Trouble.BLOW_UP:
             self._first = self._best = self._mean = max(self._first, now) if math.isfinite(now) else self._first
