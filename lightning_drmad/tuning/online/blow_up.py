@@ -95,7 +95,8 @@ class BlowUpGuard:
         collapse must show in both, or else be severe. This leaves the copy in the model, so call it in a sandbox.
         """
         loss = on_batch if trouble is Trouble.BLOW_UP else objective
-        batch_now, now = on_batch() if trouble is Trouble.COLLAPSE else math.inf, loss()
+        now = loss()  # first, because a training pass moves running statistics
+        batch_now = on_batch() if trouble is Trouble.COLLAPSE else math.inf
         self._copy.load()
         then = loss()
         may_be_chance = trouble is Trouble.COLLAPSE and batch_now - on_batch() < _SHOWN * self._fall(self._best)
