@@ -229,14 +229,15 @@ def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, troubl
 
 
 @pytest.mark.filterwarnings("ignore:The training loss went back")
-@pytest.mark.parametrize(("power", "is_lowered"), [(0.25, False), (20, True)])
-def test_a_loss_that_is_lifted_to_its_start_is_a_collapse_only_if_validation_is_far_worse(power, is_lowered):
+@pytest.mark.parametrize(("power", "steps", "is_lowered"), [(0.25, 90, False), (20, 90, True), (20, 8, False)])
+def test_a_lifted_loss_is_a_collapse_only_if_it_lasts_and_validation_is_far_worse(power, steps, is_lowered):
     class Lifted(Net):
         def training_step(self, batch, batch_idx):
             loss = self.loss(batch)
             if self.global_step == 0:
                 self.first = loss.item()
-            return loss + 0.8 * self.first * (self.global_step >= 30)  # as a harder batch or a heavier term would
+            is_harder = 30 <= self.global_step < 30 + steps
+            return loss + 0.8 * self.first * is_harder
 
         def validation_step(self, batch, batch_idx):
             self.log("val_loss", self.loss(batch) ** -power)

@@ -15,6 +15,7 @@ _STEPS_BETWEEN_COPIES = 16
 _PROGRESS = 0.02  # the least fall of a loss, as a share of it, that counts
 _GIVEN_BACK = 0.75  # the share of the training loss's fall that a collapse undoes
 _SHOWN = 0.25  # the share of that fall that must show on a single batch
+_SPIKE_STEPS = 4  # within which noisy training often recovers by itself. A collapse lasts longer
 _WORSE = 0.05  # the share by which validation must confirm a collapse or a setback
 _SEVERE = 0.5  # the share by which a loss must be worse to confirm a blow-up, or a collapse on its own
 
@@ -44,6 +45,7 @@ class BlowUpGuard:
         self._steps: int = saved.get("steps", 0)
         self._trusted_until: int = saved.get("trusted_until", 0)  # after a false alarm
         self._has_fallen: bool = saved.get("has_fallen", False)
+        self._steps_up: int = saved.get("steps_up", 0)  # in a row, with the loss near its start again
 
     def note(self, loss: float) -> None:
         """Take one step's loss. Call it before that step's update, so that a copy is of the weights that gave it."""
@@ -59,6 +61,9 @@ class BlowUpGuard:
             self._has_fallen |= self._fall(self._mean) > _PROGRESS * abs(self._first)
             if self._has_fallen:
                 self._take_copy()
+        has_fallen_far = self._fall(self._best) > 2 * _WORSE * abs(self._first)
+        given_back = self._fall(self._mean) < (1 - _GIVEN_BACK) * self._fall(self._best)
+        self._steps_up = self._steps_up + 1 if has_fallen_far and given_back else 0
 
     def _fall(self, loss: float) -> float:
         return self._first - loss
@@ -83,9 +88,7 @@ class BlowUpGuard:
             return Trouble.SETBACK
         if not self._has_fallen:
             return Trouble.STALL if self._age >= max(stalls_after, _STEPS_BETWEEN_COPIES) else None
-        has_fallen_far = self._fall(self._best) > 2 * _WORSE * abs(self._first)
-        given_back = self._fall(self._mean) < (1 - _GIVEN_BACK) * self._fall(self._best)
-        return Trouble.COLLAPSE if has_fallen_far and given_back else None
+        return Trouble.COLLAPSE if self._steps_up > _SPIKE_STEPS else None
 
     def confirms(self, trouble: Trouble, on_batch: Callable[[], float], objective: Callable[[], float]) -> bool:
         """Whether the copy does better than the present weights. Both losses must be repeatable.
@@ -130,15 +133,16 @@ class BlowUpGuard:
         """With `asks_again`, a stall is suspected once more even if the training loss seems to fall."""
         self._asks_again = asks_again
         self._copy.go_back()
-        self._mean, self._age = min(self._best, self._first), 0
+        self._mean, self._age, self._steps_up = min(self._best, self._first), 0, 0
 
     def saved(self) -> dict[str, Any]:
         losses = self._first, self._best, self._mean
-        counts = {"age": self._age, "steps": self._steps, "trusted_until": self._trusted_until}
+        counts = {"age": self._age, "steps": self._steps, "steps_up": self._steps_up}
         return {
             **self._copy.saved(),
             **counts,
             "losses": losses,
+            "trusted_until": self._trusted_until,
             "has_fallen": self._has_fallen,
             "asks_again": self._asks_again,
         }
