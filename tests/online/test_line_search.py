@@ -46,6 +46,20 @@ def test_a_small_gain_doubles_the_rate_if_a_second_search_finds_it_too(lowest, e
     assert (searched(1.7), searched(lowest)) == (1, expected)
 
 
+@pytest.mark.parametrize(
+    ("half", "double", "searches_again"),
+    [(2.32, 2.27, True), (2.28, 2.30, False), (4.0, 2.5, False)],
+    ids=["a tie", "half as far is nearer", "twice as far is clearly worse"],
+)
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_a_tie_with_twice_as_far_is_left_to_the_next_search(half, double, searches_again, scale):
+    weight, losses = torch.zeros(()), {0: 5.0, 0.5: half, 1: 2.26, 2: double}
+    search = LineSearch([weight], None)
+    assert search.best_stretch(lambda: scale * losses[float(weight)], lambda: weight.fill_(1), 0.0, 100.0) == 1
+    search.count_search()
+    assert search.is_due(10, 100) == searches_again
+
+
 def test_it_keeps_within_bounds():
     assert best_stretch(lambda w: -w, most=3) == 2
     assert best_stretch(lambda w: (w - 0.2) ** 2, least=1) == 1

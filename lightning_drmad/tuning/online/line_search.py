@@ -22,17 +22,18 @@ _SHORTEST_FIT = 100  # in steps. A shorter one counts as this long, because a st
 _LONGEST = 8.0  # the most by which one search changes the rate
 MOST_VALUES = 6  # that one search takes
 _LEAST_GAIN = 0.25  # of the objective's fall so far. On a parabola, twice as far is then about the lowest point
+_TIE = 0.05  # the share of the objective within which a search cannot tell, and leaves it to the next one
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
 class LineSearch:
-    """Keeps the first weights until a search finds no gain. `saved` is what the method of that name returned."""
+    """Keeps the first weights until a search rules out a gain. `saved` is what the method of that name returned."""
 
     def __init__(self, parameters: list[Tensor], saved: dict[str, Any] | None) -> None:
         self._parameters = parameters
         self._first = Shelf(parameters if saved is None else saved.get("first", ()))
         self._searches: int = (saved or {}).get("searches", 0)
-        self._is_promising = False  # whether the present search has seen any gain
+        self._is_promising = False  # whether the present search has seen any gain, or a tie
 
     def is_due(self, step: int, planned_steps: float) -> bool:
         return bool(self._first) and step / max(planned_steps, _SHORTEST_FIT) >= _SHARES[self._searches]
@@ -54,11 +55,15 @@ class LineSearch:
         def clearly_beats(one: float, other: float) -> bool:
             return at(one) < at(other) and at(other) - at(one) > _LEAST_GAIN * abs(at(0) - at(min(one, other)))
 
+        def is_too_early() -> bool:  # twice as far is hardly worse, and half as far is worse still
+            return at(2.0) < at(1.0) + _TIE * abs(at(1.0)) and at(2.0) < at(0.5)
+
         self._is_promising = most >= 2 and at(2.0) < at(1.0)
         factor = 2 if self._is_promising else 0.5
-        # The line stretches the noise too, so it understates the gain. One that a second search finds is real.
+        # The line stretches the noise too, so it understates the gain. One that a later search finds is real.
         best = 2.0 if self._is_promising and self._searches else 1.0
         self._is_promising |= least <= factor < 1 and at(factor) < at(best)
+        self._is_promising = self._is_promising or (most >= 2 and is_too_early())
         while max(least, 1 / _LONGEST) <= factor * best <= min(most, _LONGEST) and clearly_beats(factor * best, best):
             best *= factor
         # If no training at all is best, the objective may be one that gets worse before it gets better.
