@@ -177,6 +177,21 @@ def test_weights_and_optimizer_state_in_a_file_give_the_same_fit(monkeypatch):
     assert owned == {True, False}
 
 
+def test_comparisons_leave_the_optimizers_state_in_memory(monkeypatch):
+    class Watches(Net):
+        def validation_step(self, batch, batch_idx):
+            moments = [state["exp_avg"] for state in self.trainer.optimizers[0].state.values()]
+            in_memory.update((self.global_step, x.untyped_storage().resizable()) for x in moments)
+            super().validation_step(batch, batch_idx)
+
+    in_memory = set()
+    for module in ("shelf", "training.lean_sandbox"):
+        monkeypatch.setattr(f"lightning_drmad.{module}.SMALL", 0)
+    online = Online({"lr": LearningRate()}, max_cost=math.inf)
+    lasting(100, partial(Watches, optimizer=partial(torch.optim.Adam, lr=1e-4))).fit(online)
+    assert {is_there for _, is_there in in_memory} == {True} and len(in_memory) > 5
+
+
 def test_tensors_come_back_from_the_file_as_they_were(monkeypatch):
     monkeypatch.setattr(shelf, "SMALL", 0)
     weight, block = torch.randn(3), torch.randn(6)

@@ -23,6 +23,7 @@ from lightning_drmad.tuning.online.recent import Batch
 from lightning_drmad.tuning.online.shifted import arguments_for
 
 Found = TypeVar("Found")
+Work = Callable[[LeanSandbox, Objective], Found]
 
 
 class Pauses:
@@ -35,43 +36,45 @@ class Pauses:
         self._has_run_out = False
 
     def run(
-        self, weights: TrainedWeights, batch: Batch | None, work: Callable[[LeanSandbox, Objective], Found]
+        self, weights: TrainedWeights, batch: Batch | None, work: Work[Found], *, differentiates: bool = True
     ) -> Found:
         """Return what `work` does. The first `batch` that it is given shows how much memory a training step takes.
+
+        Work that `differentiates` gets the memory of the optimizer's state and the gradients. Other work fits beside
+        them, as Lightning's own validation does, so it is spared the time of moving them.
 
         If memory runs out, the work starts again with no activations and no optimizer state on the device, and so does
         all later work. That is slower, but gives the same numbers.
         """
         if not self._has_run_out:
             try:
-                return self._attempt(weights, batch, work)
+                return self._attempt(weights, batch, work, makes_room=differentiates or self._source is None)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
             self._has_run_out, self._room = True, 0
             gc.collect()
-        return self._attempt(weights, batch, work)
+        return self._attempt(weights, batch, work, makes_room=True)
 
-    def _attempt(
-        self, weights: TrainedWeights, batch: Batch | None, work: Callable[[LeanSandbox, Objective], Found]
-    ) -> Found:
+    def _attempt(self, weights: TrainedWeights, batch: Batch | None, work: Work[Found], *, makes_room: bool) -> Found:
         if self._room is None and batch is not None:
-            with self._sandbox(weights, float("inf")) as sandbox:
+            with self._sandbox(weights, float("inf"), makes_room=True) as sandbox:
                 room = room_of_training(lambda: sandbox.gradient(*arguments_for(sandbox, batch)))
             self._room = room
-        with self._sandbox(weights, self._room or 0) as sandbox:
+        with self._sandbox(weights, self._room or 0, makes_room=makes_room) as sandbox:
             monitor, _, held_out = self._goal
             objective = Objective(sandbox, monitor, self._source, held_out=held_out, accepts_swapped_weights=True)
             self._source = objective.source
             return work(sandbox, objective)
 
     @contextmanager
-    def _sandbox(self, weights: TrainedWeights, room: float) -> Iterator[LeanSandbox]:
+    def _sandbox(self, weights: TrainedWeights, room: float, *, makes_room: bool) -> Iterator[LeanSandbox]:
         with ExitStack() as undo:
             undo.enter_context(self._fit.ranks.together())
             undo.enter_context(unmapped_restored(weights))
-            undo.enter_context(optimizer_state_set_aside(weights))
-            undo.enter_context(parked(weights) if self._has_run_out else gradients_set_aside(weights.parameters))
+            if makes_room:
+                undo.enter_context(optimizer_state_set_aside(weights))
+                undo.enter_context(parked(weights) if self._has_run_out else gradients_set_aside(weights.parameters))
             sandbox = undo.enter_context(sandboxed(LeanSandbox(self._fit, weights, room)))
             undo.callback(sandbox.release_memory)
             sandbox.release_memory()

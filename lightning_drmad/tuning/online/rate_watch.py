@@ -59,7 +59,7 @@ class RateWatch:
 
         started, before = time.perf_counter(), rate.peak_rate()
         try:
-            if not self._pauses.run(weights, batch, confirmed) or rate.gives_up_on(trouble):
+            if not self._pauses.run(weights, batch, confirmed, differentiates=False) or rate.gives_up_on(trouble):
                 return False
         except NoLoss:
             return False
@@ -85,7 +85,7 @@ class RateWatch:
 
         if self._planner.affords_comparisons(MOST_VALUES, searching=True):
             with suppress(Exception):  # the model may reject weights that training would never give it
-                factor = self._pauses.run(weights, batch, best_stretch)
+                factor = self._pauses.run(weights, batch, best_stretch, differentiates=False)
             self._planner.count_comparisons(self._fit.ranks.from_first(len(values)), searching=True)
         self._rate.stretch(factor)
         return factor != 1
@@ -104,7 +104,7 @@ class RateWatch:
 
         self._rate.compared_at, found = step, None
         with suppress(Exception):  # an update will report the cause
-            found = self._pauses.run(weights, batch, value)
+            found = self._pauses.run(weights, batch, value, differentiates=False)
         self._planner.count_comparisons(1)
         return found is not None and self.goes_back_from_overfitting(found)
 

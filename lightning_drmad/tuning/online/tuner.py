@@ -166,7 +166,8 @@ class Tuner(Observer):
         compares = bool(self._rate and self._rate.may_overfit)
         found = value = None
         try:
-            found, value = self._pauses.run(weights, batch, partial(self._measure, point, compares))
+            measure = partial(self._measure, point, compares)
+            found, value = self._pauses.run(weights, batch, measure, differentiates=bool(self._moving))
         except NoLoss:  # the next batch is tried
             return
         except Exception as error:
@@ -232,7 +233,7 @@ class Tuner(Observer):
             return value
 
         try:
-            val_loss = self._pauses.run(weights, None, final_value)
+            val_loss = self._pauses.run(weights, None, final_value, differentiates=False)
         except DrMADError as error:
             messages.append(f"The final validation loss is missing. {error}")
         self._log.add_entry({}, {"val_loss": val_loss, "warnings": messages} | self._about_examples(), started)
