@@ -14,7 +14,7 @@ from lightning_drmad import DrMADWarning, LearningRate, Online
 from lightning_drmad.tensors import SMALL
 from lightning_drmad.tuning.online.line_search import LineSearch
 from tests.online.test_rate import STEPS, decaying, final_loss, rows
-from tests.support.models import WITHOUT_CODE, Net, examples, flat, mlp, train_loader
+from tests.support.models import WITHOUT_CODE, Case, Net, examples, flat, mlp, train_loader
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
 
@@ -200,6 +200,26 @@ def test_a_search_reads_half_as_much_under_a_tight_ceiling():
     assert len(first_search(Net, 1.0)) == 16
     half = first_search(Net, 0.5)
     assert len(half) == 8 and max(half) >= 14
+
+
+def test_every_comparison_reads_the_same_smaller_sample_even_if_the_fit_grows():
+    class Grows(Net):
+        def train_dataloader(self):
+            return train_loader(1920 if self.current_epoch else 480, batch_size=16)
+
+        def val_dataloader(self):
+            return DataLoader(examples(256, 2), 16)
+
+        def validation_step(self, batch, batch_idx):
+            super().validation_step(batch, batch_idx)
+            read.setdefault(self.global_step, set()).add(batch_idx)
+
+    read = {}
+    options = {"max_epochs": 4, "max_steps": -1, "reload_dataloaders_every_n_epochs": 1, "limit_val_batches": 0}
+    Case(partial(Grows, optimizer=partial(optim.SGD, lr=1e-5)), tuple, options).fit(Online({"lr": LearningRate()}))
+    samples = {step: places for step, places in read.items() if 6 < step < 390}
+    assert min(samples) < 30 and max(samples) > 200
+    assert all(places == samples[min(samples)] and len(places) == 8 for places in samples.values())
 
 
 def test_a_searchs_smaller_sample_keeps_an_order_that_matters():

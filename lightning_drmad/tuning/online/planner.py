@@ -25,7 +25,8 @@ from lightning_drmad.tuning.online.line_search import MOST_VALUES
 from lightning_drmad.tuning.online.schedule import UpdateSchedule
 
 _MOST_STRETCH = 2.0
-_SEARCH_SHARE = 1 / 3  # of the ceiling. A line search that might take more uses a smaller sample
+_FORWARD_WORK = 1 / 3  # of a pass with gradients
+_SEARCH_SHARE = 1 / 3  # of the ceiling. If a line search might take more, weights are compared on a smaller sample
 
 
 class Planner:
@@ -45,6 +46,7 @@ class Planner:
         self._work: float = saved.get("work", 0.0)  # of all the updates so far, in training steps
         self._traits = ValidationTraits(*saved["traits"]) if saved.get("traits") else None
         self._rows: int = saved.get("rows", 0)  # of a training batch
+        self._is_rough: bool | None = saved.get("is_rough")  # whether the fixed sample is the smaller one
         #: The training step of the next update, or None if there will be no more.
         self.next_update: int | None = None
         self._plan()
@@ -95,10 +97,11 @@ class Planner:
             return self._effort_for(gap, allowed, slowdown)
         return with_training_batches(self._effort_for(gap, allowed / 2, slowdown), self._step_numbers, allowed)
 
-    def _fixed_effort(self, searching: bool) -> Effort:
-        allowed = _SEARCH_SHARE * self.schedule.allowance(self.schedule.planned)
-        is_rough = searching and MOST_VALUES * self._comparison_work() > allowed
-        return self._effort_for(0, math.inf, is_rough=is_rough)
+    def _fixed_effort(self) -> Effort:
+        if self._is_rough is None:  # decided once, so that values stay comparable if the planned steps change
+            allowed = _SEARCH_SHARE * self.schedule.allowance(self.schedule.planned)
+            self._is_rough = MOST_VALUES * _FORWARD_WORK * self._effort_for(0, math.inf).validation_work > allowed
+        return self._effort_for(0, math.inf, is_rough=self._is_rough)
 
     def training_batches(self) -> int:
         """How many batches the next update averages the derivatives by the numbers in the step over."""
@@ -119,9 +122,9 @@ class Planner:
         """The validation batches for the next update, whose number is `turn`."""
         return self._sample(self.effort, turn)
 
-    def fixed_sample(self, *, searching: bool = False) -> Sample:
-        """The validation batches on which weights from different steps are compared, or those of a line search."""
-        return self._sample(self._fixed_effort(searching), 0)
+    def fixed_sample(self) -> Sample:
+        """The validation batches on which one set of weights is compared with another."""
+        return self._sample(self._fixed_effort(), 0)
 
     def _sample(self, effort: Effort, turn: int) -> Sample:
         if self._held_out.fraction:
@@ -142,17 +145,17 @@ class Planner:
         gap = self._fit.trainer.global_step - self._last_update
         return min(_MOST_STRETCH, usual * gap / self.schedule.usual_gap(self._last_update))
 
-    def _comparison_work(self, searching: bool = False) -> float:
-        return self._fixed_effort(searching).validation_work / 3
+    def _comparison_work(self) -> float:
+        return _FORWARD_WORK * self._fixed_effort().validation_work
 
-    def affords_comparisons(self, count: int, *, searching: bool = False) -> bool:
+    def affords_comparisons(self, count: int) -> bool:
         """Whether the whole fit's ceiling leaves room to take the objective on the fixed sample so many times."""
         allowed = self.schedule.allowance(self.schedule.planned)
-        return self._traits is not None and self._work + count * self._comparison_work(searching) <= allowed
+        return self._traits is not None and self._work + count * self._comparison_work() <= allowed
 
-    def count_comparisons(self, count: int, *, searching: bool = False) -> None:
+    def count_comparisons(self, count: int) -> None:
         """Count their work, which may put off the next update."""
-        self._work += count * self._comparison_work(searching)
+        self._work += count * self._comparison_work()
         self._plan()
 
     def count_passes(self, count: int) -> None:
@@ -180,4 +183,5 @@ class Planner:
             "work": self._work,
             "traits": self._traits and tuple(self._traits),
             "rows": self._rows,
+            "is_rough": self._is_rough,
         }

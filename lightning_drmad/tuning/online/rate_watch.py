@@ -77,16 +77,16 @@ class RateWatch:
         def best_stretch(sandbox: LeanSandbox, objective: Objective) -> float:
             def value() -> float:
                 with batch_statistics(sandbox.module):
-                    values.append(self._sign * objective.value(self._planner.fixed_sample(searching=True)))
+                    values.append(self._sign * objective.value(self._planner.fixed_sample()))
                 return values[-1]
 
             self._planner.prepare_samples(objective, batch.content)
             return self._rate.best_stretch(value, lambda: sandbox.state.restore_parameters(weights.parameters))
 
-        if self._planner.affords_comparisons(MOST_VALUES, searching=True):
+        if self._planner.affords_comparisons(MOST_VALUES):
             with suppress(Exception):  # the model may reject weights that training would never give it
                 factor = self._pauses.run(weights, batch, best_stretch, differentiates=False)
-            self._planner.count_comparisons(self._fit.ranks.from_first(len(values)), searching=True)
+            self._planner.count_comparisons(self._fit.ranks.from_first(len(values)))
         self._rate.stretch(factor)
         return factor != 1
 
