@@ -20,7 +20,6 @@ from benchmarks.table_data import split
 from benchmarks.table_task import Losses
 
 DIGIT_TASKS = ("digits_mlp", "digits_cnn", "loss_terms")
-_BATCH, _VALIDATION_BATCH = 64, 256
 _TRAINING_DIGITS, _VALIDATION_DIGITS, _MAIN_LABELS = 2000, 1000, 200
 
 
@@ -53,6 +52,8 @@ class SweepTask:
     searched: Mapping[str, Range]
     floats: tuple[str, ...]
     seed: int
+    batch: int = 64
+    validation_batch: int = 256
 
     def model(self, optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.AdamW, **given: Any) -> SweptModel:
         """It also reseeds, so that every fit has the same first weights and batches."""
@@ -62,7 +63,7 @@ class SweepTask:
 
     def loaders(self) -> tuple[DataLoader, DataLoader]:
         train, val, _ = self.parts
-        return loader_of(Rows(*train), _BATCH, shuffle=True), loader_of(Rows(*val), _VALIDATION_BATCH)
+        return loader_of(Rows(*train), self.batch, shuffle=True), loader_of(Rows(*val), self.validation_batch)
 
     def trainer(self, *callbacks: Callback) -> Trainer:
         switches = "logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"

@@ -1,4 +1,4 @@
-"""A fit goes back to its first weights if a high rate has damaged them, or overfitted with no penalty to repair it."""
+"""A fit goes back to its first weights if a high rate has damaged them, or overfitted with no tuned penalty to repair it."""
 
 import math
 from dataclasses import replace
@@ -49,7 +49,26 @@ def test_with_no_penalty_an_early_overfit_starts_again_and_catches_up_with_the_u
     assert loss < 1.03 * plain
 
 
-def test_a_fit_with_a_penalty_or_with_early_stopping_carries_on():
+def test_a_fit_that_overfits_before_its_penalty_is_first_tuned_starts_again():
+    case = replace(decaying(optim.Adam, 3e-3, wide), data=few_rows)
+    with pytest.warns(DrMADWarning, match="started again from its first weights.*raise max_cost"):
+        loss = final_loss(case, Online({"lr": LearningRate(), "l2": L2()}), course := Course())
+    assert len(restarts(course)) == 1 and loss < 1.03 * final_loss(case)
+
+
+@pytest.mark.parametrize(("weight", "expected"), [(1, [24]), (0, [])], ids=["seen to fall", "only rises"])
+def test_the_first_check_may_be_the_low_point_only_if_a_line_search_saw_the_objective_fall(weight, expected):
+    class Drifts(Net):
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", weight * self.loss(batch) + self.global_step)
+
+    case = replace(decaying(optim.Adam, 1e-3, Drifts), data=few_rows)
+    case.fit(online := Online({"lr": LearningRate()}), course := Course())
+    assert restarts(course) == expected
+    assert any("overfitted" in message for entry in online.result.history for message in entry["warnings"])
+
+
+def test_a_fit_with_a_tuned_penalty_or_with_early_stopping_carries_on():
     OVERFITS.fit(Online({"lr": LearningRate(), "l2": L2()}, max_cost=5), course := Course())
     assert not restarts(course)
     stopping = EarlyStopping("val_loss", patience=100)

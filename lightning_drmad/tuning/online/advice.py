@@ -67,10 +67,11 @@ def about_going_back(trouble: Trouble, step: int, before: float, after: float) -
     )
 
 
-def about_starting_again(step: int, before: float) -> str:
+def about_starting_again(step: int, before: float, *, has_penalty: bool) -> str:
+    remedy = "raise max_cost, so that the penalties are tuned sooner" if has_penalty else "declare an L2() too"
     return (
         f"The model had overfitted by step {step}, at a raised learning rate of {before:.3g}. The fit started again "
-        "from its first weights, to catch up with your own rate. To gain from a higher rate, declare an L2() too."
+        f"from its first weights, to catch up with your own rate. To gain from a higher rate, {remedy}."
     )
 
 

@@ -23,11 +23,17 @@ class OverfittingGuard:
         if keeps_first:
             self.first.take()
         self._lowest, self._step_of_best, self.length_at_best = saved.get("record", (math.inf, 0, 0.0))
+        self._has_fallen: bool = saved.get("has_fallen", False)
+
+    def note_fall(self) -> None:
+        """Take it as shown that training has lowered the objective, so that even its first value may be a low point."""
+        self._has_fallen = True
 
     def note(self, value: float, step: int, length: float) -> None:
         """Take the objective on the same sample as before. `length` is the sum of the rates that led to it."""
         if value < self._lowest:
-            self._step_of_best = step if self.best else math.inf  # an objective that has only risen has not turned
+            self._has_fallen |= bool(self.best)
+            self._step_of_best = step if self._has_fallen else math.inf  # one that has only risen has not turned
             self._lowest, self.length_at_best = value, length
             self.best.take()
 
@@ -40,4 +46,9 @@ class OverfittingGuard:
 
     def saved(self) -> dict[str, Any]:
         record = self._lowest, self._step_of_best, self.length_at_best
-        return {"first": self.first.saved(), "best": self.best.saved(), "record": record}
+        return {
+            "first": self.first.saved(),
+            "best": self.best.saved(),
+            "record": record,
+            "has_fallen": self._has_fallen,
+        }

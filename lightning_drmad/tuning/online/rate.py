@@ -50,7 +50,7 @@ class RateSteering:
         self, fit: Fit, moving: Declarations, name: str, bound: type[DistanceBound], saved: dict[str, Any]
     ) -> None:
         self._fit, self._name, self._bound_class, self._saved = fit, name, bound, saved
-        self._has_penalty = bool(moving.penalties)
+        self.has_penalty = bool(moving.penalties)
         self._has_restarted: bool = saved.get("has_restarted", False)
         lower, upper = moving[name].bounds
         self._floor = -math.inf if lower is None else lower
@@ -82,7 +82,7 @@ class RateSteering:
         is_start = not self._fit.trainer.global_step and not saved
         moved = [*weights.parameters, *weights.unmapped.values()]  # a weight map is linear, so both sides move alike
         self._line = LineSearch(moved, None if is_start else saved.get("line", {}))
-        may_restart = is_start and not self._has_penalty and not self._fit.may_stop_early()
+        may_restart = is_start and not self._fit.may_stop_early()
         self._overfitting = OverfittingGuard(weights, saved.get("overfitting", {}), keeps_first=may_restart)
         self._peak = max(self._peak, weights.effects.layout.own_settings["lr"])
         if math.isnan(self._reached):
@@ -133,7 +133,7 @@ class RateSteering:
         if self._follows_bound(planned_steps):
             self._peak = max(self._peak, own)
             over_bound = _MOST_OVER_BOUND * min(max(math.sqrt(_SHORT_FIT / planned_steps), 0.5), 1.0)
-            self._wanted = (over_bound if self._has_penalty else 1.0) * self._bound.add_step(math.exp(self._factor))
+            self._wanted = (over_bound if self.has_penalty else 1.0) * self._bound.add_step(math.exp(self._factor))
 
     def after_update(self) -> None:
         """Change the rate if that is called for. It waits until now, so that each step has the logged rate."""
@@ -168,6 +168,7 @@ class RateSteering:
             self._length *= factor
         if factor > 1:  # the line judges the mean rate so far, and the bound may have raised the rate above that
             self._jump = max(math.log(self._length / self._own_length) - self._factor, 0.0)
+            self._overfitting.note_fall()
             if batch_norms_in_training(self._fit.module):
                 self._stale_until = self._fit.trainer.global_step + _STATISTICS_LAG
         elif factor < 1:  # a new bound looks for the best rate from below
@@ -195,11 +196,16 @@ class RateSteering:
         """Take the objective, which is to be lowered, on the same sample as before."""
         self._overfitting.note(value, self._fit.trainer.global_step, self._length)
 
+    def note_update(self) -> None:
+        """Call it when hypergradients have moved the values. From then on, any penalties can repair overfitting."""
+        if self.has_penalty:
+            self._overfitting.first.forget()
+
     def starts_again(self, value: float) -> bool:
         """Go back to the first weights if the objective's `value` shows early overfitting. Return whether it did.
 
-        With no penalty to repair that, even the best weights at a raised rate are often far worse than those that the
-        user's rate leads to. So the fit catches up with that rate, and the better weights win in the end.
+        With no tuned penalty to repair that, even the best weights at a raised rate are often far worse than those that
+        the user's rate leads to. So the fit catches up with that rate, and the better weights win in the end.
         """
         guard, step = self._overfitting, self._fit.trainer.global_step
         if not (guard.first and self._factor > _CATCHING_UP and guard.has_turned(value, step)):

@@ -124,7 +124,7 @@ class RateWatch:
         comes_again = self._planner.next_update is not None or checks_again
         self._rate.note_objective(value := self._sign * value)
         if self._rate.starts_again(value):
-            message = advice.about_starting_again(step, before)
+            message = advice.about_starting_again(step, before, has_penalty=self._rate.has_penalty)
         elif not comes_again and self._rate.returns_to_best(value):
             message = advice.about_overfitting(step, before, self._rate.peak_rate())
         else:

@@ -184,6 +184,8 @@ class Tuner(Observer):
         self._planner.update_done(found.products if found else None if self._moving else 0, compared=compares)
         if self._watch and compares and value is not None and self._watch.goes_back_from_overfitting(value):
             self._forget_motion()
+        if self._rate and found:
+            self._rate.note_update()
 
     def _measure(
         self, point: TrainingPoint, compares: bool, sandbox: LeanSandbox, objective: Objective
