@@ -1,4 +1,4 @@
-"""`Online()` beside the plain fit where little can be tuned in time: 150 steps of 16, on few rows and on all of them."""
+"""`Online()` beside the plain fit where little can be tuned in time: 150 steps of 16, on few rows and on all."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A fit goes back to its first weights if a high rate has damaged them, or overfitted with no tuned penalty to repair it."""
+"""A fit goes back to its first weights if a high rate has damaged them, or overfitted before a penalty is tuned."""
 
 import math
 from dataclasses import replace
