@@ -222,6 +222,24 @@ def test_every_comparison_reads_the_same_smaller_sample_even_if_the_fit_grows():
     assert all(places == samples[min(samples)] and len(places) == 8 for places in samples.values())
 
 
+@pytest.mark.parametrize("goes_back", [False, True])
+def test_overfitting_on_the_smaller_sample_counts_only_if_the_full_one_agrees(goes_back):
+    class Uneven(Net):
+        def validation_step(self, batch, batch_idx):  # the smaller sample has the even batches
+            moved = self.trained_steps if goes_back or batch_idx % 2 == 0 else -self.trained_steps
+            self.log("val_loss", 200 + moved + 1e-9 * self.loss(batch))
+
+        def setup(self, stage):
+            self.register_buffer("trained_steps", torch.zeros(()))
+
+        def on_train_batch_end(self, *_):
+            self.trained_steps += 1
+
+    data = train_loader(480, batch_size=16), DataLoader(examples(256, 2), 16)
+    replace(decaying(optim.Adam, 1e-4, Uneven), data=lambda: data).fit(online := Online({"lr": LearningRate()}))
+    assert any("overfitted" in text for entry in online.result.history for text in entry["warnings"]) == goes_back
+
+
 def test_a_searchs_smaller_sample_keeps_an_order_that_matters():
     class CarriesState(Net):
         def on_validation_epoch_start(self):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from lightning_drmad.training.weights import TrainedWeights
@@ -39,6 +40,13 @@ class OverfittingGuard:
 
     def was_far_better(self, value: float) -> bool:
         return bool(self.best) and value - self._lowest > _WORSE * abs(self._lowest)
+
+    def best_wins_on(self, objective: Callable[[], float]) -> bool:
+        """Whether the best weights do far better on another sample too. Call it in a sandbox, since it loads them."""
+        now = objective()
+        self.best.load()
+        then = objective()
+        return not now - then <= _WORSE * abs(then)
 
     def has_turned(self, value: float, step: int) -> bool:
         """Whether the objective is clearly up, and has not improved for as many steps as it took to reach its best."""

@@ -126,6 +126,11 @@ class Planner:
         """The validation batches on which one set of weights is compared with another."""
         return self._sample(self._fixed_effort(), 0)
 
+    def larger_sample(self) -> Sample | None:
+        """The sample that the ceiling has cut down to the fixed one, or None if it has not."""
+        full = self._effort_for(0, math.inf)
+        return self._sample(full, 0) if full.validation_work > self._fixed_effort().validation_work else None
+
     def _sample(self, effort: Effort, turn: int) -> Sample:
         if self._held_out.fraction:
             return TuningSample(turn, effort.examples, self._held_out)

@@ -201,14 +201,14 @@ class RateSteering:
         if self.has_penalty:
             self._overfitting.first.forget()
 
-    def starts_again(self, value: float) -> bool:
+    def starts_again(self, value: float, confirms: Callable[[OverfittingGuard], bool]) -> bool:
         """Go back to the first weights if the objective's `value` shows early overfitting. Return whether it did.
 
         With no tuned penalty to repair that, even the best weights at a raised rate are often far worse than those that
         the user's rate leads to. So the fit catches up with that rate, and the better weights win in the end.
         """
         guard, step = self._overfitting, self._fit.trainer.global_step
-        if not (guard.first and self._factor > _CATCHING_UP and guard.has_turned(value, step)):
+        if not (guard.first and self._factor > _CATCHING_UP and guard.has_turned(value, step) and confirms(guard)):
             return False
         guard.first.load()
         guard.first.forget()
@@ -220,13 +220,13 @@ class RateSteering:
         self._apply()
         return True
 
-    def returns_to_best(self, value: float) -> bool:
+    def returns_to_best(self, value: float, confirms: Callable[[OverfittingGuard], bool]) -> bool:
         """Go back to the best weights if they beat the objective's last `value` by far. Return whether it did.
 
         Penalties often repair overfitting, and need the high rate to do it, so only the last value decides. After going
         back, the rate is the constant one that would have trained as far as those weights had.
         """
-        if not self._overfitting.was_far_better(value):
+        if not (self._overfitting.was_far_better(value) and confirms(self._overfitting)):
             return False
         self._overfitting.best.go_back()
         self._guard.keep_present_weights()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from contextlib import nullcontext, suppress
+from functools import partial
 
 import torch
 
@@ -16,6 +17,7 @@ from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online import advice
 from lightning_drmad.tuning.online.blow_up import Trouble
 from lightning_drmad.tuning.online.line_search import MOST_VALUES, batch_statistics
+from lightning_drmad.tuning.online.overfitting import OverfittingGuard
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.planner import Planner
 from lightning_drmad.tuning.online.rate import RateSteering
@@ -106,7 +108,7 @@ class RateWatch:
         with suppress(Exception):  # an update will report the cause
             found = self._pauses.run(weights, batch, value, differentiates=False)
         self._planner.count_comparisons(1)
-        return found is not None and self.goes_back_from_overfitting(found)
+        return found is not None and self.goes_back_from_overfitting(weights, found)
 
     def _next_check(self, last: int, planned: float) -> float:
         usual = last + min(max(last, _FIRST_GAP * planned), _LONGEST_GAP * planned)
@@ -116,18 +118,31 @@ class RateWatch:
     def _has_time_for_another_check(self) -> bool:
         return self._fit.trainer.global_step < (LAST_SHARE - _LONGEST_GAP) * self._planner.schedule.planned
 
-    def goes_back_from_overfitting(self, value: float) -> bool:
+    def goes_back_from_overfitting(self, weights: TrainedWeights, value: float) -> bool:
         """Take the objective on the fixed sample, go back if it was once far better, and return whether the fit did."""
         started, before, step = time.perf_counter(), self._rate.peak_rate(), self._fit.trainer.global_step
         self._rate.compared_at = step
         checks_again = self._has_time_for_another_check() and self._planner.affords_comparisons(1)
         comes_again = self._planner.next_update is not None or checks_again
         self._rate.note_objective(value := self._sign * value)
-        if self._rate.starts_again(value):
+        confirms = partial(self._confirms_overfitting, weights)
+        if self._rate.starts_again(value, confirms):
             message = advice.about_starting_again(step, before, has_penalty=self._rate.has_penalty)
-        elif not comes_again and self._rate.returns_to_best(value):
+        elif not comes_again and self._rate.returns_to_best(value, confirms):
             message = advice.about_overfitting(step, before, self._rate.peak_rate())
         else:
             return False
         self._log.add_entry({}, {"warnings": [message]}, started)
+        return True
+
+    def _confirms_overfitting(self, weights: TrainedWeights, guard: OverfittingGuard) -> bool:
+        """Ask a larger sample, if there is one. A small one may hold almost none of a rare class."""
+        if (sample := self._planner.larger_sample()) is None:
+            return True
+
+        def best_wins(_: LeanSandbox, objective: Objective) -> bool:
+            return guard.best_wins_on(lambda: self._sign * objective.value(sample))
+
+        with suppress(Exception):  # an update or the last validation will report the cause
+            return self._pauses.run(weights, None, best_wins, differentiates=False)
         return True

@@ -182,7 +182,7 @@ class Tuner(Observer):
             self._log.add_entry(found.hypergradients if found else {}, measures, started)
         self._updates.forget_batches()
         self._planner.update_done(found.products if found else None if self._moving else 0, compared=compares)
-        if self._watch and compares and value is not None and self._watch.goes_back_from_overfitting(value):
+        if self._watch and compares and value is not None and self._watch.goes_back_from_overfitting(weights, value):
             self._forget_motion()
         if self._rate and found:
             self._rate.note_update()
