@@ -279,3 +279,16 @@ def test_penalties_start_stronger_under_a_rate_that_is_high_already():
 def test_bounds_hold():
     decaying(optim.Adam, 1e-4).fit(online := Online({"lr": LearningRate(bounds=(None, 2))}))
     assert online.result.settings["lr"] == pytest.approx(2e-4)
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.parametrize(("size", "accumulated", "as_without_penalty"), [(4, 1, True), (16, 1, False), (4, 4, False)])
+def test_tiny_batches_keep_the_rate_at_its_bound(size, accumulated, as_without_penalty):
+    def rate(declared):
+        case = replace(decaying(optim.Adam, 1e-3), data=lambda: (train_loader(1920, batch_size=size), rows()[1]))
+        options = {"accumulate_grad_batches": accumulated}
+        case.fit(online := Online({"lr": LearningRate()} | declared, max_cost=0.001), options=options)
+        return online.result.settings["lr"]
+
+    ratio = rate({"l2": L2()}) / rate({})
+    assert ratio == pytest.approx(1) if as_without_penalty else ratio > 1.1

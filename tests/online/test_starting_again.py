@@ -52,7 +52,7 @@ def test_with_no_penalty_an_early_overfit_starts_again_and_catches_up_with_the_u
 def test_a_fit_that_overfits_before_its_penalty_is_first_tuned_starts_again():
     case = replace(decaying(optim.Adam, 3e-3, wide), data=few_rows)
     with pytest.warns(DrMADWarning, match="started again from its first weights.*raise max_cost"):
-        loss = final_loss(case, Online({"lr": LearningRate(), "l2": L2()}), course := Course())
+        loss = final_loss(case, Online({"lr": LearningRate(), "l2": L2(init=1e-6)}), course := Course())
     assert len(restarts(course)) == 1 and loss < 1.03 * final_loss(case)
 
 

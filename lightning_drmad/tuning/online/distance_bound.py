@@ -75,6 +75,11 @@ class DistanceBound(ABC):
         self._gradients.mul_(_MEMORY).add_(scaled, alpha=weight)
         return self._rate(scaled) if self._progress > 0 else 0.0
 
+    def share_moved(self) -> float:
+        """The weights' distance from the first ones, as a share of their present norm."""
+        now = self._sample(self._weights.parameters)
+        return float(torch.dist(now, self._first) / now.norm())
+
     @property
     def overshoots(self) -> bool:
         """Whether the gradient has, on the whole, pointed back towards the first weights."""

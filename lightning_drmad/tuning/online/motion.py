@@ -20,7 +20,7 @@ class MotionWindow:
     """
 
     def __init__(self, parameters: list[Tensor], saved: dict[str, Any] | None = None) -> None:
-        self._parameters, self._steps = parameters, (saved or {}).get("steps", 0)
+        self._parameters, self.steps = parameters, (saved or {}).get("steps", 0)
         if saved is None:
             self.start, self._gradients = Shelf(parameters), [torch.zeros_like(p) for p in parameters]
         else:
@@ -30,7 +30,7 @@ class MotionWindow:
     @torch.no_grad()
     def add_gradient(self) -> None:
         pairs = [(total, p.grad) for total, p in zip(self._gradients, self._parameters) if p.grad is not None]
-        self._steps += 1
+        self.steps += 1
         if pairs:
             torch._foreach_add_([total for total, _ in pairs], [gradient for _, gradient in pairs])
 
@@ -42,7 +42,7 @@ class MotionWindow:
 
     def gradient_size(self, index: int) -> Tensor:
         """A tensor of about the size of one step's gradient. Batch noise adds up as the root of the steps."""
-        return self._gradients[index] / math.sqrt(max(self._steps, 1))
+        return self._gradients[index] / math.sqrt(max(self.steps, 1))
 
     def saved(self) -> dict[str, Any]:
-        return {"start": self.start.saved(), "gradients": self._gradients, "steps": self._steps}
+        return {"start": self.start.saved(), "gradients": self._gradients, "steps": self.steps}

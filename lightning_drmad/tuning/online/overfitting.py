@@ -42,11 +42,10 @@ class OverfittingGuard:
         return bool(self.best) and value - self._lowest > _WORSE * abs(self._lowest)
 
     def best_wins_on(self, objective: Callable[[], float]) -> bool:
-        """Whether the best weights do far better on another sample too. Call it in a sandbox, since it loads them."""
+        """Whether the best weights do better on another sample too. Call it in a sandbox, since it loads them."""
         now = objective()
         self.best.load()
-        then = objective()
-        return not now - then <= _WORSE * abs(then)
+        return not now <= objective()
 
     def has_turned(self, value: float, step: int) -> bool:
         """Whether the objective is clearly up, and has not improved for as many steps as it took to reach its best."""

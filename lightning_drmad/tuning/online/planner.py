@@ -140,6 +140,10 @@ class Planner:
         """About how many validation examples there are, or None if the data was never measured."""
         return self._traits and round(self._traits.batches * self._traits.rows)
 
+    def examples_in_a_step(self) -> int:
+        """How many training examples make one step, over all the ranks. It is 0 if the data was never measured."""
+        return self._rows * self._fit.trainer.accumulate_grad_batches * self._fit.ranks.size
+
     def sizes(self) -> tuple[ValidationTraits, int]:
         """The traits of the validation data, and the rows of a training batch."""
         assert self._traits is not None

@@ -21,8 +21,8 @@ from lightning_drmad.tuning.online.line_search import LineSearch, batch_norms_in
 from lightning_drmad.tuning.online.overfitting import OverfittingGuard
 
 # The bound is a lower one. Fits of up to 500 steps do best at twice its rate, and those of 2,000 at the bound itself.
-# So do those with no penalty, which overfit above it.
-_MOST_OVER_BOUND, _SHORT_FIT = 2.0, 500
+# So do those with no penalty, which overfit above it, and those with a quarter of a small batch, which are too noisy.
+_MOST_OVER_BOUND, _SHORT_FIT, _SMALL_BATCH = 2.0, 500, 16
 _RISING_SHARE = 0.5  # of the planned steps, in which the bound is followed
 # A raised rate that never decays leaves the last weights noisy, which costs up to a fifth of the loss on tables. So the
 # rise is given back over this last share of the planned steps, for as long as the user's rate is near its peak.
@@ -30,6 +30,8 @@ _SETTLING_SHARE, _NEAR_PEAK = 0.3, 0.99
 _STALL_SHARE, _LONGEST_STALL = 0.1, 200  # of the planned steps, and in steps: how long a loss may take to fall
 _FIRST_STEPS = 8  # in which a setback is looked for. Going back later would waste much of a short fit
 _STATISTICS_LAG = 16  # the steps that BatchNorm's running statistics take to follow a jump of the weights
+_MANY_EPOCHS = 3  # with fewer, a strong penalty costs more than overfitting does
+_MUCH_OF_THE_WEIGHTS = 0.25  # of their norm. A fine-tune moves less, and a strong penalty would erase what it knew
 # The rest are logarithms of factors on the rate.
 _FASTEST_RISE = math.log(1.5)  # in one step; momentum delays the sign of an overshoot
 _NOTCH = math.log(3)  # by which going back lowers the ceiling
@@ -94,12 +96,21 @@ class RateSteering:
         return max(self._reached, self._floor)
 
     @property
-    def log_rise(self) -> float:
-        """The logarithm of how far the rate is above the user's own; 0 if it is not.
+    def own_log_rise(self) -> float:
+        """The logarithm of how far the rate is above the user's own; 0 if it is not."""
+        return max(self._factor, 0.0)
 
-        It is infinite if the weights overshoot, since the rate is then as high as any rise would have made it.
-        """
-        return math.inf if self._bound.overshoots else max(self._factor, 0.0)
+    @property
+    def log_rise(self) -> float:
+        """The same, but infinite if the weights overshoot: the rate is then as high as any rise would have made it."""
+        return math.inf if self._bound.overshoots else self.own_log_rise
+
+    def learns_by_heart(self, planned_steps: float) -> bool:
+        """Whether a raised rate is making much of the weights anew, from examples that come again and again."""
+        if self._factor <= 0 or not self._fit.trainer.current_epoch:
+            return False
+        is_repeating = planned_steps >= _MANY_EPOCHS * (self._fit.epoch_steps() or self._fit.trainer.global_step)
+        return is_repeating and self._bound.share_moved() >= _MUCH_OF_THE_WEIGHTS
 
     @property
     def _given_back(self) -> float:
@@ -120,8 +131,8 @@ class RateSteering:
     def _follows_bound(self, planned_steps: float) -> bool:
         return self._fit.trainer.global_step <= _RISING_SHARE * planned_steps
 
-    def add_gradient(self, planned_steps: float) -> None:
-        """Add this step's gradient to the bound."""
+    def add_gradient(self, planned_steps: float, examples: int) -> None:
+        """Add this step's gradient, which comes from so many examples, to the bound."""
         own = max(float(group["lr"]) for group in self._weights.optimizer.param_groups)
         self._own_length += own
         self._length += own * math.exp(self._factor - self._given_back)
@@ -132,7 +143,8 @@ class RateSteering:
             self._overfitting.first.forget()
         if self._follows_bound(planned_steps):
             self._peak = max(self._peak, own)
-            over_bound = _MOST_OVER_BOUND * min(max(math.sqrt(_SHORT_FIT / planned_steps), 0.5), 1.0)
+            share = min(_SHORT_FIT / planned_steps, examples / _SMALL_BATCH, 1.0)
+            over_bound = max(_MOST_OVER_BOUND * math.sqrt(share), 1.0)
             self._wanted = (over_bound if self.has_penalty else 1.0) * self._bound.add_step(math.exp(self._factor))
 
     def after_update(self) -> None:

@@ -112,6 +112,9 @@ class Tuner(Observer):
             self._forget_motion()
         if self._looks and self._log.history and self._looks.is_due(self._planner.schedule):
             self._look(weights, self._looks, batch)
+        if self._rate and not self._options.is_warm_start:  # a warm start has no ceiling to put off its first update
+            is_likely = partial(self._rate.learns_by_heart, self._planner.schedule.planned)
+            self._updates.prevent_early_overfitting(self._rate.own_log_rise, is_likely)
         if self._moving or self._rate:
             self._updates.watch_if_near()
 
@@ -133,7 +136,7 @@ class Tuner(Observer):
         self._updates.add_gradient()
         if self._rate:
             self._rate.watch_loss()
-            self._rate.add_gradient(self._planner.schedule.planned)
+            self._rate.add_gradient(self._planner.schedule.planned, self._planner.examples_in_a_step())
 
     def after_update(self, steps_taken: int) -> None:
         if self._rate:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online import advice
 from lightning_drmad.tuning.online.effort import MOST_BATCHES
 from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint
-from lightning_drmad.tuning.online.first_values import start_penalties
+from lightning_drmad.tuning.online.first_values import PenaltyStarts
 from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.planner import Planner
@@ -25,6 +25,7 @@ from lightning_drmad.tuning.online.updater import ValueUpdater, facts_of_penalti
 
 # A setting's hypergradient is so noisy that it wanders at its kind's full pace. On digits, half gave 7% less loss.
 _SETTING_PACE = 0.5
+_EARLY_WINDOW = 4  # the steps whose gradients set an early start
 
 
 class Updates:
@@ -46,6 +47,7 @@ class Updates:
     ) -> None:
         self._fit, self._moving, self._planner, self._sign = fit, moving, planner, sign
         self._updater = ValueUpdater(declared, saved.get("steering", {}))
+        self._penalties = PenaltyStarts(self._updater.has_moved, saved.get("early_starts", {}))
         self._times: dict[str, float] = saved.get("times", {})  # each parameter's sum of learning rates so far
         self._timed_until: int = saved.get("timed_until", 0)
         self._window: MotionWindow | None = None
@@ -76,6 +78,20 @@ class Updates:
         if self._window is None and self._is_due_within(WINDOW):
             self._window = MotionWindow(self._weights.parameters)
 
+    def prevent_early_overfitting(self, log_rise: float, is_likely: Callable[[], bool]) -> None:
+        """Start the penalties ahead of the first update, if overfitting `is_likely` by then. Call it before each step.
+
+        `log_rise` is as in `PenaltyStarts`.
+        """
+        if self._penalties.early:
+            self._penalties.follow_rate(self._weights, log_rise)
+        elif not self._times and is_likely() and self._penalties.waiting(self._weights):
+            self._window = self._window or MotionWindow(self._weights.parameters)
+            if self._window.steps >= _EARLY_WINDOW:
+                self._penalties.start_early(self._weights, self._window, log_rise)
+                if not self._is_due_within(WINDOW):
+                    self.stop_watching()
+
     def stop_watching(self) -> None:
         self._window = None
 
@@ -94,14 +110,14 @@ class Updates:
     def begin(self, batch: Batch, log_rise: float) -> TrainingPoint:
         """End the watch, start any penalty that is waiting, and return the point at which to estimate.
 
-        `log_rise` is as in `start_penalties`.
+        `log_rise` is as in `PenaltyStarts`.
         """
         weights, window, step = self._weights, self._window, self._fit.trainer.global_step
         assert window is not None
         for name, rate in zip(weights.names, window.rates()):
             self._times[name] = self._times.get(name, 0.0) + rate * (step - self._timed_until)
         self._timed_until, self._window = step, None
-        self.starts |= start_penalties(weights, window, self._updater.has_moved, log_rise)
+        self.starts |= self._penalties.start_at_update(weights, window, log_rise)
         times, recent = [self._times[name] for name in weights.names], self._planner.training_batches()
         return TrainingPoint(batch, times, window.start, self._sign, self._recent.last(recent, batch))
 
@@ -145,7 +161,8 @@ class Updates:
 
     def saved(self) -> dict[str, Any]:
         times = {"times": dict(self._times), "timed_until": self._timed_until}
-        return times | {"steering": self._updater.saved(), "used": sorted(self.used)}
+        early = {"early_starts": dict(self._penalties.early)}
+        return times | early | {"steering": self._updater.saved(), "used": sorted(self.used)}
 
     def saved_window(self) -> dict[str, Any]:
         return {} if self._window is None else self._window.saved() | {"names": self._weights.names}
