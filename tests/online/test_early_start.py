@@ -25,7 +25,17 @@ def few_rows():
     return train_loader(48, batch_size=12, shuffle=False), DataLoader(examples(240, 2), 12)
 
 
+class Drifts(Net):
+    def __init__(self, optimizer):
+        super().__init__(wide(optimizer).net, optimizer)
+
+    def validation_step(self, batch, batch_idx):
+        self.log("val_loss", self.loss(batch) + self.global_step)
+
+
 FEW_ROWS = replace(decaying(optim.Adam, 1e-3, wide), data=few_rows)
+#: It starts again, so the rate falls while the penalties follow it.
+SEEMS_TO_OVERFIT = replace(decaying(optim.Adam, 1e-3, Drifts), data=few_rows)
 
 
 def online(max_cost=None, **penalty):
@@ -57,15 +67,10 @@ def test_a_short_fit_on_few_rows_beats_the_plain_one(max_cost):
     assert loss < 0.9 * final_loss(FEW_ROWS)
 
 
-def test_until_the_first_update_the_strength_is_the_square_of_the_rise_up_to_a_hundred():
-    class Drifts(Net):  # it seems to overfit, so the rate falls again
-        def validation_step(self, batch, batch_idx):
-            self.log("val_loss", self.loss(batch) + self.global_step)
-
-    case = decaying(optim.Adam, 1e-3, lambda optimizer: Drifts(wide(optimizer).net, optimizer))
-    replace(case, data=few_rows).fit(tuner := online(1), seen := Strengths(tuner))
-    factors = [min(math.exp(rate) ** 2, 100) for rate in seen.rate[seen.start() : first_update(tuner)]]
-    assert {round(factor) for factor in factors} == {1, 16, 100}
+def test_until_the_first_update_the_strength_follows_the_rate():
+    SEEMS_TO_OVERFIT.fit(tuner := online(1), seen := Strengths(tuner))
+    factors = [min(math.exp(rate), 10) ** 1.5 for rate in seen.rate[seen.start() : first_update(tuner)]]
+    assert {round(factor) for factor in factors} == {1, 8, 32}
     for penalty, factor in zip(seen.penalty[seen.start() :], factors):
         assert penalty.exp() / factor == pytest.approx(seen.penalty[seen.start()].exp() / factors[0], rel=1e-4)
 
@@ -101,9 +106,14 @@ def test_a_fit_that_cannot_learn_its_rows_by_heart_waits_for_the_first_update(ca
     assert max(seen.rate) > math.log(4) and seen.start() == first_update(tuner)
 
 
+def test_a_first_update_that_comes_soon_needs_no_early_start():
+    FEW_ROWS.fit(tuner := online(), seen := Strengths(tuner), options={"max_steps": 5 * STEPS})
+    assert max(seen.rate[:10]) > math.log(4) and seen.start() == first_update(tuner)
+
+
 def test_a_fit_resumes_around_an_early_start(tmp_path):
     saving = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, save_on_train_epoch_end=True)
-    case = replace(FEW_ROWS, options={"max_steps": STEPS})
+    case = replace(SEEMS_TO_OVERFIT, options={"max_steps": STEPS})
     whole, _ = case.fit(tuner := online(1), seen := Strengths(tuner), saving, options={"enable_checkpointing": True})
     for saved in 4 * ((seen.start() - 1) // 4), 4 * (seen.start() // 4 + 1):
         resumed, _ = case.fit(online(1), ckpt_path=tmp_path / f"step={saved}.ckpt", **WITHOUT_CODE)

@@ -222,11 +222,11 @@ def test_every_comparison_reads_the_same_smaller_sample_even_if_the_fit_grows():
     assert all(places == samples[min(samples)] and len(places) == 8 for places in samples.values())
 
 
-@pytest.mark.parametrize("goes_back", [False, True])
-def test_overfitting_on_the_smaller_sample_counts_only_if_the_full_one_agrees(goes_back):
+@pytest.mark.parametrize(("in_the_rest", "goes_back"), [(-1.2, False), (-0.9, True), (1, True)])
+def test_overfitting_on_the_smaller_sample_counts_only_if_the_full_one_agrees(in_the_rest, goes_back):
     class Uneven(Net):
         def validation_step(self, batch, batch_idx):  # the smaller sample has the even batches
-            moved = self.trained_steps if goes_back or batch_idx % 2 == 0 else -self.trained_steps
+            moved = self.trained_steps * (in_the_rest if batch_idx % 2 else 1)
             self.log("val_loss", 200 + moved + 1e-9 * self.loss(batch))
 
         def setup(self, stage):

@@ -16,9 +16,9 @@ from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online.motion import MotionWindow
 
 _MOST_RISE = math.log(10)
-# An early start has no update to make it stronger. With the greatest rise, an L2 penalty's gradient is then 0.3 of the
-# loss's. It must stay well below 1, where the penalty erases the model.
-_EARLY_POWER = 2
+# An early start has no update to make it stronger. With the greatest rise, an L2 penalty's gradient is then a tenth
+# of the loss's. Three times as much underfits data with little noise, and ten times as much erases the model.
+_EARLY_POWER = 1.5
 
 
 class PenaltyStarts:

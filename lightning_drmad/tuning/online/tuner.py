@@ -112,7 +112,7 @@ class Tuner(Observer):
             self._forget_motion()
         if self._looks and self._log.history and self._looks.is_due(self._planner.schedule):
             self._look(weights, self._looks, batch)
-        if self._rate and not self._options.is_warm_start:  # a warm start has no ceiling to put off its first update
+        if self._rate:
             is_likely = partial(self._rate.learns_by_heart, self._planner.schedule.planned)
             self._updates.prevent_early_overfitting(self._rate.own_log_rise, is_likely)
         if self._moving or self._rate:

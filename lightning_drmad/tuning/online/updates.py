@@ -26,6 +26,7 @@ from lightning_drmad.tuning.online.updater import ValueUpdater, facts_of_penalti
 # A setting's hypergradient is so noisy that it wanders at its kind's full pace. On digits, half gave 7% less loss.
 _SETTING_PACE = 0.5
 _EARLY_WINDOW = 4  # the steps whose gradients set an early start
+_LATE_SHARE = 0.2  # of the planned steps. Updates that begin sooner have the time to repair overfitting
 
 
 class Updates:
@@ -79,18 +80,22 @@ class Updates:
             self._window = MotionWindow(self._weights.parameters)
 
     def prevent_early_overfitting(self, log_rise: float, is_likely: Callable[[], bool]) -> None:
-        """Start the penalties ahead of the first update, if overfitting `is_likely` by then. Call it before each step.
+        """Start the penalties ahead of a late first update, if overfitting `is_likely`. Call it before each step.
 
         `log_rise` is as in `PenaltyStarts`.
         """
         if self._penalties.early:
             self._penalties.follow_rate(self._weights, log_rise)
-        elif not self._times and is_likely() and self._penalties.waiting(self._weights):
+        elif self._first_update_is_late() and is_likely() and self._penalties.waiting(self._weights):
             self._window = self._window or MotionWindow(self._weights.parameters)
             if self._window.steps >= _EARLY_WINDOW:
                 self._penalties.start_early(self._weights, self._window, log_rise)
                 if not self._is_due_within(WINDOW):
                     self.stop_watching()
+
+    def _first_update_is_late(self) -> bool:
+        due = self._planner.next_update
+        return not self._times and (due is None or due > _LATE_SHARE * self._planner.schedule.planned)
 
     def stop_watching(self) -> None:
         self._window = None
