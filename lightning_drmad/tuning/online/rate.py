@@ -21,7 +21,7 @@ from lightning_drmad.tuning.online.line_search import LineSearch, batch_norms_in
 from lightning_drmad.tuning.online.overfitting import OverfittingGuard
 
 # The bound is a lower one. Fits of up to 500 steps do best at twice its rate, and those of 2,000 at the bound itself.
-# So do those with no penalty, which overfit above it, and those with a quarter of a small batch, which are too noisy.
+# So do those with no penalty, which overfit above it, and those with 4 examples in a step, which are too noisy.
 _MOST_OVER_BOUND, _SHORT_FIT, _SMALL_BATCH = 2.0, 500, 16
 _RISING_SHARE = 0.5  # of the planned steps, in which the bound is followed
 # A raised rate that never decays leaves the last weights noisy, which costs up to a fifth of the loss on tables. So the
@@ -96,14 +96,14 @@ class RateSteering:
         return max(self._reached, self._floor)
 
     @property
-    def own_log_rise(self) -> float:
+    def actual_log_rise(self) -> float:
         """The logarithm of how far the rate is above the user's own; 0 if it is not."""
         return max(self._factor, 0.0)
 
     @property
     def log_rise(self) -> float:
         """The same, but infinite if the weights overshoot: the rate is then as high as any rise would have made it."""
-        return math.inf if self._bound.overshoots else self.own_log_rise
+        return math.inf if self._bound.overshoots else self.actual_log_rise
 
     def learns_by_heart(self, planned_steps: float) -> bool:
         """Whether a raised rate is making much of the weights anew, from examples that come again and again."""

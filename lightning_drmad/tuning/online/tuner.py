@@ -114,7 +114,7 @@ class Tuner(Observer):
             self._look(weights, self._looks, batch)
         if self._rate:
             is_likely = partial(self._rate.learns_by_heart, self._planner.schedule.planned)
-            self._updates.prevent_early_overfitting(self._rate.own_log_rise, is_likely)
+            self._updates.prevent_early_overfitting(self._rate.actual_log_rise, is_likely)
         if self._moving or self._rate:
             self._updates.watch_if_near()
 
