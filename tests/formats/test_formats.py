@@ -12,15 +12,15 @@ from lightning.pytorch import Callback
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, Frozen, Shortcut, load_values
 from lightning_drmad.command.arguments import COMMAND
-from tests.formats import released
+from tests.formats import released, released_3
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.command import losses, results, run
 from tests.support.models import WITHOUT_CODE, Case, relative_error, train_loader, val_loader
 from tests.support.project import write_project
 
-V1, V2 = Path(__file__).parent / "v1", Path(__file__).parent / "v2"
+V1, V2, V3 = (Path(__file__).parent / name for name in ("v1", "v2", "v3"))
 #: How each program ended when the release that wrote its file carried on.
-V2_ENDS = torch.load(V2 / "carried_on.pt")
+V2_ENDS, V3_ENDS = torch.load(V2 / "carried_on.pt"), torch.load(V3 / "carried_on.pt")
 
 
 def in_order(steps):
@@ -143,3 +143,36 @@ def test_a_job_of_version_2_carries_on_in_its_wandb_run():
     assert result.keys() >= earlier.keys()
     assert result["history"][-1].keys() >= earlier["history"][-1].keys()
     assert list(Path("run/wandb").glob(f"offline-run-*-{json.loads((V2 / 'job/wandb_run.json').read_text())['id']}"))
+
+
+@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
+@pytest.mark.parametrize("name", released_3.FITS)
+def test_an_online_fit_of_version_3_carries_on_from_its_values_and_history(name):
+    class Notes(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            first.update({} if first else {key: value.clone() for key, value in trainer.callbacks[0].values.items()})
+
+    path, first = V3 / f"{name}.ckpt", {}
+    online, loss = released_3.fit(name, Notes(), ckpt_path=path, **WITHOUT_CODE)
+    torch.testing.assert_close(first, dict(load_values(path)), rtol=0, atol=0)
+    history = torch.load(path)["callbacks"]["DrMAD"]["ranks"][0]["online"]["history"]
+    assert online.result.history[: len(history)] == history
+    assert online.result.history[-1]["training_steps"] == released_3.STEPS
+    assert not any(column(online.result, "diverged")[len(history) :])
+    assert loss < 1.1 * V3_ENDS[name]
+
+
+def test_a_tuning_of_version_3_carries_on():
+    result = released_3.tuning(shutil.copy(V3 / "state.pt", "."), 4)
+    assert column(result, "val_loss") == pytest.approx(V3_ENDS["tuning"], rel=1e-4)
+
+
+def test_values_of_version_3_give_their_settings():
+    rates = []
+
+    class Notes(Callback):
+        def on_before_optimizer_step(self, trainer, pl_module, optimizer):
+            optimizer.register_step_post_hook(lambda *_: rates.append(optimizer.param_groups[0]["lr"]))
+
+    released_3.case_of("default").fit(Frozen(values=load_values(V3 / "values.pt")), Notes())
+    assert rates[-1] == pytest.approx(V3_ENDS["settings"]["lr"])
