@@ -16,9 +16,9 @@ from lightning_drmad.recipes.digits import Digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks.digit_workloads import part
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
-from benchmarks.workloads import part
 from lightning_drmad import L2, DrMAD, Exact, Shortcut, load_values, save_values
 
 _SIDE, _WIDTH = 14, 16

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.digit_workloads import WORKLOADS
 from benchmarks.markdown import median_and_range, table
 from benchmarks.measure import METHODS, in_a_new_process, measure
-from benchmarks.workloads import WORKLOADS
 
 Runs = dict[str, list[dict[str, Any]]]
 

@@ -18,9 +18,9 @@ from torch import nn
 from torch.utils.data import Subset
 
 from benchmarks import ours
+from benchmarks.digit_workloads import WORKLOADS, Workload, part
 from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import prepare
-from benchmarks.workloads import WORKLOADS, Workload, part
 from lightning_drmad import L2, DrMAD, MetaTrainer, Online
 
 TASKS = {name: WORKLOADS[name] for name in ("noisy", "mlp", "cnn", "transformer")}

@@ -14,9 +14,9 @@ from lightning_drmad.recipes.digits import Digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from benchmarks.digit_workloads import mlp, part
 from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import prepare
-from benchmarks.workloads import mlp, part
 from lightning_drmad import L2, Frozen, Online
 
 Examples = tuple[Tensor, Tensor]

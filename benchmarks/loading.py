@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import ours
+from benchmarks.digit_workloads import WORKLOADS, part
 from benchmarks.markdown import median_and_range
 from benchmarks.measure import prepare
-from benchmarks.workloads import WORKLOADS, part
 from lightning_drmad import Shortcut
 
 _WORKLOAD = replace(WORKLOADS["noisy"], steps=500, batch_size=20)

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 
 from benchmarks import ours, rivals
-from benchmarks.workloads import WORKLOADS, Workload
+from benchmarks.digit_workloads import WORKLOADS, Workload
 from lightning_drmad import Exact, Implicit, Shortcut
 
 RIVALS: dict[str, Callable[..., Any]] = {

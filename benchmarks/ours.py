@@ -11,7 +11,7 @@ from lightning_drmad.recipes.classifiers import Batch, Classifier
 from lightning_drmad.recipes.digits import Digits
 from torch import Tensor, nn
 
-from benchmarks.workloads import Workload, penalty
+from benchmarks.digit_workloads import Workload, penalty
 from lightning_drmad import L2, DrMAD, Online
 
 

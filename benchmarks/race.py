@@ -22,9 +22,9 @@ from torch import nn
 from torch.utils.data import Subset
 
 from benchmarks import ours
+from benchmarks.digit_workloads import WORKLOADS, part
 from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import RIVALS, in_a_new_process, prepare
-from benchmarks.workloads import WORKLOADS, part
 from lightning_drmad import L2, Implicit, MetaAdam, MetaTrainer, Online, Shortcut
 from lightning_drmad.objective.validation_data import HeldOut
 from lightning_drmad.reporting.plots import panels, save

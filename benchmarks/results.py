@@ -18,9 +18,9 @@ from lightning_drmad.recipes.classifiers import Classifier
 from torch import nn
 
 from benchmarks import ours
+from benchmarks.digit_workloads import WORKLOADS, Workload, part
 from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import prepare
-from benchmarks.workloads import WORKLOADS, Workload, part
 from lightning_drmad import Shortcut, compare_to_exact
 
 _PAPER = WORKLOADS["mlp"]

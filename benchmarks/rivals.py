@@ -9,8 +9,8 @@ from lightning_drmad.recipes.digits import Digits
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from benchmarks.digit_workloads import Workload, part, penalty
 from benchmarks.ours import train
-from benchmarks.workloads import Workload, part, penalty
 
 Strengths = dict[str, Tensor]
 _SOLVER_STEPS = 50

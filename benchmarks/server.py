@@ -13,9 +13,9 @@ from statistics import median
 from lightning_drmad.recipes.classifiers import Classifier
 
 from benchmarks import ours
+from benchmarks.digit_workloads import WORKLOADS
 from benchmarks.markdown import median_and_range
 from benchmarks.measure import prepare
-from benchmarks.workloads import WORKLOADS
 from lightning_drmad import HyperparameterServer, Shortcut
 
 

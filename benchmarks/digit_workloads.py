@@ -1,4 +1,4 @@
-"""The training problems that every method is given, in a form that needs no framework."""
+"""The digit problems on which costs and hypergradients are measured, in a form that needs no framework."""
 
 from __future__ import annotations
 
