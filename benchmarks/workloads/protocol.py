@@ -1,0 +1,119 @@
+"""How a workload is trained, and scored as its user would score it: by its best checkpoint, without any callback."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from torch.utils.data import DataLoader, TensorDataset
+
+from benchmarks.cases import Figures
+from benchmarks.workloads.averaging import BestAverage, State
+from benchmarks.workloads.base import Parts, Settings, Workload
+
+_VALIDATIONS = 20
+#: A patient fit may take ten times the steps, and validates five times in each usual length.
+_PATIENT_LENGTHS, _PATIENT_VALIDATIONS, _PATIENCE = 10, 5, 3
+
+
+@dataclass(frozen=True)
+class Training:
+    """One workload with one choice of settings."""
+
+    workload: type[Workload]
+    folder: Path
+    settings: Settings
+    #: Whether it trains until validation stops improving, which suits only a constant rate.
+    patient: bool = False
+
+    def fit(self, seed: int, *callbacks: Callback) -> Figures:
+        with TemporaryDirectory() as checkpoints:
+            best = ModelCheckpoint(checkpoints, monitor="val_loss")
+            model, seconds = self._trained(seed, [*callbacks, best])
+            kept = torch.load(best.best_model_path, weights_only=False)["state_dict"]
+        return self._figures(model, kept, seconds)
+
+    def averaged_fit(self, seed: int) -> Figures:
+        """The plain fit, of which the best averaged or raw weights are kept."""
+        spare = self.model()
+        _, val, _ = self.loaders(seed)
+
+        def validation_loss(state: State) -> float:
+            spare.load_state_dict(state)
+            return _loss_and_error(spare, val)[0]
+
+        averages = BestAverage(validation_loss)
+        model, seconds = self._trained(seed, [averages])
+        return self._figures(model, averages.best, seconds)
+
+    def model(self) -> Workload:
+        return self.workload(self.folder, self.settings)
+
+    def loaders(self, seed: int = 0) -> tuple[DataLoader, DataLoader, DataLoader]:
+        """For training, validation and test. The seed sets the order of training alone."""
+        train, val, test = (TensorDataset(*part) for part in _parts(self.workload, self.folder))
+        order = torch.Generator().manual_seed(seed)
+        return (
+            DataLoader(train, self.settings.batch, shuffle=True, drop_last=True, generator=order),
+            DataLoader(val, self.settings.val_batch),
+            DataLoader(test, self.settings.val_batch),
+        )
+
+    def trainer(self, *callbacks: Callback) -> Trainer:
+        steps = self.settings.steps
+        stopping = [EarlyStopping("val_loss", patience=_PATIENCE)] if self.patient else []
+        return Trainer(
+            max_steps=steps * _PATIENT_LENGTHS if self.patient else steps,
+            val_check_interval=steps // (_PATIENT_VALIDATIONS if self.patient else _VALIDATIONS),
+            check_val_every_n_epoch=None,
+            callbacks=[*callbacks, *stopping],
+            accelerator="cpu",
+            logger=False,
+            num_sanity_val_steps=0,
+            enable_checkpointing=any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+
+    def _trained(self, seed: int, callbacks: list[Callback]) -> tuple[Workload, float]:
+        train, val, _ = self.loaders(seed)
+        torch.manual_seed(seed)
+        model = self.model()
+        trainer = self.trainer(*callbacks)
+        started = time.process_time()
+        trainer.fit(model, train, val)
+        return model, time.process_time() - started
+
+    def _figures(self, trained: Workload, state: State, seconds: float) -> Figures:
+        _, val, test = self.loaders()
+        kept = self.model()
+        kept.load_state_dict(state)
+        test_loss, error = _loss_and_error(kept, test)
+        return Figures(
+            test=test_loss,
+            val=_loss_and_error(kept, val)[0],
+            error=error,
+            last=_loss_and_error(trained, test)[0],
+            steps=trained.global_step,
+            seconds=seconds,
+        )
+
+
+@cache
+def _parts(workload: type[Workload], folder: Path) -> Parts:
+    return workload.read(folder)
+
+
+@torch.no_grad()
+def _loss_and_error(model: Workload, loader: DataLoader) -> list[float]:
+    """Each batch counts by its size, as in Lightning's own means."""
+    model.eval()
+    rows = torch.tensor([[len(batch[0]), *map(float, model.loss_and_error(batch))] for batch in loader])
+    sizes, scores = rows[:, :1], rows[:, 1:]
+    return ((sizes * scores).sum(0) / sizes.sum()).tolist()
