@@ -60,10 +60,11 @@ lint: $(VENV)/has-dev
 	$(BIN)/lint-imports --no-cache
 
 # An environment of its own, because Hydra's sweeper holds Optuna back at version 2.
-NAME ?= cost
+# `make benchmark ARGS=...` is the runner, and NAME=cost one of the scripts beside it.
+NAME :=
 benchmark:
 	$(MAKE) VENV=.venv-benchmarks .venv-benchmarks/has-benchmarks
-	.venv-benchmarks/bin/python -m benchmarks.$(NAME) $(ARGS)
+	.venv-benchmarks/bin/python -m benchmarks$(if $(NAME),.$(NAME)) $(ARGS)
 
 $(VENV)/has-%: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

@@ -1,1 +1,5 @@
-"""Measurements. Run them from the checkout, as `python -m benchmarks.NAME`."""
+"""Measurements, run from the checkout.
+
+`python -m benchmarks` compares test losses, on the families of tasks in `benchmarks.families`. The scripts beside it
+measure other things, as `python -m benchmarks.NAME`.
+"""

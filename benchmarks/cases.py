@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from lightning.pytorch import Callback
 
@@ -14,6 +16,7 @@ from benchmarks.baselines import entries, stored
 
 #: The names of the fit with no callback, and of the method that runs by default.
 PLAIN, ONLINE = "plain", "online"
+Choice = TypeVar("Choice")
 
 
 @dataclass(frozen=True)
@@ -97,3 +100,21 @@ def with_callback(fit: Fit, new_callback: Callable[[], Callback]) -> Method:
 
 def _fit_with(fit: Fit, new_callback: Callable[[], Callback], seed: int) -> Figures:
     return fit(seed, new_callback())
+
+
+def timed(work: Callable[..., object], *arguments: Any, **options: Any) -> float:
+    """Does the work, and returns its seconds of process time."""
+    started = time.process_time()
+    work(*arguments, **options)
+    return time.process_time() - started
+
+
+def best_on_validation(fits: Mapping[Choice, Figures]) -> tuple[Choice, Figures]:
+    """The choice with the lowest validation loss, and its figures. A fit that diverged comes last."""
+
+    def loss(choice: Choice) -> float:
+        val = fits[choice].val
+        return math.inf if val is None or math.isnan(val) else val
+
+    best = min(fits, key=loss)
+    return best, fits[best]

@@ -1,6 +1,6 @@
 """How much a fit's peak memory grows, with and without `Online()`, each in a process of its own. Linux only.
 
-`--data` is the folder that `benchmarks.pretrained` describes.
+`--data` is the folder that `benchmarks.data_folder` describes.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.markdown import table
 from benchmarks.measure import prepare, watched
-from benchmarks.pretrained import questions
+from benchmarks.pretrained_data import questions
 from benchmarks.pretrained_models import FineTune, SentenceClassifier
 from lightning_drmad import Online
 

@@ -1,6 +1,6 @@
-"""Runs the experiments of docs/results.md through the `drmad` command, and prints their tables.
+"""Runs the paper's experiments through the `drmad` command, and prints their tables.
 
-Finished runs are kept in the output folder and not repeated; stopped ones resume.
+Every call runs them anew, in a new folder inside `--output`, so that no figure is older than the code.
 """
 
 from __future__ import annotations
@@ -9,6 +9,8 @@ import argparse
 import json
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -44,12 +46,10 @@ EXPERIMENTS = {
 
 def _run(name: str, seed: int, data: Path, output: Path) -> Path:
     folder = output / name / str(seed)
-    if not (folder / "finished").exists():
-        settings = [*EXPERIMENTS[name].split(), f"seed={seed}", "threads=1", f"hydra.run.dir={folder}"]
-        settings += [] if name == "cnn" else [f"data.root={data / ('omniglot' if 'omniglot' in name else 'mnist')}"]
-        settings += ["comparisons.long=null"] if name == "figure3" and seed > 0 else []
-        subprocess.run([sys.executable, "-m", "lightning_drmad", *settings], check=True, stdout=sys.stderr)
-        (folder / "finished").touch()
+    settings = [*EXPERIMENTS[name].split(), f"seed={seed}", "threads=1", f"hydra.run.dir={folder}"]
+    settings += [] if name == "cnn" else [f"data.root={data / ('omniglot' if 'omniglot' in name else 'mnist')}"]
+    settings += ["comparisons.long=null"] if name == "figure3" and seed > 0 else []
+    subprocess.run([sys.executable, "-m", "lightning_drmad", *settings], check=True, stdout=sys.stderr)
     return folder
 
 
@@ -119,12 +119,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
     prepare(threads=1)
+    options.output.mkdir(parents=True, exist_ok=True)
+    output = Path(tempfile.mkdtemp(prefix=time.strftime("%Y-%m-%d_%H-%M_"), dir=options.output))
     rows = []
     for name in options.only:
         if name in extras:
             extras[name](str(options.data / "mnist"), options.seeds)
         else:
-            rows += _rows(name, [_run(name, seed, options.data, options.output) for seed in options.seeds])
+            rows += _rows(name, [_run(name, seed, options.data, output) for seed in options.seeds])
     losses = ["Untuned test loss", "Tuned", "Untuned test error, %", "Tuned"]
     print(table(["Experiment", "Best steps", *losses, "Measures, and each seed"], rows) if rows else "")
 

@@ -1,4 +1,4 @@
-"""The models of the sweep benchmark: ordinary LightningModules that know nothing of this library."""
+"""The models of the families `tables` and `digits`: ordinary LightningModules that know nothing of this library."""
 
 from __future__ import annotations
 
@@ -40,13 +40,6 @@ class SweptModel(LightningModule):
         )
         cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
-
-
-class ConstantRate(SweptModel):
-    """Has no scheduler."""
-
-    def configure_optimizers(self) -> Any:
-        return super().configure_optimizers()["optimizer"]
 
 
 class Augmented(SweptModel):

@@ -1,4 +1,4 @@
-"""The tasks of the sweep benchmark: for each, its data, its model, its default numbers, and what a sweep searches."""
+"""The tasks of the families `tables` and `digits`: each one's data, model and numbers, and what a sweep searches."""
 
 from __future__ import annotations
 
@@ -15,12 +15,19 @@ from lightning_drmad.recipes.mnist import bundled_digits
 from torch import nn
 from torch.utils.data import DataLoader
 
+from benchmarks.cases import Figures, timed
 from benchmarks.sweep_models import SIDE, Augmented, Batch, LossTerms, SweptModel, cnn, mlp
 from benchmarks.table_data import split
-from benchmarks.table_task import Losses
 
 DIGIT_TASKS = ("digits_mlp", "digits_cnn", "loss_terms")
 _TRAINING_DIGITS, _VALIDATION_DIGITS, _MAIN_LABELS = 2000, 1000, 200
+
+
+class Losses(NamedTuple):
+    """Validation comes first, so that `min` picks on it."""
+
+    val: float
+    test: float
 
 
 class Range(NamedTuple):
@@ -70,12 +77,11 @@ class SweepTask:
         quiet: dict[str, Any] = dict.fromkeys(switches, False)
         return Trainer(max_steps=self.steps, callbacks=list(callbacks), limit_val_batches=0, accelerator="cpu", **quiet)
 
-    def fit(self, model: SweptModel, *callbacks: Callback) -> Losses:
-        self.trainer(*callbacks).fit(model, *self.loaders())
-        return self.losses(model)
+    def fit(self, model: SweptModel, *callbacks: Callback) -> Figures:
+        return self.figures(model, timed(self.trainer(*callbacks).fit, model, *self.loaders()))
 
     def bare_fit(self, model: SweptModel) -> Losses:
-        """The same as `fit`, bit for bit, in half the time. It is for the trials of a search, which are not timed."""
+        """The losses of `fit`, bit for bit, in half the time. It is for the trials of a search, which are not timed."""
         model.trainer = self.trainer()
         configured = model.configure_optimizers()
         optimizer, scheduler = configured["optimizer"], configured["lr_scheduler"]["scheduler"]
@@ -85,6 +91,10 @@ class SweepTask:
             optimizer.step()
             scheduler.step()
         return self.losses(model)
+
+    def figures(self, model: SweptModel, seconds: float | None = None) -> Figures:
+        losses = self.losses(model)
+        return Figures(test=losses.test, val=losses.val, seconds=seconds)
 
     @torch.no_grad()
     def losses(self, model: SweptModel) -> Losses:

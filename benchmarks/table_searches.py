@@ -1,26 +1,20 @@
-"""The baselines of the table benchmark. Each picks on the whole validation set."""
+"""The searches for a table's penalties that `Online` is compared with. Each picks on the whole validation set."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cache
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from benchmarks.table_task import Losses, Penalty, Task
+from benchmarks.cases import Figures, best_on_validation
+from benchmarks.table_task import Penalty, table_task
 
 _STRENGTHS = (1e-5, *(10 ** (half / 2) for half in range(-8, -1)))
 _LASSO_STRENGTHS = tuple(10 ** (half / 2) for half in range(-7, -2))
-BEST_SINGLE = "Best single strength"
-
-
-class Row(NamedTuple):
-    test_loss: float
-    fits: int
-    seconds: float
+_LAYERS = 3
 
 
 def _l2(strengths: Sequence[float], lasso: float = 0.0) -> Penalty:
@@ -31,57 +25,44 @@ def _l2(strengths: Sequence[float], lasso: float = 0.0) -> Penalty:
     return penalty
 
 
-def plain(task: Task) -> dict[str, Row]:
-    started = time.perf_counter()
-    return {"Plain fit": Row(task.fit(task.model()).test, 1, time.perf_counter() - started)}
+@cache
+def _best_strength(table: str, seed: int) -> tuple[float, Figures]:
+    task = table_task(table, seed)
+    return best_on_validation({strength: task.fit(task.model(_l2([strength] * _LAYERS))) for strength in _STRENGTHS})
 
 
-def grids(task: Task) -> dict[str, Row]:
-    started = time.perf_counter()
-    by_strength = {strength: task.fit(task.model(_l2([strength] * 3))) for strength in _STRENGTHS}
-    best, count = min(by_strength, key=by_strength.__getitem__), len(by_strength)
-    each = (time.perf_counter() - started) / count
-    refit = task.fit(task.model(_l2([best] * 3)), pooled=True)
-    lassos = [task.fit(task.model(_l2([best] * 3, lasso))) for lasso in _LASSO_STRENGTHS]
-    found = {
-        "One strength of 1e-3": (by_strength[1e-3], 1),
-        BEST_SINGLE: (by_strength[best], count),
-        "The same, refit with the validation rows": (refit, count + 1),
-        "One group-lasso strength on the inputs": (min(by_strength[best], *lassos), count + len(lassos)),
-    }
-    return {name: Row(losses.test, fits, fits * each) for name, (losses, fits) in found.items()}
+def best_single(table: str, seed: int) -> Figures:
+    """The best of eight strengths, each shared by all layers."""
+    return _best_strength(table, seed)[1]
 
 
-class _Pruning(Callback):
-    """What Optuna's own Lightning callback does."""
-
-    def __init__(self, trial: Any) -> None:
-        self._trial, self.pruned = trial, False
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._trial.report(float(trainer.callback_metrics["val_loss"]), trainer.current_epoch)
-        self.pruned = trainer.should_stop = self._trial.should_prune()
+def best_single_refit(table: str, seed: int) -> Figures:
+    """That strength, trained once more with the validation rows added."""
+    task = table_task(table, seed)
+    strength, _ = _best_strength(table, seed)
+    return replace(task.fit(task.model(_l2([strength] * _LAYERS)), pooled=True), val=None)
 
 
-def optuna_search(task: Task, *, pruning: bool) -> dict[str, Row]:
-    """Optuna's default sampler and, with `pruning`, its default pruner, over logarithmic ranges."""
+def group_lasso(table: str, seed: int) -> Figures:
+    """That strength, and the best of five for a group lasso on the inputs, or none."""
+    task = table_task(table, seed)
+    strength, without = _best_strength(table, seed)
+    fits = {lasso: task.fit(task.model(_l2([strength] * _LAYERS, lasso))) for lasso in _LASSO_STRENGTHS}
+    return best_on_validation({0.0: without} | fits)[1]
+
+
+def optuna_search(table: str, trials: int, seed: int) -> Figures:
+    """Optuna's default sampler, over each layer's strength and the rate."""
     import optuna
 
+    task = table_task(table, seed)
+    fits: dict[int, Figures] = {}
+
     def objective(trial: optuna.Trial) -> float:
-        strengths = [trial.suggest_float(f"layer {layer}", 1e-5, 1.0, log=True) for layer in range(3)]
-        model, watch = task.model(_l2(strengths), trial.suggest_float("rate", 1e-3, 1e-1, log=True)), _Pruning(trial)
-        losses = task.fit(model, watch, validates=True) if pruning else task.fit(model)
-        if watch.pruned:
-            raise optuna.TrialPruned
-        finished.append(losses)
-        return losses.val
+        strengths = [trial.suggest_float(f"layer {layer}", 1e-5, 1.0, log=True) for layer in range(_LAYERS)]
+        fits[trial.number] = task.fit(task.model(_l2(strengths), trial.suggest_float("rate", 1e-3, 1e-1, log=True)))
+        return fits[trial.number].known()["val"]
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    finished: list[Losses] = []
-    rows, started = {}, time.perf_counter()
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=task.seed))
-    for trials in (30, 100):
-        study.optimize(objective, trials - len(study.trials))
-        name = f"Optuna, {trials} trials{', pruned' if pruning else ''}"
-        rows[name] = Row(min(finished).test, trials, time.perf_counter() - started)
-    return rows
+    optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed)).optimize(objective, trials)
+    return best_on_validation(fits)[1]

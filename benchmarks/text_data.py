@@ -16,6 +16,8 @@ import torch
 from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 from torch import Tensor
 
+from benchmarks.data_folder import located
+
 Part = tuple[Tensor, Tensor]
 SITES = ("amazon_cells", "imdb", "yelp")
 FEATURES = 2000
@@ -58,15 +60,20 @@ def news(data: Path, language: str) -> Noisy:
     return Noisy(train, val, test, labels[3])
 
 
+def reviews(data: Path) -> list[tuple[str, ...]]:
+    """Each sentence, its label and its site."""
+    return [
+        (*line.rsplit("\t", 1), site)
+        for site in SITES
+        for line in located(data, f"sentiment/{site}_labelled.txt").read_bytes().decode().split("\n")
+        if line
+    ]
+
+
 @cache
 def sentiment(data: Path, seed: int) -> Noisy:
     """Sentences from three sites, split 60, 15 and 25%. The seed picks one site, whose training labels are shuffled."""
-    rows = [
-        (*line.rsplit("\t", 1), site)
-        for site in SITES
-        for line in (data / "sentiment" / f"{site}_labelled.txt").read_bytes().decode().split("\n")
-        if line
-    ]
+    rows = reviews(data)
     random = np.random.default_rng(seed)
     parts = [[rows[i] for i in part] for part in np.split(random.permutation(len(rows)), [1800, 2250])]
     labels = [torch.tensor([int(row[1]) for row in part]) for part in parts]

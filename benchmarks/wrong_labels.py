@@ -1,6 +1,6 @@
 """Finding wrong labels in one fit, beside cleanlab, ranking by loss, and a fit on the validation rows alone.
 
-`--data` is the folder that `benchmarks.text_data` and `benchmarks.pretrained` describe.
+`--data` is the folder that `benchmarks.text_data` and `benchmarks.data_folder` describe.
 """
 
 from __future__ import annotations
@@ -106,7 +106,7 @@ OURS = {"`Online`": _online, "`Online` on the true labels": lambda task: _online
 @torch.no_grad()
 def _embedded(data: Path, part: str, output: Path) -> Part:
     """Banking77's questions as MiniLM's embeddings, which are kept in the output folder."""
-    from benchmarks.pretrained import questions
+    from benchmarks.pretrained_data import questions
     from benchmarks.pretrained_models import SentenceClassifier
 
     (tokens, labels), path = questions(data, part), output / f"banking77_{part}.npy"

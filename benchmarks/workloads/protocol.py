@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.cases import Figures
+from benchmarks.cases import Figures, timed
 from benchmarks.workloads.averaging import BestAverage, State
 from benchmarks.workloads.base import Parts, Settings, Workload
 
@@ -57,7 +57,7 @@ class Training:
 
     def loaders(self, seed: int = 0) -> tuple[DataLoader, DataLoader, DataLoader]:
         """For training, validation and test. The seed sets the order of training alone."""
-        train, val, test = (TensorDataset(*part) for part in _parts(self.workload, self.folder))
+        train, val, test = (TensorDataset(*part) for part in _parts(self.workload.read, self.folder))
         order = torch.Generator().manual_seed(seed)
         return (
             DataLoader(train, self.settings.batch, shuffle=True, drop_last=True, generator=order),
@@ -85,10 +85,7 @@ class Training:
         train, val, _ = self.loaders(seed)
         torch.manual_seed(seed)
         model = self.model()
-        trainer = self.trainer(*callbacks)
-        started = time.process_time()
-        trainer.fit(model, train, val)
-        return model, time.process_time() - started
+        return model, timed(self.trainer(*callbacks).fit, model, train, val)
 
     def _figures(self, trained: Workload, state: State, seconds: float) -> Figures:
         _, val, test = self.loaders()
@@ -106,8 +103,8 @@ class Training:
 
 
 @cache
-def _parts(workload: type[Workload], folder: Path) -> Parts:
-    return workload.read(folder)
+def _parts(read: Callable[[Path], Parts], folder: Path) -> Parts:
+    return read(folder)
 
 
 @torch.no_grad()
