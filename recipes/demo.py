@@ -33,15 +33,24 @@ class ConvNet(Classifier):
         return [optimizer], [{"scheduler": cosine, "interval": "step"}]
 
 
-def _row(label: str, data: Digits, options: argparse.Namespace, *callbacks: Callback) -> str:
-    torch.manual_seed(options.seed)
-    model, started = ConvNet(), time.perf_counter()
-    trainer = Trainer(max_steps=options.steps, callbacks=list(callbacks), devices=1, **_QUIET)  # type: ignore[arg-type]
+def _fitted(data: Digits, steps: int, seed: int, *callbacks: Callback) -> tuple[Trainer, ConvNet, float]:
+    """The trainer, the trained model, and the seconds that the fit took."""
+    torch.manual_seed(seed)
+    model = ConvNet()
+    trainer = Trainer(max_steps=steps, callbacks=list(callbacks), devices=1, **_QUIET)  # type: ignore[arg-type]
+    started = time.perf_counter()
     trainer.fit(model, data)
-    seconds, (test,) = time.perf_counter() - started, trainer.test(model, data, verbose=False)
+    return trainer, model, time.perf_counter() - started
+
+
+def _row(label: str, data: Digits, options: argparse.Namespace, *callbacks: Callback) -> str:
+    trainer, model, seconds = _fitted(data, options.steps, options.seed, *callbacks)
+    (test,) = trainer.test(model, data, verbose=False)
     return f"{label:<10}{test['test/loss']:>10.3f}{test['test/error']:>12.1%}{seconds:>9.1f}"
 
 
+#: A process's first fit spends seconds on importing parts of torch. A short one that is not timed pays for that.
+_WARM_UP_STEPS = 10
 _QUIET = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
 
 
@@ -56,6 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
     print(f"{'':<10}{'test loss':>10}{'test error':>12}{'seconds':>9}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the summary counts this library's, and the report lists them
+        _fitted(data, _WARM_UP_STEPS, options.seed)
         print(_row("plain fit", data, options), flush=True)
         print(_row("Online()", data, options, online), end="\n\n")
     write_report(online.result, options.report)
