@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_unflatten
 
 from lightning_drmad.adapter.packages import LightningModule, Trainer, beside, is_a
@@ -152,7 +153,21 @@ class Fit:
             return True
         if getattr(self.optimizer, "_step_supports_amp_scaling", False):
             self._scaler.unscale_(self.optimizer)
-        return not torch.stack([gradient.to_dense().isfinite().all() for gradient in gradients]).all()
+        return self.scaler_would_skip(gradients)
+
+    def scaler_would_skip(self, gradients: Sequence[Tensor | None]) -> bool:
+        """Whether there is a gradient scaler, and it would skip a step with these gradients."""
+        finite = (gradient.to_dense().isfinite().all() for gradient in gradients if gradient is not None)
+        return self._scaler is not None and not torch.stack([*finite] or [torch.tensor(False)]).all()
+
+    def clip_gradients(self, optimizer: torch.optim.Optimizer) -> None:
+        """Clips the gradients of `optimizer` as the Trainer and the module would those of their own."""
+        if self.module.automatic_optimization:
+            self.module.configure_gradient_clipping(
+                optimizer,
+                gradient_clip_val=self.trainer.gradient_clip_val,
+                gradient_clip_algorithm=self.trainer.gradient_clip_algorithm,
+            )
 
     def training_loaders(self) -> list[Any]:
         """The training loaders as a flat list, which is empty until Lightning has loaded them."""

@@ -72,6 +72,16 @@ def before_validation(fit: Fit, before: Callable[[], None]) -> None:
     _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", wrapper)
 
 
+def around_validation(fit: Fit, context: Callable[[], AbstractContextManager[None]]) -> None:
+    """Runs each run of the validation loop inside `context()`, with all its hooks."""
+    _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", partial(_inside, context))
+
+
+def around_saving(fit: Fit, context: Callable[[], AbstractContextManager[None]]) -> None:
+    """Writes each checkpoint inside `context()`. Callbacks get no hook for one that has only the weights."""
+    _around(fit, fit.trainer, "save_checkpoint", partial(_inside, context))
+
+
 def around_gradient_hooks(fit: Fit, before: Callable[[], None], after: Callable[[], None]) -> None:
     """Calls `before` ahead of the `on_before_optimizer_step` hooks, and `after` once the gradient has been clipped."""
 

@@ -102,8 +102,6 @@ class Effects:
         #: Those of them whose derivative comes from differences.
         self.differenced = {k: x for k, x in self.in_loss.items() if declared.in_loss[owner_of(k)].by_differences}
         self.tuned_settings = declared.tuned_settings
-        #: The logarithm of how far a setting is held below what its values say, by setting. `refresh` applies it.
-        self.held_back: dict[str, float] = {}
         self._read_multipliers()
         self._planned_steps = layout.steps() if self._on_optimizer else math.inf
         if len({site.index for site in self.maps}) < len(self.maps):
@@ -192,7 +190,7 @@ class Effects:
         """Return the multiplier of each tuned setting of the optimizer, for the update at `step`."""
         step = 0 if self._are_constant else step
         if self._factors[0] != step:
-            logs = {setting: -self.held_back.get(setting, 0.0) for setting in self.tuned_settings}
+            logs = dict.fromkeys(self.tuned_settings, 0.0)
             for _, kind, value in self._on_optimizer:
                 logs[kind.setting] += float(kind.log_factor(value, step, self._planned_steps))
             self._factors = step, {setting: math.exp(log) for setting, log in logs.items()}

@@ -74,22 +74,25 @@ class BatchSample(NamedTuple):
     """`size` whole batches of each loader, over all the ranks.
 
     They are evenly spaced, since the data may be sorted, and each `turn` takes others. If `in_order`, they are the
-    first ones, and every rank takes them all.
+    first ones, and every rank takes them all. They are chosen `among` a slice of the loader's batches, and only a
+    `part` of the choice is read.
     """
 
     reader: BatchReader
     turn: int
     size: int
     in_order: bool
+    part: slice = slice(None)
+    among: slice = slice(None)
 
     def batches(self, number: int, loader: Any, limit: float, ranks: Ranks) -> Iterator[ValidationBatch]:
-        count = self.reader.count(number, loader, limit, ranks)
-        size = min(self.size, count)
-        positions = sampled_places(count, size, self.turn, in_order=self.in_order)
+        every = range(self.reader.count(number, loader, limit, ranks))[self.among]
+        places = sampled_places(len(every), min(self.size, len(every)), self.turn, in_order=self.in_order)
+        positions = [every[place] for place in places[self.part]]
         sharers = ranks.size if _is_shared(loader) and not self.in_order else 1
         mine = positions[ranks.rank % sharers :: sharers]
         # A rank that is one batch short repeats one with no share, since a step may wait for the other ranks.
-        padded = mine + positions[-1:] * (math.ceil(size / sharers) - len(mine))
+        padded = mine + positions[-1:] * (math.ceil(len(positions) / sharers) - len(mine))
         contents = enumerate(self.reader.read(number, loader, padded))
         return (ValidationBatch(content, padded[i], False, float(i < len(mine))) for i, content in contents)
 
@@ -117,7 +120,9 @@ def traits_of(objective: Objective, reader: BatchReader) -> ValidationTraits:
         first, *others = reader.read(number, validator.loaders[number], sorted({0, counts[0] // 2, counts[0] - 1}))
     is_uneven = any(_differ(first, other) for other in others)
     fewest = max(source.sample_size or sum(counts), _BATCHES_IF_UNEVEN * is_uneven)
-    return ValidationTraits(sum(counts), len(counts), validator.sandbox.steps.batch_size(first), fewest)
+    sizes = [validator.sandbox.steps.batch_size(batch) for batch in (first, *others)]
+    rows = sizes[0] + (sizes[-1] - sizes[0]) / counts[0]  # the last batch is often short
+    return ValidationTraits(sum(counts), len(counts), rows, fewest)
 
 
 def order_matters(objective: Objective, reader: BatchReader) -> bool:

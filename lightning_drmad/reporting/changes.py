@@ -74,11 +74,27 @@ def standing_out(scores: Tensor, *, descending: bool) -> list[int]:
     return [place for place in order if _STANDS_OUT < distances[place] < math.inf]
 
 
+def about_the_weights(result: Result) -> str | None:
+    """A sentence if the model did not end with the last weights of its training; otherwise None."""
+    last = result.history[-1]
+    if "weights_from" in last:
+        return (
+            f"The model ends with its averaged weights from step {last['weights_from']:,}. They did better in "
+            "validation than the last ones, which the raised learning rate had overfitted."
+        )
+    if last.get("averaged"):
+        return (
+            "The model ends with an average of its recent weights, which did better in validation than the last ones."
+        )
+    return None
+
+
 def next_steps(result: Result) -> list[str]:
     """What to do with the result, as sentences."""
     if not result.online and not result.best_step:
         return ["Tuning did not help, so keep your own settings. The model holds the untuned fit's weights."]
     steps = ["Judge the model on test data. It is already trained, and the validation data has steered its tuning."]
+    steps += filter(None, [about_the_weights(result)])
     if any(entry["warnings"] for entry in result.history):
         steps.append("Read the warnings. Each says what happened.")
     if result.settings:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from lightning_drmad.reporting.changes import about_examples, spreads
+from lightning_drmad.reporting.changes import about_examples, about_the_weights, spreads
 
 if TYPE_CHECKING:
     from lightning_drmad.reporting.result import Result
@@ -80,6 +80,7 @@ def summary(result: Result) -> str:
     lines += _at_most([described.format(each, *each.quantiles(0.5, 0, 1)) for each in spreads(result)])
     singles = (name for name in result.names_of_example_weights() if "index" in result.examples(name))
     lines += [f"  {about_examples(result, name)}" for name in singles]
+    lines += [f"  {sentence}" for sentence in [about_the_weights(result)] if sentence]
     if warned := warnings_by_step(result):
         lines.append(f"  The report lists {len(warned)} warning{'s' * (len(warned) > 1)}.")
     return "\n".join(lines)

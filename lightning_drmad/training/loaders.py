@@ -82,12 +82,15 @@ def index_batches(loader: Any) -> list[Any]:
     return [_compact(indices) for indices in batches]
 
 
+def as_sampled(batches: list[Any]) -> list[Any]:
+    """These `index_batches`, as the sampler gave them."""
+    return [indices.tolist() if isinstance(indices, array) else indices for indices in batches]
+
+
 def read_with_draws(loader: IndexedLoader, batches: list[Any]) -> Iterator[tuple[Any, Draw]]:
     """Reads these index batches through a copy of a training loader, and gives each with its draw."""
-    lists = [indices.tolist() if isinstance(indices, array) else indices for indices in batches]
-    own = IndexedLoader(
-        with_indices(loader.loader, lists, persistent_workers=False), CPU, lambda: None, finds_order=True
-    )
+    chosen = with_indices(loader.loader, as_sampled(batches), persistent_workers=False)
+    own = IndexedLoader(chosen, CPU, lambda: None, finds_order=True)
     return ((batch, own.draw) for batch in own)
 
 

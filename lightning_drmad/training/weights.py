@@ -115,8 +115,13 @@ class TrainedWeights:
     def finish_update(self) -> None:
         """Takes the updated z out of the parameters, and puts `A z` back."""
         for site in self.effects.maps:
-            parameter = self.parameters[site.index].detach()
-            parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index].copy_(parameter)))
+            self.unmapped[site.index].copy_(self.parameters[site.index].detach())
+        self.apply_maps()
+
+    def apply_maps(self) -> None:
+        """Puts `A z` into the parameters that a map covers."""
+        for site in self.effects.maps:
+            self.parameters[site.index].detach().copy_(site.kind.apply(site.coefficient, self.unmapped[site.index]))
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from lightning_drmad.training.injection import Injection, Observer
 from lightning_drmad.training.refusals import refuse_all_but_one_optimizer, refuse_to_train, refuse_unsuitable_optimizer
 
 # The parts of a saved fit that hold weights. Unlike batches, those are the same on every rank.
-_SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window", "rate", "looks")
+_SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window", "average", "fallback", "looks")
 
 
 class Frozen(Callback):

@@ -1,5 +1,7 @@
 """`Online` trains exactly as a plain fit would with the same changing penalty written into its loss."""
 
+import copy
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +11,10 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import BaseFinetuning, StochasticWeightAveraging
 from torch import nn, optim
 
-from lightning_drmad import L2, Frozen, LearningRate, Online
+from lightning_drmad import L2, Frozen, Online
+from lightning_drmad.training.injection import Observer
+from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.tuning.online import comparison
 from tests.integration.test_any_model import traces
 from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient
 from tests.support.cases import CASES, network, optimizing
@@ -86,12 +91,15 @@ ONLY_ONLINE = {
     "staged unfreezing": optimizing(trainable_only, options=LONGER, callbacks=lambda: [Thaws()]),
     "frozen now and then": Case(options=LONGER, callbacks=lambda: [Flickers()]),
 }
+LOW = -3.0
+#: Training does not lower the objective of the first three, and LBFGS sets its own rate.
+KEEP_THEIR_RATE = ("sgd, maximize", "adam, maximize", "correlation", "lbfgs", "one step")
 TOO_SHORT = ("one step", "early stopping")
 EVERY = CASES | HABITS | ONLY_ONLINE | {"pytorch_lightning": old_cases.CASES["metrics and lists"]}
 
 
 def tuned_fit(case):
-    online, by_step = Online({"l2": L2(per="weight", init=0.05)}), {}
+    online, by_step = Online({"l2": L2(per="weight", init=0.05)}, average=False), {}
 
     class Notes(Callback):
         def on_before_optimizer_step(self, trainer, *_):
@@ -116,20 +124,74 @@ def test_its_own_evaluations_leave_no_trace(name, float64):
     torch.testing.assert_close(state, expected_state, rtol=1e-7, atol=1e-9)
     assert rest == expected_rest
     assert not any(entry["diverged"] for entry in online.result.history)
-    assert name in TOO_SHORT or flat(online.values).std() > 0.05
+    assert name in TOO_SHORT or (flat(online.values) - math.log(0.05)).abs().max() > 0.05
+
+
+class Follows(Frozen):
+    """Applies the values that another fit had at each step, and never pauses."""
+
+    def __init__(self, declared, by_step):
+        super().__init__(declared)
+        self.by_step = by_step
+
+    def _new_observer(self, feed, declared, resumed):
+        by_step = self.by_step
+
+        class Sets(Observer):
+            effects = None
+
+            def on_weights(self, weights):
+                self.effects = weights.effects
+
+            def before_loss(self, *_):
+                self.on_gradient("loss")
+
+            def on_gradient(self, moment="update"):
+                for key, value in by_step.get((feed.fit.trainer.global_step, moment), {}).items():
+                    if self.effects and key in self.effects.values:
+                        self.effects.values[key].copy_(value)
+                        self.effects.refresh()
+
+        return Sets()
+
+
+class Records(Online):
+    """The default callback, started at too low a rate. It also keeps the values that each step had."""
+
+    def __init__(self, rate):
+        super().__init__(values=rate and {"lr": torch.tensor([rate])}, max_cost=20)
+        self.by_step = {}
+
+    def note(self, trainer, moment):
+        self.by_step[trainer.global_step, moment] = {key: x.clone() for key, x in self.values.items()}
+
+    def on_before_backward(self, trainer, *_):
+        self.note(trainer, "loss")
+
+    def on_before_optimizer_step(self, trainer, *_):
+        self.note(trainer, "update")
+
+
+class Weights(Callback):
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        self.last = copy.deepcopy(pl_module.state_dict()), RandomState.now(), trainer.global_step
 
 
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
 @pytest.mark.parametrize("name", EVERY)
-def test_with_values_pinned_to_nothing_the_fit_is_the_plain_one_bit_for_bit(name):
+def test_the_default_callback_trains_bit_for_bit_as_a_fit_with_its_values_and_no_pause(name, monkeypatch):
+    monkeypatch.setattr(comparison, "_STANDARD_ERRORS", 0)  # 14 validation examples seldom make a gain clear
     if name == "compiled model":
         needs_compiled_modules()
-    online = Online({"l2": L2(init=1e-60, bounds=(1e-60, 2e-60)), "lr": LearningRate(bounds=(None, 1))})
-    state, rest = traces(*EVERY[name].fit(online))
-    expected_state, expected_rest = traces(*EVERY[name].fit())
-    torch.testing.assert_close(state, expected_state, rtol=0, atol=0)
-    assert rest == expected_rest
-    assert name in TOO_SHORT or sum(not entry["diverged"] for entry in online.result.history) > 3
+    model, _ = EVERY[name].fit(online := Records(rate=None if "lbfgs" in name else LOW), found := Weights())
+    kinds = {key: kind for key, kind in online.declarations(model).items() if key in online.result.kinds}
+    EVERY[name].fit(Follows(kinds, online.by_step), expected := Weights())
+    torch.testing.assert_close(found.last[0], expected.last[0], rtol=0, atol=0)
+    assert found.last[1:] == expected.last[1:]
+    events = [entry["event"] for entry in online.result.history if not entry["diverged"]]
+    assert len(events) == len(online.result.history), online.result.history
+    assert name in TOO_SHORT or events.count("update") > 1
+    assert name in KEEP_THEIR_RATE or online.values["lr"] > LOW
 
 
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
@@ -137,7 +199,7 @@ def test_a_thawed_layer_is_tuned_and_its_values_serve_a_later_fit():
     case = replace(ONLY_ONLINE["staged unfreezing"], options={"max_steps": 40})
     online = Online({"l2": L2(init=0.05)})
     case.fit(online)
-    assert online.values["l2/net.0.weight"].std() > 0.05
+    assert (online.values["l2/net.0.weight"] - math.log(0.05)).abs().min() > 0.05
     found, _ = case.fit(Frozen({"l2": L2()}, values=online.values))
     expected, _ = case.plain_fit(lambda model: l2_by_hand(trainable(online.values, model))(model))
     torch.testing.assert_close(found.state_dict(), expected.state_dict())

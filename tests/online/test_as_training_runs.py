@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_drmad import L2, Attribute, DrMAD, DrMADError, DropoutRate, Free, LearningRate, Online, shelf
 from lightning_drmad.autodiff.saved_tensors import SavedCopies
-from lightning_drmad.tuning.online import tuner
+from lightning_drmad.tuning.online import updates
 from lightning_drmad.tuning.online.estimate import estimate
 from tests.integration.test_refusals import REFUSED, Cube
 from tests.online.test_online import lasting, tuned
@@ -47,8 +47,8 @@ def test_differences_give_the_hypergradient_that_double_backward_does(model, kin
     def first_hypergradient(exact):
         found = []
         with monkeypatch.context() as patch:
-            patch.setattr(tuner, "estimate", lambda *arguments, **_: estimate(*arguments, exact=exact))
-            patch.setattr(tuner.Updates, "move", lambda self, estimated, *_, **__: found.append(estimated))
+            patch.setattr(updates, "estimate", lambda *arguments, **_: estimate(*arguments, exact=exact))
+            patch.setattr(updates.Updates, "move", lambda self, estimated, *_, **__: found.append(estimated))
             tuned(lasting(20, model), {"x": kind})
         return found[2].hypergradients
 
@@ -177,7 +177,7 @@ def test_weights_and_optimizer_state_in_a_file_give_the_same_fit(monkeypatch):
     assert owned == {True, False}
 
 
-def test_comparisons_leave_the_optimizers_state_in_memory(monkeypatch):
+def test_comparisons_of_the_average_leave_the_optimizers_state_in_memory(monkeypatch):
     class Watches(Net):
         def validation_step(self, batch, batch_idx):
             moments = [state["exp_avg"] for state in self.trainer.optimizers[0].state.values()]
@@ -188,7 +188,7 @@ def test_comparisons_leave_the_optimizers_state_in_memory(monkeypatch):
     for module in ("shelf", "training.lean_sandbox"):
         monkeypatch.setattr(f"lightning_drmad.{module}.SMALL", 0)
     online = Online({"lr": LearningRate()}, max_cost=math.inf)
-    lasting(100, partial(Watches, optimizer=partial(torch.optim.Adam, lr=1e-4))).fit(online)
+    lasting(100, partial(Watches, optimizer=partial(torch.optim.Adam, lr=1e-4)), limit_val_batches=1.0).fit(online)
     assert {is_there for _, is_there in in_memory} == {True} and len(in_memory) > 5
 
 

@@ -53,7 +53,7 @@ NOISY = training_on(blobs(COUNT, 1, wrong=WRONG))
 
 @pytest.fixture(scope="module")
 def tuned():
-    model, _ = NOISY.fit(online := Online({"rows": ExampleWeights()}))
+    model, _ = NOISY.fit(online := Online({"rows": ExampleWeights()}, average=False))
     return model, online.result
 
 
@@ -91,7 +91,7 @@ def test_a_label_that_is_commoner_than_in_validation_is_more_suspect(chances, is
 
 
 def test_scores_come_without_a_change_to_training():
-    model, _ = NOISY.fit(online := Online({"rows": ExampleWeights(apply=False)}))
+    model, _ = NOISY.fit(online := Online({"rows": ExampleWeights(apply=False)}, average=False))
     assert torch.equal(flat(model.state_dict()), flat(NOISY.fit()[0].state_dict()))
     assert sum(index < WRONG for index in online.result.examples()["index"][:WRONG]) > 0.85 * WRONG
 
@@ -170,5 +170,5 @@ def test_a_failed_look_costs_only_itself():
             self.log("val_loss", self.loss(batch) * (math.nan if self.global_step == 6 else 1))
 
     with pytest.warns(UserWarning, match="skipped.*not finite"):
-        Case(Fails, NOISY.data, NOISY.options).fit(online := Online({"rows": ExampleWeights()}))
+        Case(Fails, NOISY.data, NOISY.options).fit(online := Online({"rows": ExampleWeights()}, average=False))
     assert all(online.result.examples()["scored"])

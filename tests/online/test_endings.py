@@ -27,7 +27,7 @@ class CtrlC(Callback):
 
 
 def test_the_result_of_online_survives_ctrl_c():
-    online = Online({"l2": L2()})
+    online = Online({"l2": L2()}, max_cost=5)
     with contextlib.suppress(SystemExit):  # how newer versions of Lightning end an interrupted fit
         lasting(80).fit(online, CtrlC(lambda trainer: trainer.global_step == 50))
     *updates, end = online.result.history

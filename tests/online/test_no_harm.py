@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from statistics import geometric_mean
 
 import pytest
 import torch
@@ -99,12 +100,15 @@ def test_small_exact_targets_are_fitted_as_well_as_by_the_plain_fit():
         inputs = [examples(count, count).tensors[0] for count in (320, 200)]
         return [DataLoader(TensorDataset(x, 0.03 * x[:, :2].sin()), 32) for x in inputs]
 
-    case = Case(partial(Net, optimizer=partial(torch.optim.Adam, lr=0.003)), data, {"max_steps": 400})
+    def loss(number, *callbacks):
+        def model():
+            seed(number)
+            return Net(optimizer=partial(torch.optim.Adam, lr=0.003))
+
+        return Case(model, data, {"max_steps": 400}).fit(*callbacks)[0].loss((x, 0.03 * x[:, :2].sin())).item()
+
     x = examples(1000, 7).tensors[0]
-    plain, tuned = (
-        case.fit(*callbacks)[0].loss((x, 0.03 * x[:, :2].sin())) for callbacks in ([], [Online({"p": L2()})])
-    )
-    assert tuned < 1.03 * plain
+    assert geometric_mean(loss(number, Online({"p": L2()})) / loss(number) for number in range(4)) < 1.03
 
 
 def test_step_0_is_the_plain_fit():

@@ -138,8 +138,8 @@ def test_earlier_values_carry_on_at_half_the_pace():
 )
 def test_a_fit_with_no_known_end_is_tuned_from_early_on(case):
     steps = column(tuned(case).result, "training_steps")
-    assert (steps[:3], steps[-1]) == ([0, 16, 32], 248)
-    assert len(steps) == 15
+    assert (steps[:3], steps[-1]) == ([0, 21, 42], 248)
+    assert len(steps) == 13
 
 
 def test_updates_are_spread_over_the_planned_steps():
@@ -169,12 +169,12 @@ def test_a_penalty_never_grows_until_descent_diverges():
     case = lasting(400, optimizing(lambda weights: torch.optim.SGD(weights, lr=0.3)).model, noise)
     online = tuned(case, {"l2": L2(init=0.5)}, Notes())
     assert max(strongest) == pytest.approx(0.5 / 0.3)
-    assert online.result.history[-1]["val_loss"] < 0.7
+    assert online.result.history[-1]["val_loss"] < 0.75
 
 
 def test_values_stay_within_their_bounds():
-    strengths = flat(tuned(lasting(100), {"l2": L2(init=0.05, bounds=(0.04, 0.06))}).values).exp()
-    assert (strengths.min(), strengths.max()) == pytest.approx((0.04, 0.06))
+    low, high = (tuned(lasting(100), {"l2": L2(init=x, bounds=(0.8 * x, 1.2 * x))}).values for x in (1e-4, 2))
+    assert (flat(low).exp().max(), flat(high).exp().min()) == pytest.approx((1.2e-4, 1.6))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """The updates follow the real fit, and their work has a ceiling."""
 
-from functools import partial
 
 import pytest
 import torch
@@ -27,28 +26,31 @@ def deep():
     return Net(mlp(*(layer for _ in range(2) for layer in (nn.Tanh(), nn.Linear(6, 6)))))
 
 
-def added_work(steps, accumulated=1, **settings):
-    """The updates' arithmetic over training's. One validation is left out: that of the final weights."""
+def added_work(steps, accumulated=1, declared=None, **settings):
+    """All the arithmetic that the callback adds, over training's; and the number of its updates."""
 
-    def flops(case, *callbacks):
+    def flops(*callbacks):
         with FlopCounterMode(display=False) as counter:
             case.fit(*callbacks)
         return counter.get_total_flops()
 
     def data():
-        return train_loader(48), DataLoader(examples(120, 2), 6)
+        return train_loader(48), DataLoader(examples(60, 2), 6)
 
-    length = partial(lasting, model=deep, data=data, accumulate_grad_batches=accumulated)
-    online, step = Online({"l2": L2()}, **settings), flops(length(1))
-    validation = flops(length(1, limit_val_batches=1.0, val_check_interval=accumulated, num_sanity_val_steps=0)) - step
-    return (flops(length(steps), online) - validation) / (step * steps) - 1, len(online.result.history) - 2
+    case = lasting(steps, model=deep, data=data, accumulate_grad_batches=accumulated)
+    training, online = flops(), Online(declared, **settings)
+    case.options |= {"limit_val_batches": 1.0, "num_sanity_val_steps": 0}
+    return (flops(online) - flops()) / training, column(online.result, "event").count("update")
 
 
-@pytest.mark.parametrize(("steps", "accumulated"), [(100, 1), (150, 1), (100, 2), (300, 1)])
-def test_updates_add_at_most_half_of_the_work(steps, accumulated):
-    work, updates = added_work(steps, accumulated)
-    assert 0.2 < work <= 0.5
-    assert updates >= 3
+@pytest.mark.filterwarnings("ignore:.*hardly tuned")
+@pytest.mark.parametrize(
+    ("steps", "accumulated", "declared"),
+    [(100, 1, {"l2": L2()}), (100, 2, {"l2": L2()}), (100, 1, None), (250, 1, None)],
+)
+def test_max_cost_covers_all_added_work(steps, accumulated, declared):
+    work, _ = added_work(steps, accumulated, declared, max_cost=0.5)
+    assert 0.25 < work <= 0.5
 
 
 @pytest.mark.filterwarnings("ignore:.*hardly tuned")
@@ -58,12 +60,12 @@ def test_a_large_models_copies_count_as_work():
         model.table = nn.Parameter(torch.zeros(2**22 + 1), requires_grad=False)
         return model
 
-    small, large = (len(tuned(lasting(200, model)).result.history) - 2 for model in (Net, with_a_frozen_table))
+    small, large = (len(tuned(lasting(300, model)).result.history) - 2 for model in (Net, with_a_frozen_table))
     assert 0 < large <= small / 2
 
 
 @pytest.mark.slow
-def test_a_long_fit_adds_a_tenth_at_most():
+def test_a_long_fit_adds_about_a_tenth():
     """Counted in the examples that pass through the model, since counting arithmetic is slow."""
 
     class Counts(Net):
@@ -73,14 +75,14 @@ def test_a_long_fit_adds_a_tenth_at_most():
 
     passes = []
     result = tuned(lasting(5000, Counts, lambda: (train_loader(600), DataLoader(examples(2000, 2), 6)))).result
-    assert (sum(passes) - 2000) / 6 <= 1.1 * 5000
+    assert (sum(passes) - 2000) / 6 <= 1.12 * 5000
     assert len(result.history) > 12
-    assert result.history[-2]["training_steps"] > 3500
+    assert result.history[-2]["training_steps"] > 2500
 
 
 @pytest.mark.slow
 def test_max_cost_moves_the_ceiling():
-    (low, few), (high, many) = added_work(200, max_cost=0.25), added_work(200, max_cost=2)
+    (low, few), (high, many) = (added_work(200, 1, {"l2": L2()}, max_cost=cost) for cost in (0.25, 2))
     assert low <= 0.25 < 1 < high <= 2
     assert many > 3 * few
     with pytest.raises(DrMADError, match="max_cost is a positive fraction"):
@@ -88,7 +90,7 @@ def test_max_cost_moves_the_ceiling():
 
 
 def test_a_ceiling_that_leaves_too_few_updates_is_named_as_the_cause():
-    with pytest.warns(DrMADWarning, match="only 1 updates.*higher ceiling"):
+    with pytest.warns(DrMADWarning, match="only 0 updates.*higher ceiling"):
         tuned(lasting(200), max_cost=0.1)
 
 
@@ -118,7 +120,7 @@ def test_updates_follow_a_training_set_that_grows():
 
 
 def test_a_model_that_is_pruned_as_it_trains_is_tuned():
-    online = tuned(lasting(80), ModelPruning("l1_unstructured", amount=0.03, parameter_names=["weight"]))
+    online = tuned(lasting(80), ModelPruning("l1_unstructured", amount=0.03, parameter_names=["weight"]), max_cost=5)
     assert len(online.result.history) > 8
     assert not any(column(online.result, "diverged"))
     assert all(value.std() > 0 and torch.isfinite(value).all() for value in online.values.values())

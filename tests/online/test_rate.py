@@ -1,8 +1,8 @@
-"""`LearningRate` under `Online`: it finds a rate from either side, keeps the schedule, and survives a blow-up."""
+"""`LearningRate` under `Online`: it finds a rate from either side, keeps the schedule, and never moves the weights."""
 
-import logging
 from dataclasses import replace
 from functools import partial
+from statistics import geometric_mean
 
 import pytest
 import torch
@@ -12,8 +12,12 @@ from torch import nn, optim
 from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader
 
-from lightning_drmad import L2, DrMADWarning, LearningRate, Online
-from tests.support.models import Case, Net, examples, flat, train_loader
+from lightning_drmad import L2, DrMAD, DrMADWarning, Frozen, LearningRate, Online, Scale
+from lightning_drmad.tuning.online.callback import WarmStart
+from lightning_drmad.tuning.plan import FitPlan
+from tests.online.test_any_training import Thaws, trainable_only
+from tests.support.cases import Stream
+from tests.support.models import Case, Net, examples, flat, mlp, train_loader
 
 STEPS = 120
 
@@ -34,46 +38,128 @@ def final_loss(case, *callbacks):
     return case.fit(*callbacks)[0].loss(examples(1000, 3).tensors).item()
 
 
+def rate_alone(**options):
+    return Online({"lr": LearningRate(**options)}, average=False, max_cost=9)
+
+
+def search_of(online):
+    return next(entry for entry in online.result.history if entry["event"] == "search")
+
+
+def seeded(number):
+    def build(optimizer):
+        torch.manual_seed(number)
+        return Net(optimizer=optimizer)
+
+    return build
+
+
 MOMENTUM = partial(optim.SGD, momentum=0.9)
 
 
-@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
 @pytest.mark.parametrize(
     ("optimizer", "good", "bad"),
-    [(optim.AdamW, 0.03, 1e-4), (optim.AdamW, 0.03, 5.0), (MOMENTUM, 0.05, 1e-4), (optim.SGD, 0.3, 100.0)],
-    ids=["Adam, low", "Adam, high", "SGD, low", "SGD, high"],
+    [
+        (optim.AdamW, 0.03, 1e-4),
+        (optim.AdamW, 0.03, 5.0),
+        (MOMENTUM, 0.05, 1e-4),
+        (optim.SGD, 0.3, 100.0),
+        (optim.RMSprop, 0.02, 1e-4),
+        (optim.Adagrad, 0.2, 1e-3),
+    ],
+    ids=["Adam, low", "Adam, high", "SGD, low", "SGD, high", "RMSprop", "Adagrad"],
 )
 def test_it_recovers_from_a_bad_rate(optimizer, good, bad):
-    best, online = final_loss(decaying(optimizer, good)), Online({"lr": LearningRate()})
-    assert not final_loss(decaying(optimizer, bad)) < 2 * best
-    assert final_loss(decaying(optimizer, bad), online) < 1.2 * best
-    assert good / 8 < online.result.settings["lr"] < good * 8
+    best = [final_loss(decaying(optimizer, good, seeded(number))) for number in range(3)]
+    tuned = [final_loss(decaying(optimizer, bad, seeded(number)), rate_alone()) for number in range(3)]
+    assert not final_loss(decaying(optimizer, bad, seeded(0))) < 2 * best[0]
+    assert geometric_mean(tuned) < 1.15 * geometric_mean(best)
 
 
-def test_a_blow_up_after_a_rise_is_undone():
-    class HasACliff(Net):
-        """Its weights are ruined by any step at more than three times its own rate."""
-
+@pytest.mark.parametrize(("scale", "offset"), [(1000, 0), (0.001, 0), (1, 100), (1, -100), (-1, 0)])
+def test_the_scale_and_offset_of_the_loss_change_nothing(scale, offset, float64):
+    class InUnits(Net):
         def training_step(self, batch, batch_idx):
-            self.too_fast = self.trainer.optimizers[0].param_groups[0]["lr"] > 3e-3
-            return super().training_step(batch, batch_idx)
+            return abs(scale) * self.loss(batch) + offset
 
-        def on_train_batch_end(self, *_):
-            self.net[0].weight.data *= torch.nan if self.too_fast else 1
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", scale * self.loss(batch) + offset)
 
-    case, online = decaying(optim.Adam, 1e-3, HasACliff), Online({"lr": LearningRate()})
-    with pytest.warns(DrMADWarning, match="blew up at step"):
-        assert final_loss(case, online) < 1.02 * final_loss(case)
-    assert 0.999e-3 < online.result.settings["lr"] < 3e-3
+    optimizer = partial(optim.Adam, eps=1e-30)
+    expected, _ = decaying(optimizer, 1e-3).fit(usual := Online())
+    found, _ = decaying(optimizer, 1e-3, InUnits).fit(online := Online(mode="max" if scale < 0 else "min"))
+    assert online.result.settings["lr"] == pytest.approx(usual.result.settings["lr"]) != 1e-3
+    torch.testing.assert_close(found.state_dict(), expected.state_dict(), rtol=1e-3, atol=1e-4)
 
 
-def test_a_loss_that_grows_for_another_reason_costs_no_rate():
-    class Grows(Net):
-        def training_step(self, batch, batch_idx):
-            return super().training_step(batch, batch_idx) * 10 ** (self.global_step // 40)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"accumulate_grad_batches": 3}, {"gradient_clip_val": 0.05}],
+    ids=["plain", "accumulated", "clipped"],
+)
+def test_a_trial_scores_the_mean_weights_of_a_plain_fit_at_its_rate(options, float64):
+    """Every batch is the same one, so the trial's order of batches does not matter."""
 
-    final_loss(decaying(optim.Adam, 0.01, Grows), online := Online({"lr": LearningRate()}))
-    assert online.result.settings["lr"] >= 0.01 and not any(entry["diverged"] for entry in online.result.history)
+    class Notes(Callback):
+        def on_before_optimizer_step(self, trainer, pl_module, _):
+            path.append(flat(pl_module.state_dict()))
+
+    def case(rate, steps):
+        data = DataLoader([examples(24, 1).tensors] * 6, None), DataLoader(examples(64, 2), 8)
+        return Case(partial(Net, optimizer=partial(MOMENTUM, lr=rate)), lambda: data, {"max_steps": steps} | options)
+
+    case(1e-3, 20).fit(online := Online({"lr": LearningRate(), "l2": L2(init=0.1)}, max_cost=99))
+    trial, path = search_of(online)["trials"][1], []
+    plain = case(1e-3 * trial["factor"], 9)
+    model, _ = plain.fit(Frozen({"l2": L2(init=0.1)}), Notes())
+    mean = sum((t**3 - (t - 1) ** 3) / 8**3 * path[t] for t in range(1, 9))
+    nn.utils.vector_to_parameters(mean, [p for _, p in sorted(model.named_parameters())])
+    assert trial["val_loss"] == pytest.approx(plain.validation_loss(model), rel=1e-9)
+
+
+def test_under_a_weight_map_the_rate_is_that_of_the_map_written_into_the_model(float64):
+    class Tripled(nn.Module):
+        def forward(self, weight):
+            return 3 * weight
+
+    def written_in(optimizer):
+        model = Net(optimizer=optimizer)
+        nn.utils.parametrize.register_parametrization(model.net[0], "weight", Tripled())
+        return model
+
+    decaying(optim.SGD, 1e-3, written_in).fit(expected := Online({"lr": LearningRate()}, max_cost=99))
+    mapped = DrMAD({"lr": LearningRate(), "s": Scale(init=3.0, params="net.0.weight")})
+    with mapped.following(FitPlan(WarmStart(("lr",)))):
+        decaying(optim.SGD, 1e-3).fit(mapped)
+    assert mapped.values["lr"].mean() == pytest.approx(expected.values["lr"].mean()) != 0
+
+
+@pytest.mark.parametrize("rate", [1e-4, 5.0])
+def test_batch_norm_is_judged_by_fresh_statistics_even_with_a_last_batch_of_one_row(rate):
+    def with_batch_norm(optimizer):
+        return Net(mlp(nn.BatchNorm1d(6, momentum=0.01)), optimizer)
+
+    case = replace(
+        decaying(optim.Adam, rate, with_batch_norm), data=lambda: (rows()[0], DataLoader(examples(97, 2), 8))
+    )
+    case.fit(online := rate_alone())
+    assert 0.005 < online.result.settings["lr"] < 0.5
+
+
+def test_a_stream_is_read_once_and_its_rate_is_found_from_the_first_batches():
+    def once():
+        return (batch for batch in DataLoader(Stream(24 * STEPS, 1, 0), 24)), rows()[1]
+
+    case = replace(decaying(optim.Adam, 1e-4), data=once)
+    model, fitted = case.fit(online := rate_alone())
+    assert (fitted.global_step, search_of(online)["training_steps"]) == (STEPS, 8)
+    assert model.loss(examples(1000, 3).tensors) < 0.3 * final_loss(case)
+
+
+def test_a_rate_that_was_raised_for_a_head_is_tried_again_when_the_rest_thaws():
+    case = Case(partial(Net, optimizer=trainable_only), rows, {"max_steps": 60})
+    case.fit(online := rate_alone(), Thaws())
+    assert [entry["training_steps"] for entry in online.result.history if entry["event"] == "search"] == [0, 21]
 
 
 class Rates(Callback):
@@ -127,168 +213,79 @@ SCHEDULES = {
 def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
     case = Case(SCHEDULES[name], rows, {"max_steps": 60, "log_every_n_steps": 1})
     case.fit(own := Rates())
-    online, monitor = Online({"lr": LearningRate(), "l2": L2()}), LearningRateMonitor("step")
+    online, monitor = Online({"lr": LearningRate(), "l2": L2()}, max_cost=9), LearningRateMonitor("step")
     case.fit(online, tuned := Rates(), monitor, options={"logger": True})
-    factors = (torch.tensor(tuned.used).double() / torch.tensor(own.used))[1:]
-    torch.testing.assert_close(factors[:, 0], factors[:, 1], rtol=1e-5, atol=0)
-    if own.used[-1] == max(own.used):  # with no decay, the rise is given back after step 42
-        factors = factors[:42]
-    assert factors[-1, 0] == pytest.approx(online.result.settings["lr"] / 1e-4) and factors[-1, 0] > 3
-    falls = (factors[1:, 0] < 0.9999 * factors[:-1, 0]).nonzero()[:, 0] + 2
-    assert set(falls.tolist()) <= {
-        e["training_steps"] for e in online.result.history if "went back" in str(e["warnings"])
-    }
+    first = search_of(online)["training_steps"] if name != "by hand" else 31
+    factors = (torch.tensor(tuned.used, dtype=torch.float64) / torch.tensor(own.used, dtype=torch.float64))[first + 3 :]
+    assert factors.flatten().tolist() == pytest.approx([online.result.settings["lr"] / 1e-4] * factors.numel())
+    assert factors[0, 0] > 3
     if "by hand" not in name:
-        logged, used = torch.tensor(monitor.lrs["lr-Adam/pg1"]), torch.tensor(tuned.used)[:, 0]
-        late = (~torch.isclose(logged, used, atol=0)).nonzero()[:, 0]
-        assert set(late.tolist()) <= set(falls.tolist())  # a fall cannot wait for the next step
+        assert monitor.lrs["lr-Adam/pg1"][1:] == pytest.approx([rates[0] for rates in tuned.used[1:]])
 
 
-@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
-@pytest.mark.parametrize("least", [None, 2])
-def test_the_rise_of_a_constant_rate_is_given_back_along_a_line_at_the_end(least, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "propagate", True)
-    caplog.set_level(logging.INFO, "lightning.pytorch.utilities.rank_zero")
-    case = Case(partial(Net, optimizer=partial(optim.Adam, lr=1e-4)), rows, {"max_steps": 100})
-    case.fit(online := Online({"lr": LearningRate(bounds=(least, 10))}), rates := Rates())
-    last = 1e-4 * (least or 1)
-    line = [last + (1e-3 - last) * min(1, (100 - step) / 30) for step in range(50, 100)]
-    assert [rate for (rate,) in rates.used[50:]] == pytest.approx(line, rel=1e-5)
-    assert online.result.settings["lr"] == pytest.approx(1e-3)
-    assert "add a scheduler" in caplog.text
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_long_warm_up_does_not_pass_for_a_low_rate(by_hand):
+    def share(step):
+        return min((step + 1) / 100, 1)
+
+    class ByHand(Net):
+        def on_train_batch_start(self, *_):
+            self.trainer.optimizers[0].param_groups[0]["lr"] = 0.2 * share(self.global_step)
+
+    def configure(parameters):
+        built = MOMENTUM(parameters, lr=0.2)
+        return [built], [] if by_hand else [{"scheduler": lr_scheduler.LambdaLR(built, share), "interval": "step"}]
+
+    case = Case(partial(ByHand if by_hand else Net, optimizer=configure), rows, {"max_steps": 150})
+    assert final_loss(case, rate_alone()) < 1.15 * final_loss(case)
 
 
-def test_another_optimizers_rate_is_left_alone():
-    case = decaying(optim.RMSprop, 1e-4)
-    with pytest.warns(DrMADWarning, match="leaves the learning rate of this RMSprop alone"):
-        tuned, _ = case.fit(Online({"lr": LearningRate()}))
+def test_a_rise_of_the_users_rate_that_could_not_be_foreseen_is_not_multiplied():
+    class Jumps(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            trainer.optimizers[0].param_groups[0]["lr"] = {20: 1e-3, 30: 0.9}.get(trainer.global_step // 10 * 10, 1e-4)
+
+    Case(partial(Net, optimizer=partial(optim.Adam, lr=1e-4)), rows, {"max_steps": 40}).fit(
+        rate_alone(), Jumps(), rates := Rates()
+    )
+    assert 1e-3 < rates.used[0][0] < 0.9
+    assert [rate for (rate,) in rates.used] == pytest.approx(rates.used[0] * 30 + [0.9] * 10)
+
+
+def test_an_optimizer_that_sets_its_own_rate_keeps_it():
+    class LikeProdigy(optim.Adam):
+        def __init__(self, parameters, lr):
+            super().__init__([{"params": parameters, "d": 1e-6}], lr=lr)
+
+    case = decaying(LikeProdigy, 1e-4)
+    with pytest.warns(DrMADWarning, match="leaves the learning rate of this LikeProdigy alone"):
+        tuned, _ = case.fit(rate_alone())
     assert torch.equal(flat(tuned.state_dict()), flat(case.fit()[0].state_dict()))
 
 
-def test_a_fit_that_the_rise_has_overfitted_goes_back_to_its_best_weights():
-    def wide(optimizer):
-        return Net(nn.Sequential(nn.Linear(8, 64), nn.ReLU(), nn.Linear(64, 2)), optimizer)
-
-    case = replace(decaying(optim.Adam, 1e-3, wide), data=lambda: (train_loader(36, batch_size=12), rows()[1]))
-    with pytest.warns(DrMADWarning, match="had overfitted by step"):
-        loss = final_loss(case, online := Online({"lr": LearningRate()}, max_cost=5))
-    *_, overfitted, _, end = online.result.history
-    assert end["val_loss"] < 0.95 * overfitted["val_loss"] and end["settings"]["lr"] < overfitted["settings"]["lr"]
-    assert loss < final_loss(case)
-
-
-@pytest.mark.parametrize("shrinkage", [1, 0.25])
-def test_after_going_back_from_overfitting_the_loss_is_still_judged_against_the_fits_first(shrinkage):
-    class Overfits(Net):
-        """Its training loss soon settles, and its validation loss is far higher late in the fit."""
-
+def test_a_search_that_fails_says_why_and_leaves_the_rate_alone():
+    class RejectsFarWeights(Net):
         def validation_step(self, batch, batch_idx):
-            self.log("val_loss", self.loss(batch) + (self.global_step > 250))
+            if self.net[0].weight.abs().max() > 0.5:
+                raise ValueError("too far")
+            super().validation_step(batch, batch_idx)
 
-        def on_train_batch_end(self, *_):
-            if self.global_step == 380:  # a setback that leaves the loss below where it started
-                self.net[-1].weight.data *= shrinkage
-
-    case = Case(partial(Overfits, optimizer=partial(optim.Adam, lr=3e-3)), rows, {"max_steps": 400})
-    with pytest.warns(DrMADWarning) as caught:
-        case.fit(Online({"lr": LearningRate()}), options={"limit_val_batches": 0})
-    messages = [str(each.message) for each in caught if each.category is DrMADWarning]
-    assert len(messages) == 1 and "had overfitted" in messages[0]
+    case = decaying(optim.Adam, 1e-3, RejectsFarWeights)
+    with pytest.warns(DrMADWarning, match="search for a learning rate failed.*too far"):
+        assert final_loss(case, rate_alone()) == final_loss(case)
 
 
-def in_whole_batches():
-    return train_loader(200, batch_size=200), rows()[1]
-
-
-def fragile(learns_below, from_step=0):
-    class Fragile(Net):
-        """As a pretrained network does, it loses what it knows at a high rate, and its loss does not blow up."""
-
-        def training_step(self, batch, batch_idx):
-            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
-            self.too_fast = rate > learns_below and self.global_step >= from_step
-            return super().training_step(batch, batch_idx)
-
-        def on_train_batch_end(self, *_):
-            if self.too_fast:
-                self.net[2].weight.data.zero_()
-                self.net[2].bias.data.fill_(0.25)  # the loss is then about that of the first weights
-
-    return Fragile
-
-
-@pytest.mark.parametrize(
-    ("from_step", "trouble"), [(0, "had not begun to fall"), (40, "went back to where it started")]
-)
-def test_a_rate_that_ruins_training_without_a_spike_is_lowered(from_step, trouble):
-    case = replace(decaying(optim.Adam, 0.1, fragile(0.025, from_step)), data=in_whole_batches)
-    online = Online({"lr": LearningRate(bounds=(None, 1))}, max_cost=1e-3)  # too little for a line search
-    with pytest.warns(DrMADWarning, match=trouble):
-        loss = final_loss(case, online)
-    assert 0.009 < online.result.settings["lr"] < 0.025 and loss < 0.2
-
-
-@pytest.mark.filterwarnings("ignore:The training loss went back")
-@pytest.mark.parametrize(("power", "steps", "is_lowered"), [(0.25, 90, False), (20, 90, True), (20, 8, False)])
-def test_a_lifted_loss_is_a_collapse_only_if_it_lasts_and_validation_is_far_worse(power, steps, is_lowered):
-    class Lifted(Net):
-        def training_step(self, batch, batch_idx):
-            loss = self.loss(batch)
-            if self.global_step == 0:
-                self.first = loss.item()
-            is_harder = 30 <= self.global_step < 30 + steps
-            return loss + 0.8 * self.first * is_harder
-
+def test_a_model_that_cannot_gain_in_validation_keeps_its_rate():
+    class Opposed(Net):
         def validation_step(self, batch, batch_idx):
-            self.log("val_loss", self.loss(batch) ** -power)
+            self.log("val_loss", -self.loss(batch))
 
-    online = Online({"lr": LearningRate(bounds=(None, 1))}, max_cost=1e-3)
-    replace(decaying(optim.Adam, 0.01, Lifted), data=in_whole_batches).fit(online)
-    assert (online.result.settings["lr"] < 0.0099) == is_lowered
-
-
-def test_the_guard_lowers_a_rate_that_is_still_ruinous_after_a_line_search():
-    case = replace(decaying(optim.Adam, 0.1, fragile(0.03)), data=in_whole_batches)
-    with pytest.warns(DrMADWarning, match="last good weights"):
-        loss = final_loss(case, online := Online({"lr": LearningRate(bounds=(None, 1))}))
-    assert online.result.settings["lr"] == pytest.approx(0.1 / 2 / 5) and loss < 0.2
+    case = decaying(optim.Adam, 1e-3, Opposed)
+    with pytest.warns(DrMADWarning, match="No trial.*left alone"):
+        assert final_loss(case, rate_alone()) == final_loss(case)
 
 
-def test_a_stall_that_lower_rates_do_not_cure_gets_its_rate_back():
-    with pytest.warns(DrMADWarning, match="had not begun to fall") as caught:
-        final_loss(
-            replace(decaying(optim.Adam, 0.1, fragile(0)), data=in_whole_batches),
-            online := Online({"lr": LearningRate()}),
-        )
-    first, second = (str(each.message) for each in caught if "had not begun" in str(each.message))
-    rate = f"learning rate of {online.result.settings['lr']:.3g}."
-    assert rate in first and rate not in second
-
-
-@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
-def test_penalties_start_stronger_under_a_rate_that_is_high_already():
-    alone, with_rate = Online({"l2": L2()}, max_cost=9), Online({"lr": LearningRate(), "l2": L2()}, max_cost=9)
-    first = []
-    for online in (alone, with_rate):
-        decaying(optim.Adam, 0.2).fit(online)
-        first.append(online.result.history[1])
-    assert first[1]["settings"]["lr"] == pytest.approx(0.2)
-    assert first[1]["levels"]["l2/net.0.weight"] - first[0]["levels"]["l2/net.0.weight"] == pytest.approx(2.3, abs=0.3)
-
-
-def test_bounds_hold():
-    decaying(optim.Adam, 1e-4).fit(online := Online({"lr": LearningRate(bounds=(None, 2))}))
-    assert online.result.settings["lr"] == pytest.approx(2e-4)
-
-
-@pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
-@pytest.mark.parametrize(("size", "accumulated", "as_without_penalty"), [(4, 1, True), (16, 1, False), (4, 4, False)])
-def test_tiny_batches_keep_the_rate_at_its_bound(size, accumulated, as_without_penalty):
-    def rate(declared):
-        case = replace(decaying(optim.Adam, 1e-3), data=lambda: (train_loader(1920, batch_size=size), rows()[1]))
-        options = {"accumulate_grad_batches": accumulated}
-        case.fit(online := Online({"lr": LearningRate()} | declared, max_cost=0.001), options=options)
-        return online.result.settings["lr"]
-
-    ratio = rate({"l2": L2()}) / rate({})
-    assert ratio == pytest.approx(1) if as_without_penalty else ratio > 1.1
+@pytest.mark.parametrize(("rate", "bounds", "expected"), [(1e-4, (None, 2), 2e-4), (5.0, (0.5, None), 2.5)])
+def test_bounds_hold(rate, bounds, expected):
+    decaying(optim.Adam, rate).fit(online := rate_alone(bounds=bounds))
+    assert online.result.settings["lr"] == pytest.approx(expected)

@@ -63,8 +63,9 @@ class Valley(Net):
 def course_in_the_valley(optimizer):
     x = torch.diag(torch.tensor([1.0] + [0.002] * (INPUTS - 1)) * INPUTS).sqrt()
     rows = DataLoader(TensorDataset(x, torch.full((INPUTS, OUTPUTS), 3.0)), INPUTS)
+    twice = DataLoader(rows.dataset + rows.dataset, INPUTS)
     online = Online({name: Attribute(name) for name in ("number", "shift")}, max_cost=math.inf)
-    lasting(100, partial(Valley, optimizer), lambda: (rows, rows)).fit(online)
+    lasting(100, partial(Valley, optimizer), lambda: (rows, twice)).fit(online)
     return ([entry["settings"][name] for entry in online.result.history] for name in ("number", "shift"))
 
 

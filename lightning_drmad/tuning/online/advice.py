@@ -12,22 +12,27 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import OFF
 from lightning_drmad.training.weights import TrainedWeights, warnings_about_zeros
-from lightning_drmad.tuning.online.blow_up import Trouble
-from lightning_drmad.tuning.online.planner import Planner
+from lightning_drmad.tuning.online.events import Event
 
 History = list[dict[str, Any]]
-_FEWEST_UPDATES = 4
+INTERRUPTED = "The fit was interrupted, so the values are those that it had reached."
+_FEWEST_UPDATES, _FEWEST_STEPS = 4, 16
+_AFTER_A_FAILURE = {
+    Event.SEARCH: "The search for a learning rate failed, so the rate was left alone.",
+    Event.UPDATE: "An update was skipped, and training went on.",
+    Event.LOOK: "An update was skipped, and training went on.",
+    Event.AVERAGE: "The averaged weights could not be validated, so the raw ones were used.",
+    Event.END: "The final validation loss is missing.",
+}
 
 
-def about_too_few_updates(history: History, planner: Planner, steps: int, *, steers_rate: bool) -> list[str]:
-    """A warning if a fit of so many `steps` made hardly any update."""
-    made = sum(not entry["diverged"] for entry in history[1:])
+def about_too_few_updates(history: History, made: int, steps: int, work: float, *, steers_rate: bool) -> list[str]:
+    """A warning if a fit of so many `steps` has `made` hardly any update. `work` is that of one."""
     if made >= _FEWEST_UPDATES:
         return []
-    possible, work = min(steps, planner.schedule.planned) / planner.schedule.usual_gap(0), planner.work_of_an_update()
     if any(entry["diverged"] for entry in history):
         cause = "Others were skipped, as the earlier warnings say."
-    elif possible > _FEWEST_UPDATES + 1 and work is not None:
+    elif steps >= _FEWEST_STEPS:
         cause = (
             f"Each costs as much as {work:.0f} training steps, and the fit had {steps}. To allow more, pass a higher "
             "ceiling on their cost, such as Online(max_cost=2)."
@@ -38,8 +43,24 @@ def about_too_few_updates(history: History, planner: Planner, steps: int, *, ste
     return [f"The fit had only {made} updates, so the values are hardly tuned{but}. {cause}"]
 
 
-def about_a_skipped_update(error: Exception) -> str:
-    return f"An update was skipped, and training went on. {_cause(error)}"
+def about_too_little_data(examples: int, fewest: int) -> str:
+    return (
+        f"Validation has about {examples} examples, which is too little to judge by, so Online leaves your settings "
+        f"and weights alone. Give it at least {fewest}, or raise limit_val_batches."
+    )
+
+
+def about_a_rate_not_judged(trials: int) -> str:
+    if not trials:
+        return "The ceiling on cost leaves no room to try other learning rates, so yours was kept. Raise max_cost."
+    return (
+        "No trial of a learning rate did clearly better in validation than no training, so the rate was left alone. "
+        "More validation data would make a small gain clear."
+    )
+
+
+def about_a_failure(event: Event, error: Exception) -> str:
+    return f"{_AFTER_A_FAILURE[event]} {_cause(error)}"
 
 
 def about_unchecked_values(keys: Collection[str], error: Exception) -> str:
@@ -54,32 +75,7 @@ def _cause(error: Exception) -> str:
 
 
 def about_a_rate_left_alone(optimizer: Optimizer) -> str:
-    return (
-        f"Online leaves the learning rate of this {type(optimizer).__name__} alone. It can tune that of Adam, AdamW, "
-        "NAdam, RAdam and SGD, when they minimise."
-    )
-
-
-def about_going_back(trouble: Trouble, step: int, before: float, after: float) -> str:
-    return (
-        f"The training loss {trouble.value} at step {step}, with a learning rate of {before:.3g}. The fit went back to "
-        f"its last good weights, and carried on at {after:.3g}."
-    )
-
-
-def about_starting_again(step: int, before: float, *, has_penalty: bool) -> str:
-    remedy = "raise max_cost, so that the penalties are tuned sooner" if has_penalty else "declare an L2() too"
-    return (
-        f"The model had overfitted by step {step}, at a raised learning rate of {before:.3g}. The fit started again "
-        f"from its first weights, to catch up with your own rate. To gain from a higher rate, {remedy}."
-    )
-
-
-def about_overfitting(step: int, before: float, after: float) -> str:
-    return (
-        f"The model had overfitted by step {step}, or its learning rate of {before:.3g} made it noisy. The fit went "
-        f"back to the weights that did best in validation, and finished at {after:.3g}."
-    )
+    return f"Online leaves the learning rate of this {type(optimizer).__name__} alone, because it sets its own."
 
 
 def about_untuned_values(weights: TrainedWeights, used: Collection[str]) -> list[str]:

@@ -8,10 +8,6 @@ from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.effects import Effects
 
 _MOST_LISTED = 4  # numbers of one declaration; more are shown as a range
-GIVEN_BACK = (
-    "Your learning rate did not decay, so Online lowered it again towards your own at the end. If you reuse the tuned "
-    "rate, add a scheduler that lowers it."
-)
 
 
 def what_was_found(effects: Effects) -> str:

@@ -23,8 +23,8 @@ from lightning_drmad.storage import carrying, has_old_axes
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.tuning.online.advice import about_a_rate_left_alone
-from lightning_drmad.tuning.online.distance_bound import bound_for
-from lightning_drmad.tuning.online.schedule import UpdateSchedule
+from lightning_drmad.tuning.online.budget import SURE_STEPS, Ceiling
+from lightning_drmad.tuning.online.rate_search import sets_own_rate
 from lightning_drmad.tuning.online.tuner import Tuner, TunerOptions
 from lightning_drmad.tuning.plan import Task
 from lightning_drmad.tuning.tuning_callback import TuningCallback
@@ -35,11 +35,12 @@ class TuneOnline(Task):
     """The task of moving the values during the fit, and reporting on it."""
 
     max_cost: float | None
+    average: bool
     has_findings = True
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
-        schedule = UpdateSchedule(feed.fit.planned_steps(), self.max_cost)
-        return Tuner(feed, declared, goal, resumed, TunerOptions(schedule, declared))
+        ceiling = Ceiling(feed.fit.planned_steps(), self.max_cost)
+        return Tuner(feed, goal, resumed, TunerOptions(ceiling, declared, self.average))
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class WarmStart(Task):
     has_findings = True
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
-        schedule = UpdateSchedule(feed.fit.planned_steps(), math.inf, feed.fit.may_stop_early())
+        planned = feed.fit.planned_steps()
+        is_open = feed.fit.may_stop_early() or planned == math.inf
+        ceiling = Ceiling(planned, math.inf, SURE_STEPS if is_open else planned)
         moving = Declarations({name: declared[name] for name in self.moving})
-        return Tuner(feed, declared, goal, resumed, TunerOptions(schedule, moving, is_warm_start=True))
+        return Tuner(feed, goal, resumed, TunerOptions(ceiling, moving, is_warm_start=True))
 
 
 class Online(TuningCallback):
@@ -97,12 +100,13 @@ class Online(TuningCallback):
         mode: str | None = None,
         values: Mapping[str, Tensor] | None = None,
         max_cost: float | None = None,
+        average: bool = True,
     ) -> None:
         super().__init__(hyperparameters, monitor, mode, values)
         refuse_to_tune_online(self.hyperparameters or {})
         if max_cost is not None and not (isinstance(max_cost, int | float) and max_cost > 0):
             raise DrMADError(f"max_cost is a positive fraction of the training's work, such as 0.5; got {max_cost!r}.")
-        self.max_cost = max_cost
+        self.max_cost, self.average = max_cost, average
 
     @property
     def result(self) -> Result:
@@ -122,7 +126,7 @@ class Online(TuningCallback):
 
     def _declarations_for_fit(self, fit: Fit) -> Declarations:
         declared = super()._declarations_for_fit(fit)
-        for name in declared.multiplying("lr") if bound_for(fit.optimizer) is None else ():
+        for name in declared.multiplying("lr") if sets_own_rate(fit.optimizer) else ():
             if fit.trainer.is_global_zero:
                 warnings.warn(about_a_rate_left_alone(fit.optimizer), DrMADWarning, stacklevel=1)
             if name not in self.values and len(declared) > 1:
@@ -130,7 +134,7 @@ class Online(TuningCallback):
         return declared
 
     def own_task(self) -> Task:
-        return TuneOnline(self.max_cost)
+        return TuneOnline(self.max_cost, self.average)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (tuner := self._observer(trainer)) is not None:

@@ -16,8 +16,8 @@ from lightning_drmad.shelf import Shelf
 from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.loaders import index_batches
 from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.budget import Ceiling
 from lightning_drmad.tuning.online.look_ahead import Look, LookPlan, look_ahead
-from lightning_drmad.tuning.online.schedule import UpdateSchedule
 from lightning_drmad.tuning.online.weighing import Weighing
 
 # Each look's step, as a share of the fit and in epochs, whichever is sooner. The test for bad data has its power while
@@ -48,36 +48,33 @@ class Looks:
             self._state |= {"names": weights.names, "rates": [0.0] * len(weights.names)}
             self._earlier = Shelf()
 
-    def _horizon(self, schedule: UpdateSchedule) -> float:
-        is_open = self._fit.may_stop_early() or schedule.planned == math.inf
-        return min(schedule.planned, max(_OPEN_EPOCHS * self._epoch(), 100) if is_open else math.inf)
+    def _horizon(self, ceiling: Ceiling) -> float:
+        is_open = self._fit.may_stop_early() or ceiling.planned == math.inf
+        return min(ceiling.planned, max(_OPEN_EPOCHS * self._epoch(), 100) if is_open else math.inf)
 
     def _epoch(self) -> float:
         return len(self._fit.training_loaders()[0]) / self._fit.trainer.accumulate_grad_batches
 
-    def _next_look(self, schedule: UpdateSchedule) -> float:
+    def _next_look(self, ceiling: Ceiling) -> float:
         """The step of the next look, or infinity."""
-        looks, last, horizon = self._state["looks"], self._state["at"], self._horizon(schedule)
+        looks, last, horizon = self._state["looks"], self._state["at"], self._horizon(ceiling)
         if looks < len(_FIRST_LOOKS):
             share, epochs = _FIRST_LOOKS[looks]
             return max(last + 3, round(min(share * horizon, epochs * self._epoch())))
         step, work = 2 * last, self._state["work"] * (1 + 1 / looks)
-        while step <= min(_LAST_SHARE * schedule.planned, 2**40) and work > schedule.allowance(max(step, horizon)):
+        while step <= min(_LAST_SHARE * ceiling.planned, 2**40) and work > ceiling.allowance(max(step, horizon)):
             step *= 2
-        return step if step <= min(_LAST_SHARE * schedule.planned, 2**40) else math.inf
+        return step if step <= min(_LAST_SHARE * ceiling.planned, 2**40) else math.inf
 
-    def is_due(self, schedule: UpdateSchedule) -> bool:
+    def is_due(self, ceiling: Ceiling) -> bool:
         """Whether to take a look before this training step. Ask before every step."""
-        step, due = self._fit.trainer.global_step, self._next_look(schedule)
+        step, due = self._fit.trainer.global_step, self._next_look(ceiling)
         if not self._earlier and step + _WATCHED_STEPS >= due:
             self._earlier, self._state["since"] = Shelf(self._weights.parameters), step
         return step >= due and step > self._state["since"]
 
-    def stop_watching(self) -> None:
-        self._earlier = Shelf()
-
     def look(
-        self, schedule: UpdateSchedule, traits: ValidationTraits, rows: int, sandbox: LeanSandbox, objective: Objective
+        self, ceiling: Ceiling, traits: ValidationTraits, rows: int, sandbox: LeanSandbox, objective: Objective
     ) -> tuple[Look, float]:
         """Take a look, and return it with its work. `rows` is the size of a training batch."""
         fit, validator, source = self._fit, objective.validator, objective.source
@@ -91,7 +88,7 @@ class Looks:
         step_work = (len(source.loaders) * per_turn * size if source.sample_size else traits.batches * traits.rows) / (
             rows * accumulated
         )
-        allowed = _PLANNED_SHARE * schedule.allowance(self._horizon(schedule)) / len(_FIRST_LOOKS)
+        allowed = _PLANNED_SHARE * ceiling.allowance(self._horizon(ceiling)) / len(_FIRST_LOOKS)
         test_batches = math.ceil(min(half, _MOST_TESTED_ROWS) / size / ranks.size) if source.sample_size else 0
         test_work = (
             checking / len(_FIRST_LOOKS)
@@ -133,6 +130,11 @@ class Looks:
             return
         state["back_off"] *= look.back_off
         self._weighing.add(look)
+
+    @property
+    def used(self) -> list[str]:
+        """The names of the declarations that a look has scored."""
+        return self._names if self._weighing.counts.any() else []
 
     def measures(self) -> dict[str, Any]:
         return self._weighing.measures()

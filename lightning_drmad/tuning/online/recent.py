@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 from lightning_drmad.tensors import copy_of_batch
 from lightning_drmad.training.loaders import Draws
-from lightning_drmad.tuning.online.effort import MOST_BATCHES
+
+#: The most training batches over which the derivatives by the numbers in the step are averaged.
+MOST_BATCHES = 12
 
 
 class Batch(NamedTuple):

@@ -13,10 +13,12 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import say
 from lightning_drmad.errors import DrMADWarning
 from lightning_drmad.hyperparameters.effects import Effects
-from lightning_drmad.reporting.changes import about_examples
+from lightning_drmad.reporting.changes import about_examples, about_the_weights
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import Result, device_measures, history_entry, kinds_of, level_of, on_cpu
-from lightning_drmad.tuning.online.announce import GIVEN_BACK, what_changed, what_was_found
+from lightning_drmad.tuning.online.advice import about_a_failure
+from lightning_drmad.tuning.online.announce import what_changed, what_was_found
+from lightning_drmad.tuning.online.events import Event
 
 
 class UpdateLog:
@@ -37,9 +39,10 @@ class UpdateLog:
 
     def add_entry(
         self,
-        gradients: Mapping[str, Tensor],
+        event: Event,
         measures: dict[str, Any],
         started: float,
+        gradients: Mapping[str, Tensor] | None = None,
         *,
         quietly: bool = False,
     ) -> None:
@@ -49,17 +52,21 @@ class UpdateLog:
         """
         now, step, values = time.perf_counter(), self._trainer.global_step, on_cpu(self._effects.values)
         levels = {key: level_of(value) for key, value in values.items()}
-        measures = measures | {"training_steps": step, "reverse_seconds": now - started, "levels": levels}
+        measures = measures | {"event": event.value, "training_steps": step, "reverse_seconds": now - started}
+        measures |= {"levels": levels}
         measures |= device_measures(self._device) | {"settings": self._effects.settings()}
         entry = history_entry(len(self.history), values, measures, now - self._last_entry_at)
         issued = {warning for earlier in self.history for warning in earlier["warnings"]}
         self.history.append(entry)
         self._last_entry_at = now
         for logs in self._logs:
-            logs.step_done(entry, values, on_cpu(gradients), at=step)
+            logs.step_done(entry, values, on_cpu(gradients or {}), at=step)
         for warning in entry["warnings"]:
             if self._reports and not quietly and warning not in issued:
                 warnings.warn(warning, DrMADWarning, stacklevel=1)
+
+    def add_failure(self, event: Event, error: Exception, started: float) -> None:
+        self.add_entry(event, {"diverged": True, "warnings": [about_a_failure(event, error)]}, started)
 
     def result(self, mode: str) -> Result:
         """Build the fit's `Result`, hand its values to the loggers, and say what has changed."""
@@ -69,8 +76,8 @@ class UpdateLog:
             logs.keep_values(result)
         if self._reports and result.settings:
             say(self._trainer, what_changed(history[0].get("settings", {}), result.settings))
-            if self._effects.held_back.get("lr"):
-                say(self._trainer, GIVEN_BACK)
+        if self._reports and (sentence := about_the_weights(result)):
+            say(self._trainer, sentence)
         for name in self._effects.declared.on_single_examples if self._reports else ():
             say(self._trainer, f"{about_examples(result, name)} `result.examples()` lists them.")
         return result

@@ -2,100 +2,130 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
+from lightning_drmad.objective.validation_objective import Objective
+from lightning_drmad.tensors import SMALL, bytes_of, is_plain
 from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.weights import TrainedWeights
-from lightning_drmad.tuning.online import advice
-from lightning_drmad.tuning.online.effort import MOST_BATCHES
-from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint
-from lightning_drmad.tuning.online.first_values import PenaltyStarts
+from lightning_drmad.tuning.online import advice, pacing
+from lightning_drmad.tuning.online.budget import Budget
+from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint, estimate
+from lightning_drmad.tuning.online.first_values import start_penalties
 from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
 from lightning_drmad.tuning.online.pause import Pauses
-from lightning_drmad.tuning.online.planner import Planner
 from lightning_drmad.tuning.online.recent import Batch, RecentBatches
+from lightning_drmad.tuning.online.samples import Samples
 from lightning_drmad.tuning.online.stability import StepReach, plain_rates
-from lightning_drmad.tuning.online.updater import ValueUpdater, facts_of_penalties
+from lightning_drmad.tuning.online.updater import Steering, ValueUpdater, facts_of_penalties, has_normalisation
 
-# A setting's hypergradient is so noisy that it wanders at its kind's full pace. On digits, half gave 7% less loss.
-_SETTING_PACE = 0.5
-_EARLY_WINDOW = 4  # the steps whose gradients set an early start
-_LATE_SHARE = 0.2  # of the planned steps. Updates that begin sooner have the time to repair overfitting
+# A setting's hypergradient is so noisy that it wanders at its kind's full pace. Rare updates make up for their gaps.
+_SETTING_PACE, _MOST_STRETCH = 0.5, 2.0
+# A large model's copies, some ten for each update, are kept off its device, which takes longer than the passes do.
+_LARGE_MODEL_SLOWDOWN = 4.0
+_VALUES_PASSES = 2  # the values that autograd follows take a pass on either side of the present weights
+
+
+@dataclass(frozen=True)
+class UpdateState:
+    """What a checkpoint holds of the updates.
+
+    Attributes:
+        made: How many there have been, and `last` the step of the latest, whether or not it was skipped.
+        due: The step of the next one, or None if there will be none; with `effort`, the fields of its `Effort`.
+        times: Each parameter's sum of learning rates, up to the step `timed_until`.
+        used: The keys of the values that have had a hypergradient.
+        steering: The fields of the updater's `Steering`.
+    """
+
+    made: int = 0
+    last: int = 0
+    due: int | None = None
+    effort: tuple[Any, ...] | None = None
+    times: dict[str, float] = field(default_factory=dict)
+    timed_until: int = 0
+    used: tuple[str, ...] = ()
+    steering: dict[str, Any] = field(default_factory=dict)
 
 
 class Updates:
-    """The updates of the declarations that are named in `moving`, at the steps that `planner` chooses.
+    """The updates of the `moving` declarations.
 
-    `sign` is −1 for an objective that is to be raised, and otherwise 1. `saved` and `window` are what `saved` and
-    `saved_window` returned, or nothing.
+    `sign` is −1 for an objective that is to be raised, and otherwise 1. `window` is what `saved_window` returned, or
+    nothing. An outer loop's warm start takes second derivatives from autograd, as that loop does. It leaves it to that
+    loop to scale penalties by their weights' norms, and to hold data out.
     """
 
     def __init__(
         self,
         fit: Fit,
-        declared: Declarations,
-        moving: Collection[str],
-        planner: Planner,
+        moving: Declarations,
+        samples: Samples,
+        budget: Budget,
         sign: float,
-        saved: dict[str, Any],
+        state: UpdateState,
         window: dict[str, Any],
+        *,
+        is_warm_start: bool,
     ) -> None:
-        self._fit, self._moving, self._planner, self._sign = fit, moving, planner, sign
-        self._updater = ValueUpdater(declared, saved.get("steering", {}))
-        self._penalties = PenaltyStarts(self._updater.has_moved, saved.get("early_starts", {}))
-        self._times: dict[str, float] = saved.get("times", {})  # each parameter's sum of learning rates so far
-        self._timed_until: int = saved.get("timed_until", 0)
+        self._fit, self._moving, self._samples, self._budget, self._sign = fit, moving, samples, budget, sign
+        self._state, self._is_warm_start = state, is_warm_start
+        leans = not (is_warm_start or has_normalisation(fit.module))
+        self._updater = ValueUpdater(moving, Steering(**state.steering), leans=leans)
         self._window: MotionWindow | None = None
         self._saved_window, self._recent = window, RecentBatches()
-        #: The keys of the values that have had a hypergradient or a score.
-        self.used: set[str] = set(saved.get("used", ()))
         #: The measured starts of the penalties that have no `init`, by key.
         self.starts: dict[str, Tensor] = {}
 
-    def on_weights(self, weights: TrainedWeights, tuned: Declarations) -> None:
-        """Start to follow these weights, and note which values of the `tuned` declarations come from an earlier fit."""
+    @property
+    def state(self) -> UpdateState:
+        return replace(self._state, steering=vars(self._updater.steering))
+
+    def on_weights(self, weights: TrainedWeights) -> None:
+        """Start to follow these weights, and note which values come from an earlier fit."""
         self._weights, saved, self._saved_window = weights, self._saved_window, {}
         self._window = MotionWindow(weights.parameters, saved) if saved.get("names") == weights.names else None
-        for name, kind in tuned.items():
+        for name, kind in self._moving.items():
             for key, initial in kind.initial_values(name, weights.effects.layout).items():
                 value = weights.effects.values[key]
                 self._updater.register(key, tuned_before=not torch.equal(value, initial.to(value)))
 
+    @property
+    def effort(self) -> pacing.Effort | None:
+        """The size of the next update, once that has been planned."""
+        return self._state.effort and pacing.Effort(*self._state.effort)  # type: ignore[return-value]
+
+    def plan(self) -> None:
+        """Choose the step and size of the next update, from the work that is left."""
+        differenced = [kind.by_differences for kind in self._moving.in_loss.values()]
+        passes = sum(differenced) + any(differenced) + _VALUES_PASSES * (not all(differenced))
+        copied = [p for p in self._fit.module.parameters() if not is_lazy(p) and is_plain(p)]
+        slowdown = _LARGE_MODEL_SLOWDOWN if bytes_of(copied) > SMALL else 1.0
+        costs = pacing.Costs(1 / self._fit.trainer.accumulate_grad_batches, passes, slowdown)
+        step = self._state.last
+        due, effort = pacing.plan(self._budget.ceiling, self._budget.left(step), step, self._samples, costs)
+        self._state = replace(self._state, due=due, effort=tuple(effort))
+
     def _is_due_within(self, steps: int) -> bool:
-        due = self._planner.next_update
-        return due is not None and self._fit.trainer.global_step + steps >= due
+        return self._state.due is not None and self._fit.trainer.global_step + steps >= self._state.due
 
     def is_due(self) -> bool:
-        return self._window is not None and self._is_due_within(0)
+        if self._window is None or not self._is_due_within(0):
+            return False
+        assert self.effort is not None
+        return self.effort.work() <= self._budget.left(self._fit.trainer.global_step)
 
     def watch_if_near(self) -> None:
         """Start to watch the optimizer, if the next update is near."""
         if self._window is None and self._is_due_within(WINDOW):
             self._window = MotionWindow(self._weights.parameters)
-
-    def prevent_early_overfitting(self, log_rise: float, is_likely: Callable[[], bool]) -> None:
-        """Start the penalties ahead of a late first update, if overfitting `is_likely`. Call it before each step.
-
-        `log_rise` is as in `PenaltyStarts`.
-        """
-        if self._penalties.early:
-            self._penalties.follow_rate(self._weights, log_rise)
-        elif self._first_update_is_late() and is_likely() and self._penalties.waiting(self._weights):
-            self._window = self._window or MotionWindow(self._weights.parameters)
-            if self._window.steps >= _EARLY_WINDOW:
-                self._penalties.start_early(self._weights, self._window, log_rise)
-                if not self._is_due_within(WINDOW):
-                    self.stop_watching()
-
-    def _first_update_is_late(self) -> bool:
-        due = self._planner.next_update
-        return not self._times and (due is None or due > _LATE_SHARE * self._planner.schedule.planned)
 
     def stop_watching(self) -> None:
         self._window = None
@@ -106,39 +136,58 @@ class Updates:
 
     def keep_if_needed(self, batch: Batch) -> None:
         """Keep a copy of a training batch, if the next update will read it."""
-        if self._is_due_within(MOST_BATCHES) and self._is_due_within(self._planner.training_batches()):
+        if (effort := self.effort) and effort.training_batches and self._is_due_within(effort.training_batches):
             self._recent.keep_copy(batch)
 
     def forget_batches(self) -> None:
         self._recent.clear()
 
-    def begin(self, batch: Batch, log_rise: float) -> TrainingPoint:
-        """End the watch, start any penalty that is waiting, and return the point at which to estimate.
-
-        `log_rise` is as in `PenaltyStarts`.
-        """
+    def begin(self, batch: Batch) -> TrainingPoint:
+        """End the watch, start any penalty that is waiting, and return the point at which to estimate."""
         weights, window, step = self._weights, self._window, self._fit.trainer.global_step
-        assert window is not None
+        assert window is not None and self.effort is not None
+        times = dict(self._state.times)
         for name, rate in zip(weights.names, window.rates()):
-            self._times[name] = self._times.get(name, 0.0) + rate * (step - self._timed_until)
-        self._timed_until, self._window = step, None
-        self.starts |= self._penalties.start_at_update(weights, window, log_rise)
-        times, recent = [self._times[name] for name in weights.names], self._planner.training_batches()
-        return TrainingPoint(batch, times, window.start, self._sign, self._recent.last(recent, batch))
+            times[name] = times.get(name, 0.0) + rate * (step - self._state.timed_until)
+        self._state, self._window = replace(self._state, times=times, timed_until=step), None
+        self.starts |= start_penalties(weights, window, self._updater.has_moved)
+        recent = self._recent.last(self.effort.training_batches, batch)
+        return TrainingPoint(batch, [times[name] for name in weights.names], window.start, self._sign, recent)
 
-    def move(self, found: Estimate, times: list[float], updates_made: int, *, scales_by_norms: bool) -> None:
-        """Move the values by an estimate. `times` are those of its point."""
-        weights, pace = self._weights, self._planner.schedule.pace(self._fit.trainer.global_step, updates_made)
-        penalties = facts_of_penalties(weights, times, with_norms=scales_by_norms)
-        self.used |= {key for key in penalties if found.masses[key].any()}
-        self.used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
+    def estimate(self, point: TrainingPoint, sandbox: LeanSandbox, objective: Objective) -> tuple[Estimate, int | None]:
+        """A hypergradient, and which half of the validation data it comes from, if that could be halved."""
+        effort, turn = self.effort, self._state.made + 1
+        assert effort is not None
+        sample, half = self._samples.from_a_half(objective, effort.examples, turn)
+        return estimate(sandbox, objective, sample, point, effort.iterations, exact=self._is_warm_start), half
+
+    def move(self, found: Estimate, half: int | None, point: TrainingPoint) -> None:
+        """Move the values by what `estimate` returned."""
+        weights, state, ceiling, step = self._weights, self._state, self._budget.ceiling, self._fit.trainer.global_step
+        pace = pacing.pace(ceiling.planned, step, state.made)
+        gaps = (step - state.last) / pacing.usual_gap(ceiling, state.last)
+        penalties = facts_of_penalties(weights, point.times, with_norms=not self._is_warm_start)
+        used = {key for key in penalties if found.masses[key].any()} | {*state.used}
+        used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
         for key, value in weights.effects.values.items() if pace > 0 else ():
-            if key in self.used and owner_of(key) in self._moving:
-                descent = self._sign * found.hypergradients[key]
-                usual = _SETTING_PACE if weights.effects.declared[owner_of(key)].drawn_back else 1.0
-                stretch = 1.0 if key in penalties else self._planner.stretch(usual)
-                self._updater.move(key, value, descent, pace * stretch, found.masses[key], penalties.get(key))
+            if key in used and owner_of(key) in self._moving:
+                descent, mass = self._sign * found.hypergradients[key], found.masses[key]
+                if key in penalties:
+                    trust = 1.0 if self._is_warm_start else self._updater.trust(key, value, descent, mass, half)
+                    self._updater.move_penalty(key, value, descent, pace, mass, penalties[key], trust)
+                else:
+                    usual = _SETTING_PACE if self._moving[owner_of(key)].drawn_back else 1.0
+                    self._updater.move_number(key, value, descent, pace * min(_MOST_STRETCH, usual * gaps))
         weights.effects.refresh()
+        self._state = replace(state, made=state.made + 1, used=tuple(sorted(used)))
+
+    def done(self, products: int | None) -> None:
+        """Pay for an update whose solver took so many products, or None if it failed, and plan the next."""
+        assert self.effort is not None
+        self._budget.charge(self.effort.work(products))
+        self._state = replace(self._state, last=self._fit.trainer.global_step)
+        self._recent.clear()
+        self.plan()
 
     def keep_stable(self, pauses: Pauses, point: TrainingPoint) -> list[str]:
         """Under SGD, take back as much of the values' changes as would make training unstable. Return any warning."""
@@ -149,7 +198,8 @@ class Updates:
         def measure(sandbox: LeanSandbox, _: object) -> dict[str, float]:
             reach = StepReach(sandbox, point, rates)
             found = reach.shares_to_take_back(starts)
-            self._planner.count_passes(reach.passes)
+            assert self.effort is not None
+            self._budget.charge(reach.passes * self.effort.product_work)
             return found
 
         try:
@@ -163,11 +213,6 @@ class Updates:
 
     def still_moving(self) -> dict[str, float]:
         return self._updater.still_moving()
-
-    def saved(self) -> dict[str, Any]:
-        times = {"times": dict(self._times), "timed_until": self._timed_until}
-        early = {"early_starts": dict(self._penalties.early)}
-        return times | early | {"steering": self._updater.saved(), "used": sorted(self.used)}
 
     def saved_window(self) -> dict[str, Any]:
         return {} if self._window is None else self._window.saved() | {"names": self._weights.names}

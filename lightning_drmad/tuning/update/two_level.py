@@ -51,6 +51,7 @@ class TwoLevel(torch.optim.Optimizer):
             cannot drag the rest along.
         longest: The limit of a step, in units of `lr` or `deviation_lr`.
         weak_agreement: Below this agreement, the level's step shrinks in proportion to it.
+        lean: The agreement at which a level rests. Above 0, it errs on the side of a stronger penalty.
     """
 
     def __init__(
@@ -63,8 +64,9 @@ class TwoLevel(torch.optim.Optimizer):
         vote: float,
         longest: float,
         weak_agreement: float,
+        lean: float = 0.0,
     ) -> None:
-        rates = {"lr": lr, "deviation_lr": deviation_lr, "shrinkage": shrinkage}
+        rates = {"lr": lr, "deviation_lr": deviation_lr, "shrinkage": shrinkage, "lean": lean}
         super().__init__(params, rates | {"vote": vote, "longest": longest, "weak_agreement": weak_agreement})
 
     @torch.no_grad()
@@ -88,7 +90,7 @@ class TwoLevel(torch.optim.Optimizer):
 
         votes, longest = mass ** group["vote"], group["longest"]
         agreement = float((votes * (gradient / mass).nan_to_num(0, 0, 0)).sum() / votes.sum())  # from −1 to 1
-        level = scalar_adam(state, agreement, group["weak_agreement"], longest)
+        level = scalar_adam(state, agreement - group["lean"], group["weak_agreement"], longest)
 
         acts = switched_on(value)  # a value that is switched off stays so, and has no part in any mean
         centred = gradient - gradient[acts].mean()
@@ -119,6 +121,7 @@ class DefaultUpdate:
         self._optimizer = TwoLevel(values, **two_level) if kind.two_level else MetaAdam(values, *kind.pace)
         if saved is not None:
             self._optimizer.load_state_dict(saved)
+            self._optimizer.param_groups[0] = self._optimizer.defaults | self._optimizer.param_groups[0]
         elif start is not None and isinstance(self._optimizer, TwoLevel):
             self._optimizer.shrink_towards(self._value, start)
 

@@ -1,0 +1,125 @@
+"""Chooses the weights that the user gets: the raw ones, their average, or at the end an earlier average."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.objective.validation_objective import Objective
+from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.averaging import Averaging
+from lightning_drmad.tuning.online.budget import FORWARD_WORK, Budget
+from lightning_drmad.tuning.online.comparison import Scores, compare, scores_of
+from lightning_drmad.tuning.online.events import Event
+from lightning_drmad.tuning.online.fallback import Fallback, FallbackState
+from lightning_drmad.tuning.online.pause import Pauses
+from lightning_drmad.tuning.online.samples import COMPARED_EXAMPLES, Samples
+from lightning_drmad.tuning.online.update_log import UpdateLog
+
+Found = TypeVar("Found")
+
+
+class BestWeights:
+    """Runs the comparisons behind `averaging` and `fallback`, and pays for them from a `budget` of its own."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        averaging: Averaging,
+        fallback: Fallback,
+        samples: Samples,
+        budget: Budget,
+        pauses: Pauses,
+        log: UpdateLog,
+        sign: float,
+    ) -> None:
+        self._fit, self.averaging, self.fallback, self.budget = fit, averaging, fallback, budget
+        self._samples, self._pauses, self._log, self._sign = samples, pauses, log, sign
+
+    def on_weights(self, weights: TrainedWeights) -> None:
+        self._weights = weights
+        self.averaging.on_weights(weights)
+        if self.fallback and self.fallback.names != list(self.averaging.tensors):  # parameters have thawed
+            self.fallback = Fallback(FallbackState())
+
+    def fall_back_from(self, step: int | None) -> None:
+        """Begin to keep earlier averages at this step, or keep none."""
+        self.fallback = Fallback(FallbackState(due=step))
+
+    def _scoring_work(self) -> float:
+        return FORWARD_WORK * self._samples.work(COMPARED_EXAMPLES)
+
+    def _scores(self, objective: Objective, turn: int) -> Scores:
+        return scores_of(objective, [self._samples.sample(objective, COMPARED_EXAMPLES, turn)], self._sign)
+
+    def _scores_of_means(self, objective: Objective, turn: int) -> Scores:
+        with self.averaging.tried():
+            return self._scores(objective, turn)
+
+    def _in_a_pause(self, work: Callable[[Objective], Found]) -> Found | None:
+        """What `work` returns, or None after a warning if it fails."""
+        started = time.perf_counter()
+        try:
+            return self._pauses.run(self._weights, None, lambda _, objective: work(objective), differentiates=False)
+        except Exception as error:
+            self._log.add_failure(Event.AVERAGE, error, started)
+            return None
+
+    def before_step(self) -> None:
+        step = self._fit.trainer.global_step
+        if self.fallback.is_due(step) and self.averaging.has_steps:
+            scores, work = None, self._scoring_work()
+            if self.budget.affords_checks(step, work + self._work_at_the_end()):
+                self.budget.charge_checks(work)
+                scores = self._in_a_pause(lambda objective: self._scores_of_means(objective, 0))
+            self.fallback.commit(step, self.averaging.others(), scores)
+
+    def _work_at_the_end(self) -> float:
+        return (4 if self.fallback else 2) * self._scoring_work()
+
+    @contextmanager
+    def validating(self) -> Iterator[None]:
+        """A context for Lightning's validation, in which the model holds the better of the average and raw weights."""
+        step, ceiling = self._fit.trainer.global_step, self.budget.ceiling
+        if self._samples.can_judge():
+            work = self.budget.spent + 2 * self._scoring_work()
+            is_affordable = work <= ceiling.allowance(step)
+            is_affordable &= work + 2 * self._scoring_work() <= ceiling.allowance(ceiling.horizon(step))
+            if is_affordable or step >= ceiling.planned:
+                self._compare_average()
+        with self.averaging.shown():
+            yield
+
+    def _compare_average(self) -> None:
+        step = self._fit.trainer.global_step
+
+        def wins(objective: Objective) -> bool:
+            return compare(self._scores_of_means(objective, step), self._scores(objective, step)).is_positive
+
+        if self.averaging.has_steps and self.averaging.compared_at != step:
+            self.budget.charge(2 * self._scoring_work())
+            self.averaging.commit(is_better=bool(self._in_a_pause(wins)))
+
+    def finish(self) -> dict[str, Any]:
+        """Leave the best weights in the model, and return what the last entry of the history says of them."""
+
+        def fallback_wins(objective: Objective) -> bool:
+            last = self._scores(objective, 0)
+            self.fallback.load(self.averaging.tensors)  # the pause undoes it
+            return compare(self._scores(objective, 0), last).is_positive
+
+        if self._samples.can_judge():
+            self._compare_average()
+        may_resume = self._fit.trainer.global_step < self.budget.ceiling.planned
+        self.averaging.finish(may_resume=may_resume)
+        kept = {"averaged": self.averaging.is_better}
+        if self.fallback and self._in_a_pause(fallback_wins):
+            self.averaging.make_way()
+            self.fallback.load(self.averaging.tensors)
+            kept = {"averaged": True, "weights_from": self.fallback.kept_at}
+        if not may_resume:
+            self.fallback = Fallback(FallbackState())
+        return kept

@@ -1,0 +1,82 @@
+"""What a checkpoint holds of a half-finished `Online` fit, and how earlier releases' is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from lightning_drmad.files import Versioned
+from lightning_drmad.tuning.online.averaging import AverageState
+from lightning_drmad.tuning.online.fallback import FallbackState
+from lightning_drmad.tuning.online.rate_search import RateState
+from lightning_drmad.tuning.online.samples import Sizes
+from lightning_drmad.tuning.online.updates import UpdateState
+
+
+def _upgrade_2(old: dict[str, Any]) -> dict[str, Any]:
+    """The rate stays where that release had steered it. Its copies of the weights, to go back to, are not needed."""
+    updates = {
+        "made": sum(not entry["diverged"] for entry in old["history"][1:]),
+        "last": old["last_update"],
+        "times": old["times"],
+        "timed_until": old["timed_until"],
+        "used": tuple(old["used"]),
+        "steering": old["steering"],
+    }
+    sizes = {"traits": old["traits"], "rows": old["rows"]} if old.get("rows") else {}
+    course = {"planned": old["planned"], "work": old["work"], "average_work": 0.0, "history": old["history"]}
+    return course | {"updates": updates, "sizes": sizes, "rate": {"searched": None}, "average": {}, "fallback": {}}
+
+
+ONLINE_STATE = Versioned(
+    "lightning-drmad online state", 3, {1: lambda old: old | {"work": 0.0, "traits": None}, 2: _upgrade_2}
+)
+
+
+@dataclass(frozen=True)
+class OnlineState:
+    """The state of each part. The defaults are those of a new fit.
+
+    `window` and `looks` are what the updates' `saved_window` and the looks' `saved` returned.
+    """
+
+    planned: float | None = None
+    work: float = 0.0
+    average_work: float = 0.0
+    history: list[dict[str, Any]] = field(default_factory=list)
+    sizes: Sizes = field(default_factory=Sizes)
+    rate: RateState = field(default_factory=RateState)
+    updates: UpdateState = field(default_factory=UpdateState)
+    average: AverageState = field(default_factory=AverageState)
+    fallback: FallbackState = field(default_factory=FallbackState)
+    window: dict[str, Any] = field(default_factory=dict)
+    looks: dict[str, Any] = field(default_factory=dict)
+
+    def saved(self) -> dict[str, Any]:
+        """As plain data. Copies of the weights lie beside the envelope, so that only one rank's are written."""
+        parts = {name: dict(vars(getattr(self, name))) for name in ("sizes", "rate", "updates", "average", "fallback")}
+        course = {"planned": self.planned, "work": self.work, "average_work": self.average_work}
+        weights = {"average": parts["average"].pop("others"), "fallback": parts["fallback"].pop("tensors")}
+        weights |= {"window": self.window, "looks": self.looks}
+        envelope = ONLINE_STATE.wrap(course | parts | {"history": list(self.history)})
+        return {"online": envelope} | {name: part for name, part in weights.items() if part}
+
+    @classmethod
+    def resumed(cls, saved: dict[str, Any]) -> OnlineState:
+        """The state that `saved` describes, which is that of a new fit if it has none."""
+        if "online" not in saved:
+            return cls()
+        own = ONLINE_STATE.unwrap(saved["online"], "The checkpoint")
+        return cls(
+            own["planned"],
+            own["work"],
+            own["average_work"],
+            own["history"],
+            Sizes(**own["sizes"]),
+            RateState(**own["rate"]),
+            UpdateState(**own["updates"]),
+            AverageState(saved.get("average"), **own["average"]),
+            FallbackState(saved.get("fallback"), **own["fallback"]),
+            saved.get("window", {}),
+            saved.get("looks", {}),
+        )
