@@ -34,6 +34,7 @@ from lightning_drmad.command.arguments import text_as_help
 from lightning_drmad.tuning.outer.quiet import quiet
 from tests.hyperparameters import test_settings
 from tests.hyperparameters.test_kinds import Weighted
+from tests.online import test_rate
 from tests.support.cases import CASES, Apply, Module, network, optimizing
 from tests.support.docs import ROOT
 from tests.support.fitting import tuned
@@ -232,6 +233,7 @@ CHECKS = {
     "process_dataloader": examples_are_known,
     "_wrap_closure": a_line_search_sees_the_penalty,
     "setup_optimizers": a_second_optimizer_is_named,
+    "validation_output": test_rate.test_trials_are_scored_by_their_own_weights_and_not_by_the_users_average,
     "run": the_objective_has_lightnings_random_draw,
     **each("should_stop _loggers stage save_checkpoint _callback_metrics _combined_loader", validation_leaves_no_trace),
     **each("val_loop _logger_connector callbacks limit_val_batches _last_val_time", lightnings_own_loop_is_run_unseen),

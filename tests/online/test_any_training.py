@@ -14,7 +14,7 @@ from torch import nn, optim
 from lightning_drmad import L2, Frozen, Online
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.randomness import RandomState
-from lightning_drmad.tuning.online import comparison
+from lightning_drmad.tuning.online import paired_comparison
 from tests.integration.test_any_model import traces
 from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient
 from tests.support.cases import CASES, network, optimizing
@@ -180,7 +180,7 @@ class Weights(Callback):
 @pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")
 @pytest.mark.parametrize("name", EVERY)
 def test_the_default_callback_trains_bit_for_bit_as_a_fit_with_its_values_and_no_pause(name, monkeypatch):
-    monkeypatch.setattr(comparison, "_STANDARD_ERRORS", 0)  # 14 validation examples seldom make a gain clear
+    monkeypatch.setattr(paired_comparison, "_STANDARD_ERRORS", 0)  # 14 validation examples seldom make a gain clear
     if name == "compiled model":
         needs_compiled_modules()
     model, _ = EVERY[name].fit(online := Records(rate=None if "lbfgs" in name else LOW), found := Weights())

@@ -148,8 +148,8 @@ def test_training_goes_on_from_weights_that_a_validation_hook_has_set():
 
 
 class AveragesEverything(Net):
-    def __init__(self):
-        super().__init__()
+    def __init__(self, **options):
+        super().__init__(**options)
         self.means = [p.detach().clone() for p in self.parameters()]
 
     def on_train_batch_end(self, *_):

@@ -1,6 +1,7 @@
 import csv
 import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,7 @@ from lightning_drmad import (
     load_values,
     write_report,
 )
+from lightning_drmad.tuning.online.updater import Steering, ValueUpdater
 from tests.hyperparameters.test_kinds import Weighted
 from tests.integration.test_checkpoints import KeepsRandomness
 from tests.integration.test_refusals import REFUSED, Counts
@@ -30,7 +32,7 @@ from tests.meta.test_meta_trainer import Shrunk, column
 from tests.reporting.test_report import Page
 from tests.support import ridge
 from tests.support.cases import CASES, Stream, optimizing
-from tests.support.models import WITHOUT_CODE, Case, Net, examples, flat, relative_error, train_loader
+from tests.support.models import WITHOUT_CODE, Case, Net, examples, flat, relative_error, seed, train_loader
 
 pytestmark = pytest.mark.filterwarnings("ignore:The penalty .* was still")
 
@@ -66,13 +68,47 @@ def test_the_first_hypergradient_is_the_closed_form_and_is_logged(float64):
     assert float(row["meta/val_loss"]) == pytest.approx(float(ridge.validation_loss(path[step])), rel=1e-8)
 
 
-@pytest.mark.parametrize("kind", [L2, L1])
-def test_useless_columns_get_the_highest_penalties_and_test_loss_falls(kind):
-    case, online = lasting(400), Online({"p": kind()}, max_cost=math.inf)
+def test_useless_columns_get_the_highest_penalties_and_test_loss_falls():
+    case, online = lasting(400), Online({"p": L2()}, max_cost=math.inf)
     model, _ = case.fit(online)
     strengths, unseen = online.values["p/net.0.weight"], examples(1000, 7).tensors
     assert strengths[:2].max() < strengths[2:].min()
     assert model.loss(unseen) < 0.85 * case.fit()[0].loss(unseen)
+
+
+def l1_of_a_wide_table(number, useful, validation_rows):
+    """The strengths of 60 inputs, of which the first few are `useful`. Only hypergradients can tell them apart."""
+
+    def rows(count):
+        x = torch.randn(count, 60)
+        return DataLoader(TensorDataset(x, x[:, :useful].sum(1, True) / useful**0.5 + torch.randn(count, 1)), 40)
+
+    def model():
+        seed(number)
+        return Net(torch.nn.Linear(60, 1), partial(torch.optim.Adam, lr=0.02))
+
+    return tuned(lasting(300, model, lambda: (rows(80), rows(validation_rows))), {"p": L1(init=0.05)}).values[
+        "p/net.weight"
+    ]
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_single_values_move_only_where_both_halves_of_validation_bear_it_out(number):
+    borne_out, too_few_to_halve = l1_of_a_wide_table(number, 4, 2000), l1_of_a_wide_table(number, 4, 100)
+    assert borne_out[:4].mean() < borne_out[4:].mean() - 0.1
+    assert too_few_to_halve.std() < 1e-3
+
+
+def test_noise_that_the_halves_do_not_share_earns_little_trust():
+    def trust(shared):
+        seed()
+        updater, common = ValueUpdater({"p": L1()}, Steering(), leans=False), torch.randn(200)
+        own = torch.randn(2, 200)  # each half's sampling noise is the same every time that it is read
+        gradients = (shared * common + own[turn % 2] + torch.randn(200) for turn in range(20))
+        found = [updater.trust("p", torch.zeros(200), x, torch.ones(200), turn % 2) for turn, x in enumerate(gradients)]
+        return found[-1]
+
+    assert trust(0.0) < 0.1 and trust(2.0) > 0.7
 
 
 def test_a_free_value_reaches_its_known_optimum():

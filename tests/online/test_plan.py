@@ -1,6 +1,5 @@
 """The updates follow the real fit, and their work has a ceiling."""
 
-
 import pytest
 import torch
 from lightning.pytorch import Callback

@@ -16,6 +16,7 @@ from lightning_drmad import L2, DrMAD, DrMADWarning, Frozen, LearningRate, Onlin
 from lightning_drmad.tuning.online.callback import WarmStart
 from lightning_drmad.tuning.plan import FitPlan
 from tests.online.test_any_training import Thaws, trainable_only
+from tests.online.test_averaging import AveragesEverything
 from tests.support.cases import Stream
 from tests.support.models import Case, Net, examples, flat, mlp, train_loader
 
@@ -146,6 +147,23 @@ def test_batch_norm_is_judged_by_fresh_statistics_even_with_a_last_batch_of_one_
     assert 0.005 < online.result.settings["lr"] < 0.5
 
 
+def test_trials_are_scored_by_their_own_weights_and_not_by_the_users_average():
+    case = decaying(optim.Adam, 1e-4, lambda optimizer: AveragesEverything(optimizer=optimizer))
+    case.fit(online := rate_alone())
+    assert online.result.settings["lr"] > 5e-3
+
+
+def test_a_fit_that_a_raised_rate_ruins_late_ends_with_an_earlier_average():
+    class HasACliff(Net):
+        def training_step(self, batch, batch_idx):
+            is_too_fast = self.trainer.optimizers[0].param_groups[0]["lr"] > 2e-3 and self.global_step == 70
+            return self.loss(batch) * (torch.nan if is_too_fast else 1)
+
+    case = decaying(optim.Adam, 1e-3, HasACliff)
+    with pytest.warns(DrMADWarning):
+        assert final_loss(case, Online()) < final_loss(case)
+
+
 def test_a_stream_is_read_once_and_its_rate_is_found_from_the_first_batches():
     def once():
         return (batch for batch in DataLoader(Stream(24 * STEPS, 1, 0), 24)), rows()[1]
@@ -255,7 +273,7 @@ def test_a_rise_of_the_users_rate_that_could_not_be_foreseen_is_not_multiplied()
 def test_an_optimizer_that_sets_its_own_rate_keeps_it():
     class LikeProdigy(optim.Adam):
         def __init__(self, parameters, lr):
-            super().__init__([{"params": parameters, "d": 1e-6}], lr=lr)
+            super().__init__([{"params": parameters, "growth_rate": 2.0}], lr=lr)
 
     case = decaying(LikeProdigy, 1e-4)
     with pytest.warns(DrMADWarning, match="leaves the learning rate of this LikeProdigy alone"):

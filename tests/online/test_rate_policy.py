@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from lightning_drmad.tuning.online import rate_policy
-from lightning_drmad.tuning.online.comparison import compare
+from lightning_drmad.tuning.online.paired_comparison import compare
 
 FREE = (-math.inf, math.inf)
 

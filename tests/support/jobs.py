@@ -1,5 +1,6 @@
 """Programs for tests to run as real processes: `python -m tests.support.jobs NAME [ARGUMENT]`."""
 
+import math
 import os
 import signal
 import sys
@@ -185,18 +186,19 @@ def rolled_back():
 
 def online(ranks, strategy="ddp"):
     seed()
-    callback, model = Online({"l2": L2(init=0.05), "x": ExampleWeights()}), Weighted()
+    callback, model = Online({"l2": L2(init=0.05), "x": ExampleWeights()}, max_cost=math.inf), Weighted()
     data = sharded(ranks, rank()) if strategy == "ddp" else (DataLoader(examples(24, 1), 3), val_loader(13))
     trainer(callback, max_steps=40, **on(ranks, strategy)).fit(model, *data)
     return callback.values | model.state_dict() | {"val_loss": torch.tensor(callback.result.history[-1]["val_loss"])}
 
 
 def swept(ranks):
-    """The rate, from a start that blows up, and the weight decay: each rank must take the same decisions."""
+    """The rate, from a start that is far too high, the weight decay and the average: each rank must take the same decisions."""
     seed()
     model = Net(optimizer=partial(torch.optim.AdamW, lr=5.0))
-    callback = Online({"lr": LearningRate(), "decay": WeightDecay(), "l2": L2()})
-    trainer(callback, max_steps=40, **on(ranks, "ddp")).fit(model, *sharded(ranks, rank()))
+    callback = Online({"lr": LearningRate(), "decay": WeightDecay(), "l2": L2()}, max_cost=math.inf)
+    val = DataLoader(examples(48, 2), 24)
+    trainer(callback, max_steps=40, **on(ranks, "ddp")).fit(model, sharded(ranks, rank())[0], val)
     return callback.values | model.state_dict()
 
 

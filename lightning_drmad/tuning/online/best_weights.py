@@ -12,9 +12,9 @@ from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online.averaging import Averaging
 from lightning_drmad.tuning.online.budget import FORWARD_WORK, Budget
-from lightning_drmad.tuning.online.comparison import Scores, compare, scores_of
 from lightning_drmad.tuning.online.events import Event
 from lightning_drmad.tuning.online.fallback import Fallback, FallbackState
+from lightning_drmad.tuning.online.paired_comparison import Scores, compare, scores_of
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.samples import COMPARED_EXAMPLES, Samples
 from lightning_drmad.tuning.online.update_log import UpdateLog

@@ -64,13 +64,13 @@ class WarmStart(Task):
 class Online(TuningCallback):
     """A callback that tunes the hyperparameters during an ordinary fit.
 
-    It pauses training now and then to estimate a hypergradient, the derivative of the validation loss by the
-    values, and moves the values each time. A pause costs a sample of the validation data and a few Hessian-vector
-    products. Afterwards the model is trained, and the callback has `values` and a `result`.
+    Before the first step, it tries a few learning rates in short trials. It then pauses training now and then to
+    estimate a hypergradient, the derivative of the validation loss by the other values, and moves those each time.
+    Afterwards the model is trained, and the callback has `values` and a `result`.
 
-    Choose it when you can afford one fit, or two. `MetaTrainer` with `DrMAD` takes about twenty fits and gains more.
+    Choose it when you can afford one fit, or two. `MetaTrainer` with `DrMAD` takes about twenty, and often gains more.
     `Online` keeps no record of training, so it works with any optimizer, but it cannot tune `Scale` or `Sharing`.
-    The values are fitted to the whole validation set, so judge the model on test data.
+    The whole validation set steers it, so judge the model on test data.
 
     Args:
         hyperparameters: What to tune, by name. A `DrMADMixin` model's own declarations are added. With none at all, it
@@ -78,8 +78,10 @@ class Online(TuningCallback):
         monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
         values: Values from an earlier fit to carry on from, by key. They move at half the usual speed.
-        max_cost: The most work that the updates may add, as a fraction of the training's own. By default it is a
-            half, and falls to a tenth for a fit of 5,000 steps.
+        max_cost: The most work that it may add, as a fraction of the training's own. By default it is a half, but no
+            more than 250 steps and a twentieth of the fit.
+        average: Keep an average of the weights. Validation, checkpoints and the finished model get it while it is
+            better than the raw weights, from which training always goes on.
 
     Example:
         >>> from lightning.pytorch import Trainer

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.shelf import Shelf
-from lightning_drmad.tuning.online.comparison import Scores, compare
+from lightning_drmad.tuning.online.paired_comparison import Scores, compare
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from lightning_drmad.tuning.online.updates import UpdateState
 
 
 def _upgrade_2(old: dict[str, Any]) -> dict[str, Any]:
-    """The rate stays where that release had steered it. Its copies of the weights, to go back to, are not needed."""
+    """A search for the rate starts from where that release had steered it. Its copies of the weights are not needed."""
     updates = {
         "made": sum(not entry["diverged"] for entry in old["history"][1:]),
         "last": old["last_update"],
@@ -24,13 +24,11 @@ def _upgrade_2(old: dict[str, Any]) -> dict[str, Any]:
         "steering": old["steering"],
     }
     sizes = {"traits": old["traits"], "rows": old["rows"]} if old.get("rows") else {}
-    course = {"planned": old["planned"], "work": old["work"], "average_work": 0.0, "history": old["history"]}
-    return course | {"updates": updates, "sizes": sizes, "rate": {"searched": None}, "average": {}, "fallback": {}}
+    course = {"planned": old["planned"], "work": 0.0, "average_work": 0.0, "history": old["history"]}
+    return course | {"updates": updates, "sizes": sizes, "rate": {}, "average": {}, "fallback": {}}
 
 
-ONLINE_STATE = Versioned(
-    "lightning-drmad online state", 3, {1: lambda old: old | {"work": 0.0, "traits": None}, 2: _upgrade_2}
-)
+ONLINE_STATE = Versioned("lightning-drmad online state", 3, {1: lambda old: {"planned": None} | old, 2: _upgrade_2})
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 
-from lightning_drmad.tuning.online.comparison import Scores, compare
+from lightning_drmad.tuning.online.paired_comparison import Scores, compare
 
 _RUNG, _MOST_RUNGS = math.log(4), 6
 # A short trial does best at a higher rate than a whole fit does, by about this power of the ratio of their lengths.

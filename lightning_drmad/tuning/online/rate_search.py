@@ -19,7 +19,7 @@ from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online import rate_policy
 from lightning_drmad.tuning.online.budget import FORWARD_WORK, Budget
-from lightning_drmad.tuning.online.comparison import Scores
+from lightning_drmad.tuning.online.paired_comparison import Scores
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.recent import Batch
 from lightning_drmad.tuning.online.samples import COMPARED_EXAMPLES, Samples
@@ -42,7 +42,7 @@ class RateState:
         is_rising: Whether it rose in that step.
     """
 
-    searched: tuple[str, ...] | None = ()
+    searched: tuple[str, ...] = ()
     peak: float = math.inf
     last: float | None = None
     is_rising: bool = False
@@ -80,9 +80,7 @@ class RateSearch:
 
     def on_weights(self, weights: TrainedWeights) -> None:
         self._weights = weights
-        if self.state.searched is None:  # an earlier release chose the rate
-            self.state = replace(self.state, searched=tuple(weights.names))
-        self._is_wanted = not set(self.state.searched or ()).issuperset(weights.names)
+        self._is_wanted = not set(self.state.searched).issuperset(weights.names)
         if self._is_wanted and self.state.searched:  # a rise that suited a new head could ruin its backbone
             self._apply(min(self.rate, 0.0))
         if not self._fit.trainer.global_step:
@@ -149,7 +147,7 @@ class RateSearch:
         return scores_of_trial(sandbox, objective, parts, self._sign)
 
     def commit(self, outcome: Outcome) -> None:
-        self.state = replace(self.state, searched=tuple(sorted({*(self.state.searched or ()), *self._weights.names})))
+        self.state = replace(self.state, searched=tuple(sorted({*self.state.searched, *self._weights.names})))
         self._is_wanted = False
         self._batches.forget()
         if outcome.rate is not None:

@@ -15,7 +15,7 @@ from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.patches import shadowed
 from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.tuning.online.average import WeightAverage
-from lightning_drmad.tuning.online.comparison import Scores, scores_of
+from lightning_drmad.tuning.online.paired_comparison import Scores, scores_of
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
