@@ -21,6 +21,10 @@ class DivergenceError(DrMADError):
     """The error for training, or its derivative, reaching a number that is not finite."""
 
 
+class RanksApart(DrMADError):
+    """The error for ranks that no longer make the same collective calls. Nothing can carry on after it."""
+
+
 class NoLoss(Exception):
     """Raised when the training step gives no differentiable loss for a batch, as when it skips the batch."""
 
@@ -29,6 +33,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Whether an allocation failed. Only CUDA has a class of its own for that."""
     texts = ("out of memory", "can't allocate memory")
     return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and any(t in str(error) for t in texts))
+
+
+def is_no_answer(error: Exception) -> bool:
+    """Whether an error says nothing about the input that a check has tried on the user's code, and must be raised."""
+    return is_out_of_memory(error) or isinstance(error, RanksApart)
 
 
 class DrMADWarning(UserWarning):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,12 +13,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lightning_drmad.errors import DivergenceError, DrMADError, NoLoss, is_out_of_memory
+from lightning_drmad.errors import DivergenceError, DrMADError, NoLoss, RanksApart, is_out_of_memory
 from lightning_drmad.storage import from_bytes, to_bytes
 from lightning_drmad.tensors import SMALL
 
-# How long a rank that has failed waits for the others. They never come if they wait inside the user's own step.
-_PATIENCE = timedelta(minutes=5)
+# A rank that has failed waits for the others for so many seconds, or for this many times as long as any block has
+# taken. They never come if they wait inside the user's own step.
+_LEAST_PATIENCE, _PATIENCE = 10.0, 3.0
 _SHARED_ERRORS = {kind.__name__: kind for kind in (NoLoss, DivergenceError, DrMADError, MemoryError)}
 
 
@@ -27,6 +29,7 @@ class _Agreement:
 
     depth: int = 0
     known: int | None = None  # its id, since the error itself would keep its frames alive
+    longest: float = 0.0  # the seconds of the slowest block so far
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,13 @@ class Ranks:
         The block may make collective calls through this object. Every rank gets the same kind of error.
         """
         self._agreement.depth += 1
+        started = time.monotonic()
         try:
             yield
             self._meet()
+            self._agreement.longest = max(self._agreement.longest, time.monotonic() - started)
+        except RanksApart:
+            raise
         except Exception as error:
             if id(error) != self._agreement.known:
                 self._meet(error)
@@ -110,7 +117,7 @@ class Ranks:
         if error is None:
             dist.all_reduce(failures)
         else:
-            dist.all_reduce(failures, async_op=True).wait(_PATIENCE)
+            self._wait_for_the_others(failures, error)
         if not failures:
             return
         reports = self._gathered(None if error is None else _report(error))
@@ -119,6 +126,17 @@ class Ranks:
             error = _SHARED_ERRORS.get(kind, RuntimeError)(f"On rank {rank}: {message}")
         self._agreement.known = id(error)
         raise error
+
+    def _wait_for_the_others(self, failures: Tensor, error: Exception) -> None:
+        patience = timedelta(seconds=max(_LEAST_PATIENCE, _PATIENCE * self._agreement.longest))
+        try:
+            dist.all_reduce(failures, async_op=True).wait(patience)
+        except RuntimeError:
+            raise RanksApart(
+                f"Rank {self.rank} failed with {error!r}, and the other ranks did not come to hear of it. They are "
+                "probably waiting for it in a collective of your own step, such as all_gather, so the fit cannot go on. "
+                "Mend that error, and resume from the last checkpoint."
+            ) from error
 
 
 def _report(error: Exception) -> tuple[str, str]:

@@ -52,11 +52,13 @@ class Shelf(Sequence[Tensor]):
     def _written(self, tensor: Tensor) -> Tensor | _Record:
         try:
             if self._file is None:
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                # A buffer would keep what a full disk has refused, and fail again at every read.
+                self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             record = _Record(self._file.seek(0, 2), tensor.shape, tensor.dtype)
-            self._file.write(_bytes_of(tensor.resolve_conj().resolve_neg().contiguous()))
-            self._file.flush()
+            left = _bytes_of(tensor.resolve_conj().resolve_neg().contiguous())
+            while left:
+                left = left[self._file.write(left) :]
             return record
         except OSError:  # the disk is full, or there is none
             return tensor.clone()
@@ -69,7 +71,11 @@ class Shelf(Sequence[Tensor]):
         tensor = torch.empty(item.shape, dtype=item.dtype, device="cpu")
         with self._lock:
             self._file.seek(item.offset)
-            self._file.readinto(_bytes_of(tensor))  # type: ignore[attr-defined]
+            left = _bytes_of(tensor)
+            while left:  # one read gives at most 2 GB
+                if not (count := self._file.readinto(left)):  # type: ignore[attr-defined]
+                    raise OSError("A temporary file of weights has been cut short.")
+                left = left[count:]
         return tensor
 
     def __len__(self) -> int:

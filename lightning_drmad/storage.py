@@ -75,23 +75,33 @@ def _upgrade_callback_state_1(old: dict[str, Any]) -> dict[str, Any]:
     return old | {"old_axes": True, "ranks": [rank | {"reached": None} for rank in old["ranks"]]}
 
 
-VALUES = Format("lightning-drmad values", 2, {1: lambda old: old | {"old_axes": True}})
-CALLBACK_STATE = Format("lightning-drmad callback state", 2, {1: _upgrade_callback_state_1})
+def _without_own_settings(old: dict[str, Any]) -> dict[str, Any]:
+    return old | {"own_settings": {}}
+
+
+VALUES = Format("lightning-drmad values", 3, {1: lambda old: old | {"old_axes": True}, 2: _without_own_settings})
+CALLBACK_STATE = Format("lightning-drmad callback state", 3, {1: _upgrade_callback_state_1, 2: _without_own_settings})
 CALLBACK_KEY = "DrMAD"
 
 
 def carrying(
-    values: Mapping[str, Tensor], *, first_weights: Mapping[str, Tensor] | None = None, old_axes: bool = False
+    values: Mapping[str, Tensor],
+    *,
+    first_weights: Mapping[str, Tensor] | None = None,
+    old_axes: bool = False,
+    own_settings: Mapping[str, float] | None = None,
 ) -> dict[str, Tensor]:
     """Return a dict of the values with metadata attached as attributes, in the way that a `state_dict` has its own.
 
     `first_weights` are the initial weights that the values were tuned from. `old_axes` marks values that come from
-    format 1: see `Grouped.with_old_axes`.
+    format 1: see `Grouped.with_old_axes`. `own_settings` are the optimizer's configured numbers that the values
+    multiplied, such as "lr".
     """
-    if not first_weights and not old_axes:
+    if not (first_weights or old_axes or own_settings):
         return dict(values)
     marked = OrderedDict(values)
     vars(marked).update(first_weights=dict(first_weights or {}) or None, old_axes=old_axes)
+    vars(marked).update(own_settings=dict(own_settings or {}))
     return marked
 
 
@@ -103,6 +113,18 @@ def first_weights_of(values: Mapping[str, Tensor] | None) -> dict[str, Tensor] |
 def has_old_axes(*values: Mapping[str, Tensor] | None) -> bool:
     """Return whether `carrying` marked any of these dicts of values as coming from format 1."""
     return any(getattr(each, "old_axes", False) for each in values)
+
+
+def marks_of(*values: Mapping[str, Tensor] | None) -> dict[str, Any]:
+    """Return what `carrying` attached to any of these dicts, apart from first weights, as arguments for it."""
+    own_settings = next(filter(None, (getattr(each, "own_settings", None) for each in values)), {})
+    return {"old_axes": has_old_axes(*values), "own_settings": own_settings}
+
+
+def marked_as_stored(content: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Return the values of a stored format's `content`, with all that they carried."""
+    marks = {name: content.get(name) for name in ("first_weights", "old_axes", "own_settings")}
+    return carrying(content["values"], **marks)  # type: ignore[arg-type]
 
 
 def save_values(values: Mapping[str, Tensor], path: str | os.PathLike[str]) -> None:
@@ -128,7 +150,7 @@ def save_values(values: Mapping[str, Tensor], path: str | os.PathLike[str]) -> N
         ...     save_values(online.result.hyperparameters, pathlib.Path(folder, "values.pt"))
     """
     plain = {key: value.detach().cpu().clone() for key, value in values.items()}
-    VALUES.save(path, {"values": plain, "first_weights": first_weights_of(values), "old_axes": has_old_axes(values)})
+    VALUES.save(path, {"values": plain, "first_weights": first_weights_of(values)} | marks_of(values))
 
 
 def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:
@@ -155,4 +177,4 @@ def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:
         content = CALLBACK_STATE.unwrap(stored["callbacks"][CALLBACK_KEY], path)
     else:
         content = VALUES.unwrap(stored, path)
-    return carrying(content["values"], first_weights=content.get("first_weights"), old_axes=content["old_axes"])
+    return marked_as_stored(content)

@@ -56,10 +56,10 @@ def _online(table: str, seed: int, init: float | None = None) -> Figures:
 
 
 def _online_twice(table: str, seed: int) -> Figures:
-    """The second of two fits with one callback."""
+    """The second of two fits, which starts from the values of the first."""
     online = Online({"l2": L2()})
     _fit(table, seed, online)
-    return _fit(table, seed, online)
+    return _fit(table, seed, Online({"l2": L2()}, values=online.values))
 
 
 def _meta_trainer(table: str, seed: int, **options: Any) -> Figures:

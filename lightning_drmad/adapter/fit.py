@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_unflatten
 
-from lightning_drmad.adapter.packages import LightningModule, Trainer, beside, is_a
+from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer, beside, is_a
 from lightning_drmad.ranks import Ranks
 
 #: Attributes that Lightning keeps on a module for its own use.
@@ -70,6 +70,12 @@ class Fit:
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         self.patches = ExitStack()
         self._epoch_loop = trainer.fit_loop.epoch_loop
+        self._ours = [callback for callback in self.callbacks if isinstance(callback, Callback)]
+
+    @property
+    def is_suspended(self) -> bool:
+        """Whether Lightning is running a range test or a search for the batch size, for which it removes callbacks."""
+        return any(callback not in self.callbacks for callback in self._ours)
 
     @property
     def optimizer(self) -> torch.optim.Optimizer:

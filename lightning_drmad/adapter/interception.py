@@ -17,7 +17,12 @@ from lightning_drmad.patches import shadowed
 
 def _around(fit: Fit, owner: object, name: str, wrapper: Callable[..., Any]) -> None:
     """Replaces a method of `owner` by `wrapper`, which receives the original method as its first argument."""
-    fit.patches.enter_context(shadowed(owner, name, partial(wrapper, getattr(owner, name))))
+    original = getattr(owner, name)
+
+    def replacement(*arguments: Any, **options: Any) -> Any:
+        return original(*arguments, **options) if fit.is_suspended else wrapper(original, *arguments, **options)
+
+    fit.patches.enter_context(shadowed(owner, name, replacement))
 
 
 def around_loading(fit: Fit, wrapper: Callable[[Callable[[Any], Any], Any], Any]) -> None:
@@ -55,11 +60,25 @@ def _inside(
         return call(*args, **kwargs)
 
 
-def around_rate_monitors(fit: Fit, context: Callable[[], AbstractContextManager[None]]) -> None:
-    """Runs the hooks in which a `LearningRateMonitor` reads the optimizer inside `context()`."""
+def defer_rate_monitors(fit: Fit, defer: Callable[[Callable[[], Any]], None]) -> None:
+    """Hands `defer` each call of a hook in which a `LearningRateMonitor` reads the optimizer, to make when it will."""
+
+    def wrapper(hook: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+        defer(partial(hook, *arguments, **options))
+
     for monitor in (each for each in fit.callbacks if is_a(each, "callbacks.LearningRateMonitor")):
         for name in ("on_train_batch_start", "on_train_epoch_start"):
-            _around(fit, monitor, name, partial(_inside, context))
+            _around(fit, monitor, name, wrapper)
+
+
+def after_train_start(fit: Fit, after: Callable[[], None]) -> None:
+    """Calls `after` once every `on_train_start` hook has run. The module's own comes after any callback's."""
+
+    def wrapper(start: Callable[[], None]) -> None:
+        start()
+        after()
+
+    _around(fit, fit.trainer.fit_loop, "on_run_start", wrapper)
 
 
 def before_validation(fit: Fit, before: Callable[[], None]) -> None:

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from enum import IntEnum
 from functools import partial
 from typing import Any
 
 from lightning_drmad.adapter.fit import Fit, JointLoader
+from lightning_drmad.adapter.no_writing import files_unchanged
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, beside, is_a, overrides
 from lightning_drmad.patches import Patch, all_shadowed, shadowed
 from lightning_drmad.ranks import alone
@@ -22,6 +23,7 @@ from lightning_drmad.ranks import alone
 _BEFORE_BATCHES = ("on_validation_start", "on_validation_epoch_start")
 _STARTS = (*_BEFORE_BATCHES, "on_validation_batch_start")
 _ENDS_THAT_LOG = ("on_validation_batch_end", "on_validation_epoch_end")
+_EVERY_HOOK = (*_STARTS, *_ENDS_THAT_LOG, "on_validation_end")
 _PASSIVE_CALLBACKS = tuple(f"callbacks.{name}" for name in ("ProgressBar", "Checkpoint", "EarlyStopping", "Timer"))
 
 
@@ -89,11 +91,15 @@ class Hooks:
         return [*map(vars, (*callbacks, *schedulers)), *self._fit.optimizer.param_groups]
 
     def call(self, hook: str, *arguments: Any) -> None:
-        """Calls one hook on each owner that takes part, and discards what they print."""
+        """Calls one hook on each owner that takes part, and discards what they print or write to files."""
         trainer, module = self._fit.trainer, self._fit.module
         for owner in self.ending if hook in _ENDS_THAT_LOG else self.paired:
-            with redirect_stdout(io.StringIO()):
-                getattr(owner, hook)(*(() if owner is module else (trainer, module)), *arguments)
+            _unheard(getattr(owner, hook), *(() if owner is module else (trainer, module)), *arguments)
+
+
+def _unheard(hook: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    with redirect_stdout(io.StringIO()), files_unchanged():
+        return hook(*arguments, **options)
 
 
 @contextmanager
@@ -153,6 +159,7 @@ def lightnings_own_figures(fit: Fit, hooks: Hooks, loaders: list[Any], limit: fl
         (trainer, "_last_val_time", None),
         *((part, "log", partial(type(part).log, part)) for part in module.modules() if is_a(part, "LightningModule")),  # type: ignore[attr-defined]
         *((callback, "log", partial(type(module).log, module)) for callback in callbacks),
+        *((owner, hook, partial(_unheard, getattr(owner, hook))) for owner in hooks.ending for hook in _EVERY_HOOK),
         *((owner, "on_validation_end", _nothing) for owner in (*callbacks, module) if owner not in hooks.paired),
         *((module, hook, _nothing) for hook in _ENDS_THAT_LOG if module not in hooks.ending),
     ]

@@ -169,6 +169,7 @@ def tune_online(
             trainer.loggers = [logger] if logger is not None and number == count and not spawns(trainer) else []
             with Logs(trainer.logger, []).kept_open(), training_bar(trainer, f"Fit {number} of {count}"):
                 fits.train(trainer, data, FitPlan(online.own_task()), keeps_files=number == count)
+            online.values = online.values  # so that the next fit carries on from them
         result, test_data = online.result, data.test_source(model)
         if test_data is not None:
             fits.reseed()  # so that a DataModule's setup deals the same split as for training

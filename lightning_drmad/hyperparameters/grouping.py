@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 import torch
 from torch import Tensor, nn
 
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.errors import DrMADError, is_no_answer
 
 GROUPINGS = ("neuron", "output", "weight", "layer", "global")
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d, nn.Embedding, nn.EmbeddingBag)
@@ -129,7 +129,9 @@ def _inputs_first_by_trial(layer: nn.Module, name: str) -> bool | None:
             try:
                 outputs = duplicate.forward(inputs)
                 reached = torch.autograd.grad(outputs, weight, torch.rand(outputs.shape).to(outputs))[0] != 0
-            except Exception:  # the layer takes other inputs
+            except Exception as error:  # the layer takes other inputs
+                if is_no_answer(error):
+                    raise
                 continue
         if (one_row := not reached[1:].any()) != (not reached[:, 1:].any()):
             return one_row

@@ -51,6 +51,11 @@ class Penalty(Grouped):
         """Whether a tuner should keep it off at first, and then start it at `measured_start`."""
         return self._finds_own_start
 
+    @property
+    def spares_idle_weights(self) -> bool:
+        """Whether a measured start should leave alone the weights that the loss does not reach."""
+        return self._spares_idle_weights
+
     def switched_off(self) -> Penalty:
         """Return a copy whose initial values do nothing, as far as its bounds allow."""
         return self._copy_with(start=self._off)

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler
 
+from lightning_drmad.errors import is_no_answer
 from lightning_drmad.objective.epoch import Batches
 from lightning_drmad.objective.sampling import BatchReader, order_matters
 from lightning_drmad.objective.validation_data import BATCHES, LAST_BATCHES, ROWS, HeldOut, ValidationBatch
@@ -64,6 +65,8 @@ def _rows_are_independent(objective: Objective, number: int) -> bool:
     shuffled = [rows[i] for i in torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
     try:
         usual, mixed = (objective.value_of(partial(batches_of, each)) for each in (rows, shuffled))
-    except Exception:  # such as rows of different lengths, which cannot be collated
+    except Exception as error:  # such as rows of different lengths, which cannot be collated
+        if is_no_answer(error):
+            raise
         return False
     return usual is not None and mixed is not None and math.isclose(usual, mixed, rel_tol=_SAME_VALUE)

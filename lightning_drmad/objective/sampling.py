@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader
 
 from lightning_drmad.adapter.fit import JointLoader
+from lightning_drmad.errors import is_no_answer
 from lightning_drmad.objective.epoch import Batches
 from lightning_drmad.objective.shards import WHOLE_SAMPLERS
 from lightning_drmad.objective.validation_data import ValidationBatch, batch_limit, sampled_places
@@ -146,7 +147,9 @@ def order_matters(objective: Objective, reader: BatchReader) -> bool:
         usual, swapped, second = (
             objective.value_of(partial(in_this_order, *order)) for order in ((0, 1), (1, 0), (1,))
         )
-    except Exception:  # the second batch needs what the first leaves behind
+    except Exception as error:  # the second batch needs what the first leaves behind
+        if is_no_answer(error):
+            raise
         return True
     return usual is None or swapped is None or second is None or not math.isclose(usual, swapped, rel_tol=_SAME_VALUE)
 

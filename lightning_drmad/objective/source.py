@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_drmad.adapter.validation import EndHooks, Hooks
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.errors import DrMADError, is_no_answer
 from lightning_drmad.objective.epoch import Batches, ObjectiveSource
 from lightning_drmad.objective.monitor import Reading
 from lightning_drmad.objective.validator import Validator
@@ -103,7 +103,9 @@ def _verified(validator: Validator, source: ObjectiveSource, by_output: Objectiv
     if source.gathered:
         try:
             enough = (value := _value(validator, source, with_graph=False)) is not None and bool(value.isfinite())
-        except Exception:  # a score may need more than one batch
+        except Exception as error:  # a score may need more than one batch
+            if is_no_answer(error):
+                raise
             enough = False
         source = source if enough else source._replace(sample_size=None)
     try:

@@ -38,7 +38,7 @@ class Recorder(Observer, ABC):
     if any.
     """
 
-    follows_new_parameters = False
+    follows_new_parameters = spares_stated_rates = False
 
     def __init__(
         self,

@@ -80,7 +80,7 @@ def about_the_weights(result: Result) -> str | None:
     if "weights_from" in last:
         return (
             f"The model ends with its averaged weights from step {last['weights_from']:,}. They did better in "
-            "validation than the last ones, which the raised learning rate had overfitted."
+            "validation than the last ones, as often happens at a raised learning rate."
         )
     if last.get("averaged"):
         return (

@@ -15,7 +15,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
 from lightning_drmad.autodiff.stop_gradient import total_derivative
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.errors import DrMADError, is_no_answer
 from lightning_drmad.tensors import random_direction
 from lightning_drmad.training.loaders import Draw, Draws
 from lightning_drmad.training.module_state import ModuleState
@@ -91,7 +91,9 @@ def _check_read_weights(sandbox: Sandbox, names: list[str], draw: Draw, batch_id
             weight_gradients(lambda x: x.roll(1, 0)),
             weight_gradients(lambda x: x[[0] * count]),
         )
-    except Exception:  # the step needs its batch in the collate function's order
+    except Exception as error:  # the step needs its batch in the collate function's order
+        if is_no_answer(error):
+            raise
         rolled = repeated = usual
     for name, slope, after_rolling, after_repeating in zip(names, usual, rolled, repeated):
         if slope is None or after_rolling is None or after_repeating is None or not slope.any():

@@ -17,11 +17,12 @@ from torch.optim import LBFGS
 from lightning_drmad.adapter.interception import (
     add_to_closure,
     after_optimizer_step,
+    after_train_start,
     around_backward,
     around_gradient_hooks,
-    around_rate_monitors,
     around_training_step,
     before_backward,
+    defer_rate_monitors,
 )
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.errors import DrMADError
@@ -29,6 +30,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations, starting_
 from lightning_drmad.hyperparameters.kind import Layout
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.loaders import Draws, example_indices
+from lightning_drmad.training.stated_rates import StatedRates
 from lightning_drmad.training.tuned_settings import multiplied, own_settings
 from lightning_drmad.training.weights import History, TrainedWeights
 
@@ -42,6 +44,8 @@ class Observer:
 
     #: Whether parameters may be frozen, thawed or added during the fit.
     follows_new_parameters = True
+    #: Whether a rate that the user states in absolute terms is spared the tuned factor. A reverse pass cannot allow it.
+    spares_stated_rates = True
 
     def on_weights(self, weights: TrainedWeights) -> None:
         """Called with the trained weights before the first batch, and again whenever the set of parameters changes.
@@ -65,6 +69,9 @@ class Observer:
 
         Under a weight map, the parameters hold the unmapped tensors at this point: see `TrainedWeights`.
         """
+
+    def on_rate(self, applied: float) -> None:
+        """Called with the highest rate of the update that follows, if the rate is tuned."""
 
     def after_update(self, steps_taken: int) -> None: ...
 
@@ -95,8 +102,8 @@ class Injection:
     ) -> None:
         self._feed, self._declared, self._values = feed, declared, values
         self._fit = fit = feed.fit
-        own = own_settings(fit.optimizer, declared.tuned_settings)
-        self._layout = Layout(fit.module, feed.example_count, fit.planned_steps, own)
+        self._follow_optimizer()
+        self._monitors: list[Callable[[], Any]] = []
         self._new_observer, self._resumed = new_observer, resumed
         # Both wait for the first batch, because a model may set its weights as late as `on_train_batch_start`.
         self.observer: Observer | None = None
@@ -121,14 +128,34 @@ class Injection:
         elif declared.on_step:  # activation checkpointing runs parts of the step again there
             around_backward(fit, partial(Declarations(declared.on_step).around_step, fit.module, values, {}, None))
         if declared.on_optimizer:
-            around_rate_monitors(fit, self._tuned_settings)
+            defer_rate_monitors(fit, self._monitors.append)
+        if self._stated is not None and resumed.get("own_rates"):
+            self._stated.was_set = resumed["rate_was_set"]
+            after_train_start(fit, partial(self._notice_a_new_rate, resumed["own_rates"]))
+
+    def _follow_optimizer(self) -> None:
+        """Reads the user's configured settings from the fit's optimizer, which may have been rebuilt."""
+        fit, names = self._fit, self._declared.tuned_settings
+        self._optimizer, self._stated = fit.optimizer, StatedRates(fit) if "lr" in names else None
+        own = own_settings(fit.optimizer, names)
+        self._layout = Layout(fit.module, self._feed.example_count, fit.planned_steps, own)
+
+    def _rates(self) -> list[float]:
+        return [float(group["lr"]) for group in self._optimizer.param_groups] if self._stated else []
+
+    def _notice_a_new_rate(self, saved: list[float]) -> None:
+        if self._stated is not None and self._rates() != saved:
+            self._stated.was_set = True
 
     def _tuned_settings(self, *, for_user: bool = True) -> AbstractContextManager[None]:
         """A context in which the optimizer holds the settings of the coming update."""
-        if self._weights is None or not self._weights.effects.tuned_settings:
+        if self._weights is None or self.observer is None or not self._weights.effects.tuned_settings:
             return nullcontext()
-        factors = self._weights.effects.factors_at(self._steps_taken)
-        return multiplied(self._weights.optimizer, factors, for_user=for_user)
+        tuned = self._weights.effects.factors_at(self._steps_taken)
+        factors = {name: [factor] * len(self._optimizer.param_groups) for name, factor in tuned.items()}
+        if self._stated is not None and self.observer.spares_stated_rates:
+            factors["lr"] = self._stated.factors(tuned["lr"])
+        return multiplied(self._optimizer, factors, for_user=for_user)
 
     def _start(self) -> Observer:
         """Creates the observer just before the first training step, and attaches the weights unless some are lazy."""
@@ -150,8 +177,22 @@ class Injection:
         self._weights = TrainedWeights(self._fit.optimizer, declared, values, self._layout, unmapped, self._history)
         observer.on_weights(self._weights)
 
+    def _attach_again(self) -> None:
+        assert self._weights is not None and self.observer is not None
+        if self._weights.unmapped or not self.observer.follows_new_parameters:
+            raise DrMADError(
+                "Parameters were thawed, frozen or added to the optimizer during training, or the optimizer was "
+                "rebuilt, which DrMAD, Scale and Sharing cannot follow. Fit each stage on its own."
+            )
+        self._attach(self.observer)
+
     def _on_training_step(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        fit, observer = self._fit, self.observer or self._start()
+        fit, is_rebuilt = self._fit, self._fit.optimizer is not self._optimizer
+        if is_rebuilt:
+            self._follow_optimizer()
+        if is_rebuilt and self._weights is not None:
+            self._attach_again()
+        observer = self.observer or self._start()
         opens_window = fit.batch_index % fit.trainer.accumulate_grad_batches == 0
         if opens_window:
             self._losses_in_window = 0
@@ -178,12 +219,7 @@ class Injection:
         """Applies the weight maps and penalties to the accumulated gradient, ahead of the user's hooks and clipping."""
         assert self._weights is not None and self.observer is not None
         if not self._weights.are_current():
-            if self._weights.unmapped or not self.observer.follows_new_parameters:
-                raise DrMADError(
-                    "Parameters were thawed, frozen or added to the optimizer during training, which DrMAD, Scale and "
-                    "Sharing cannot follow. Fit each stage on its own."
-                )
-            self._attach(self.observer)
+            self._attach_again()
         skipped = self._fit.scaler_skips_step(has_loss=self._has_loss)
         self._weights.prepare_update(0 if skipped else self._penalty_share())
         self._in_step = True
@@ -205,6 +241,10 @@ class Injection:
         assert self._weights is not None and self.observer is not None
         self.observer.before_update(self._steps_taken)
         self._during_update.enter_context(self._tuned_settings(for_user=False))
+        if self._stated is not None:
+            self.observer.on_rate(max(self._rates()))
+        while self._monitors:  # only now is the rate certain
+            self._monitors.pop(0)()
 
     def _after_update(self) -> None:
         assert self._weights is not None and self.observer is not None
@@ -221,4 +261,6 @@ class Injection:
             return {"steps_taken": self._steps_taken, "unmapped": {}} | self._resumed
         own = {"steps_taken": self._steps_taken, "unmapped": dict(self._weights.unmapped)}
         own |= {"origins": dict(self._history.origins), "reached": sorted(self._history.reached)}
+        if self._stated is not None:
+            own |= {"own_rates": self._rates(), "rate_was_set": self._stated.was_set}
         return own | self.observer.saved()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -51,14 +52,23 @@ class RandomState(NamedTuple):
         if torch_only:
             return
         random.setstate(self.python)
-        name, keys, position, has_gauss, cached = self.numpy
-        # NumPy reads the keys one by one, which is several times as fast from a list.
-        np.random.set_state((name, np.frombuffer(keys, dtype=np.uint32).tolist(), position, has_gauss, cached))
+        np.random.set_state(_numpy_state_from(self.numpy))
 
 
 def _numpy_state() -> tuple[Any, ...]:
-    name, keys, position, has_gauss, cached = np.random.get_state()
-    return name, np.asarray(keys).tobytes(), int(position), int(has_gauss), float(cached)
+    """The state of NumPy's global generator. The usual one's is kept in a form that is quicker to take."""
+    state: Any = np.random.get_state(legacy=False)
+    if (name := state["bit_generator"]) != "MT19937":
+        return name, json.dumps(state, default=np.ndarray.tolist)
+    twister = state["state"]
+    return name, twister["key"].tobytes(), int(twister["pos"]), int(state["has_gauss"]), float(state["gauss"])
+
+
+def _numpy_state_from(kept: tuple[Any, ...]) -> Any:
+    if kept[0] != "MT19937":
+        return json.loads(kept[1])
+    # NumPy reads the keys one by one, which is several times as fast from a list.
+    return kept[0], np.frombuffer(kept[1], dtype=np.uint32).tolist(), *kept[2:]
 
 
 def _tensor(state: bytes) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.errors import DrMADError, is_no_answer
 from lightning_drmad.training.randomness import CPU, GENERATORS, preserved_randomness
 
 _THOROUGH_BATCHES = 3  # how many of the first batches are searched for every example
@@ -46,7 +46,9 @@ class RowOrder:
         """The tensors of a batch made from copies of `examples`; empty if the collate function fails on them."""
         try:
             return _tensors(self._collate(_copied(examples)))
-        except Exception:  # it needs a whole batch
+        except Exception as error:  # it needs a whole batch
+            if is_no_answer(error):
+                raise
             return []
 
     def _order(self, examples: list[Any], batch: list[Tensor]) -> list[int] | None:

@@ -12,35 +12,37 @@ from typing import Any
 from torch.optim import Optimizer
 
 
+def configured(group: Mapping[str, Any], name: str) -> float:
+    """The number that the user's config has for one setting of a parameter group, before any schedule."""
+    return float(group.get(f"max_{name}", group.get(f"initial_{name}", group[name])))
+
+
 def own_settings(optimizer: Optimizer, names: list[str]) -> dict[str, float]:
-    """The number that the user's config has for each setting: the highest of any group, before any schedule."""
-
-    def configured(group: Mapping[str, Any], name: str) -> float:
-        return float(group.get(f"max_{name}", group.get(f"initial_{name}", group[name])))
-
+    """The highest `configured` number of any group, for each setting."""
     return {name: max(configured(group, name) for group in optimizer.param_groups) for name in names}
 
 
 @contextmanager
-def multiplied(optimizer: Optimizer, factors: Mapping[str, float], *, for_user: bool = False) -> Iterator[None]:
-    """A context in which each named setting of every group is multiplied by its factor.
+def multiplied(optimizer: Optimizer, factors: Mapping[str, list[float]], *, for_user: bool = False) -> Iterator[None]:
+    """A context in which each named setting of every group is multiplied by that group's factor.
 
     With `for_user`, the user's code runs inside and may change a setting. A number that it sets outright becomes its
     own. One that it computes from the tuned number has the factor taken out again.
     """
-    places = [(group, name, group[name]) for group in optimizer.param_groups for name in factors]
-    shown = [own * factors[name] for _, name, own in places]
+    groups = optimizer.param_groups
+    places = [(group, name, group[name], factor) for name in factors for group, factor in zip(groups, factors[name])]
+    shown = [own * factor for _, _, own, factor in places]
     shown = [_Tuned(number) if for_user and isinstance(number, float) else number for number in shown]
-    for (group, name, _), number in zip(places, shown):
+    for (group, name, _, _), number in zip(places, shown):
         group[name] = number
     try:
         yield
     finally:
-        for (group, name, own), number in zip(places, shown):
+        for (group, name, own, factor), number in zip(places, shown):
             if group[name] is number or not for_user:
                 group[name] = own
             elif isinstance(group[name], _Tuned):
-                group[name] = float(group[name]) / factors[name]
+                group[name] = float(group[name]) / factor
 
 
 def _staying_tuned(operation: Callable[[float, Any], Any]) -> Callable[[float, Any], Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -19,10 +20,19 @@ from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.declarations import Declarations, checked_declarations, owner_of
 from lightning_drmad.hyperparameters.defaults import defaults_for
 from lightning_drmad.hyperparameters.kind import Hyperparameter, Layout
-from lightning_drmad.storage import CALLBACK_KEY, CALLBACK_STATE, carrying, first_weights_of, has_old_axes
+from lightning_drmad.storage import (
+    CALLBACK_KEY,
+    CALLBACK_STATE,
+    carrying,
+    first_weights_of,
+    has_old_axes,
+    marked_as_stored,
+    marks_of,
+)
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Injection, Observer
 from lightning_drmad.training.refusals import refuse_all_but_one_optimizer, refuse_to_train, refuse_unsuitable_optimizer
+from lightning_drmad.training.tuned_settings import own_settings
 
 # The parts of a saved fit that hold weights. Unlike batches, those are the same on every rank.
 _SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window", "average", "fallback", "looks")
@@ -72,11 +82,13 @@ class Frozen(Callback):
             )
         self.hyperparameters = None if hyperparameters is None else checked_declarations(hyperparameters)
         copies = {key: torch.as_tensor(value).detach().clone() for key, value in (values or {}).items()}
-        self._values = carrying(copies, old_axes=has_old_axes(values))
+        self._values = carrying(copies, **marks_of(values))
         self._feed: Feed | None = None  # from `setup` on
         self._injection: Injection | None = None  # from `on_fit_start` on
         self._last_saved: dict[str, Any] | None = None
         self._to_resume: list[dict[str, Any]] | None = None
+        self._stage: str | None = None  # from `setup` to `teardown`
+        self._evaluated: dict[str, Tensor] | None = None  # the values of a checkpoint that is being tested
 
     @property
     def values(self) -> dict[str, Tensor]:
@@ -88,7 +100,7 @@ class Frozen(Callback):
         self._replace_values(values)
 
     def _replace_values(self, values: Mapping[str, Tensor]) -> None:
-        self._values = carrying(values, old_axes=has_old_axes(values, self._values))
+        self._values = carrying(values, **marks_of(values, self._values))
 
     @property
     def state_key(self) -> str:
@@ -129,6 +141,7 @@ class Frozen(Callback):
         return Observer()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._stage, self._evaluated = stage, None
         declared = self.declarations(pl_module)
         declared.expose(pl_module, self.values)
         if stage == "fit":
@@ -145,9 +158,13 @@ class Frozen(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._feed is not None
         feed, declared = self._feed, self._declarations_for_fit(self._feed.fit)
-        declared.expose(pl_module, self.values)  # again, now that the model is on its device
         refuse_unsuitable_optimizer(feed.fit.optimizer, declared)
         resumed = self._take_resumed(feed.fit)
+        if declared.on_optimizer and not resumed:
+            self._values = _for_own_settings(
+                self.values, declared, own_settings(feed.fit.optimizer, declared.tuned_settings)
+            )
+        declared.expose(pl_module, self.values)  # again, now that the model is on its device
         if self._tuned_from is not None and not resumed:
             check_first_weights(pl_module, self._tuned_from, self.values, load=self._loads_first_weights)
         self._injection = Injection(feed, declared, self.values, partial(self._new_observer, feed, declared), resumed)
@@ -163,9 +180,10 @@ class Frozen(Callback):
 
     def _move_values_to_model(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Put the values on the model's device. Lightning moves the model after `setup`, and again at the end."""
-        for key, value in self._values.items():
-            self._values[key] = value if value.device == pl_module.device else Layout(pl_module).like_model(value)
-        self.declarations(pl_module).expose(pl_module, self._values)
+        values = self._values if self._evaluated is None else self._evaluated
+        for key, value in values.items():
+            values[key] = value if value.device == pl_module.device else Layout(pl_module).like_model(value)
+        self.declarations(pl_module).expose(pl_module, values)
 
     on_test_start = on_predict_start = _move_values_to_model
 
@@ -184,9 +202,11 @@ class Frozen(Callback):
         self._remove_patches()  # the Tuner ends a fit with no other hook
         if stage != "fit":
             self._move_values_to_model(trainer, pl_module)
+        self._stage = None
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._remove_patches()
+        self._stage = None
 
     def _remove_patches(self) -> None:
         if self._feed is not None:
@@ -194,9 +214,7 @@ class Frozen(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         values = {key: value.detach().cpu().clone() for key, value in self.values.items()}
-        return CALLBACK_STATE.wrap(
-            {"values": values, "old_axes": has_old_axes(self._values), "ranks": self._saved_by_rank()}
-        )
+        return CALLBACK_STATE.wrap({"values": values, "ranks": self._saved_by_rank()} | marks_of(self._values))
 
     def _saved(self) -> dict[str, Any] | None:
         """What this rank needs in a checkpoint to resume the fit, or None if there is nothing to resume."""
@@ -217,11 +235,33 @@ class Frozen(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state = CALLBACK_STATE.unwrap(state_dict, "The checkpoint's DrMAD state")
-        self._values = carrying(state["values"], old_axes=state["old_axes"])
-        self._to_resume = state["ranks"]
+        if self._stage == "fit" and self._injection is not None:  # a range test is putting the fit back as it was
+            return
+        if self._stage not in ("fit", None) and self._has_results():
+            self._evaluated = marked_as_stored(state)
+        else:
+            self._values, self._to_resume = marked_as_stored(state), state["ranks"]
+
+    def _has_results(self) -> bool:
+        """Whether the values are a fit's result, which evaluating a checkpoint must not replace."""
+        return False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_feed": None, "_injection": None, "_last_saved": None}
+
+
+def _for_own_settings(values: dict[str, Tensor], declared: Declarations, own: dict[str, float]) -> dict[str, Tensor]:
+    """`values`, as factors on the optimizer's `own` settings that give the numbers that were tuned.
+
+    So a tuned rate is applied once, even if it has been copied into the config. A factor that never moved stays.
+    """
+    marks, values = marks_of(values), dict(values)
+    for setting, number in own.items():
+        before = marks["own_settings"].get(setting)
+        moved = [name for name in declared.multiplying(setting) if name in values and values[name].any()]
+        if moved and before and number:
+            values[moved[0]] = values[moved[0]] + math.log(before / number)
+    return carrying(values, **marks | {"own_settings": own})
 
 
 def _on_host(saved: dict[str, Any] | None) -> dict[str, Any] | None:

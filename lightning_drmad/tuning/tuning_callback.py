@@ -22,7 +22,7 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.objective.monitor import Mode, checked_mode, mode_of
 from lightning_drmad.objective.validation_objective import Goal
-from lightning_drmad.storage import from_bytes, to_bytes
+from lightning_drmad.storage import carrying, from_bytes, marks_of, to_bytes
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.refusals import refuse_to_differentiate
@@ -101,9 +101,12 @@ class TuningCallback(Frozen, ABC):
             self._replace_values(values)
         return self._findings
 
+    def _has_results(self) -> bool:
+        return self._receive_findings() is not None
+
     def receive_from_copy(self, values: Mapping[str, Tensor], findings: dict[str, Any]) -> None:
         """Adopt the results of a deep copy of this callback, since some packages fit with a copy."""
-        self._replace_values({key: value.clone() for key, value in values.items()})
+        self._replace_values(carrying({key: value.clone() for key, value in values.items()}, **marks_of(values)))
         self._findings = findings
 
     def fingerprint(self) -> Fingerprint | None:

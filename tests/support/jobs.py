@@ -186,14 +186,14 @@ def rolled_back():
 
 def online(ranks, strategy="ddp"):
     seed()
-    callback, model = Online({"l2": L2(init=0.05), "x": ExampleWeights()}, max_cost=math.inf), Weighted()
+    callback, model = Online({"l2": L2(init=0.05), "x": ExampleWeights()}), Weighted()
     data = sharded(ranks, rank()) if strategy == "ddp" else (DataLoader(examples(24, 1), 3), val_loader(13))
     trainer(callback, max_steps=40, **on(ranks, strategy)).fit(model, *data)
     return callback.values | model.state_dict() | {"val_loss": torch.tensor(callback.result.history[-1]["val_loss"])}
 
 
 def swept(ranks):
-    """The rate, from a start that is far too high, the weight decay and the average: each rank must take the same decisions."""
+    """The rate, from far too high a start, and the weight decay: each rank must take the same decisions."""
     seed()
     model = Net(optimizer=partial(torch.optim.AdamW, lr=5.0))
     callback = Online({"lr": LearningRate(), "decay": WeightDecay(), "l2": L2()}, max_cost=math.inf)

@@ -59,6 +59,19 @@ def about_a_rate_not_judged(trials: int) -> str:
     )
 
 
+def about_ruined_weights(batch: str | None, *, rate_was_raised: bool) -> str:
+    cause = f"The training loss was first not finite at {batch}. " if batch else ""
+    rate = (
+        "declare LearningRate(bounds=(None, 1)) to keep the rate from being raised"
+        if rate_was_raised
+        else "lower the rate"
+    )
+    return (
+        f"{cause}The weights that train are no longer finite, so Online has stopped tuning. Look for NaN or infinity "
+        f"in the training data; if there is none, {rate}."
+    )
+
+
 def about_a_failure(event: Event, error: Exception) -> str:
     return f"{_AFTER_A_FAILURE[event]} {_cause(error)}"
 

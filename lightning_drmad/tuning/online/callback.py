@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.packages import LightningModule, Trainer
+from lightning_drmad.adapter.trainers import spawns
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.defaults import defaults_for, found_in
@@ -19,7 +20,7 @@ from lightning_drmad.hyperparameters.kind import Hyperparameter
 from lightning_drmad.objective.monitor import DEFAULT_MONITOR
 from lightning_drmad.objective.validation_objective import Goal
 from lightning_drmad.reporting.result import Result
-from lightning_drmad.storage import carrying, has_old_axes
+from lightning_drmad.storage import carrying, marks_of
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.tuning.online.advice import about_a_rate_left_alone
@@ -77,7 +78,8 @@ class Online(TuningCallback):
             tunes the learning rate, any dropout, and an `L2` penalty for each neuron.
         monitor: The name under which validation logs or returns the objective.
         mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
-        values: Values from an earlier fit to carry on from, by key. They move at half the usual speed.
+        values: Values from an earlier fit to carry on from, by key. They move at half the usual speed. Without
+            them, every new fit starts afresh.
         max_cost: The most work that it may add, as a fraction of the training's own. By default it is a half, but no
             more than 250 steps and a twentieth of the fit.
         average: Keep an average of the weights. Validation, checkpoints and the finished model get it while it is
@@ -109,13 +111,39 @@ class Online(TuningCallback):
         if max_cost is not None and not (isinstance(max_cost, int | float) and max_cost > 0):
             raise DrMADError(f"max_cost is a positive fraction of the training's work, such as 0.5; got {max_cost!r}.")
         self.max_cost, self.average = max_cost, average
+        self._given = _copy_of(self._values)  # what a new fit starts from
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """The values by key, complete once a fit has begun. A new fit starts from those that were given or assigned."""
+        return super().values
+
+    @values.setter
+    def values(self, values: Mapping[str, Tensor]) -> None:
+        self._receive_findings()
+        self._replace_values(values)
+        self._given = _copy_of(self._values)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._spawned.in_a_worker = spawns(trainer)
+        findings = self._receive_findings()
+        carries_on = stage == "fit" and trainer.global_step > 0
+        if stage == "fit" and findings is not None and not carries_on:
+            self._values = _copy_of(self._given)  # the last values were learned from rows that may now validate
+        super().setup(trainer, pl_module, stage)
+        if carries_on:  # a used Trainer may take no step
+            self._findings = findings
+
+    def _new_observer(self, feed: Feed, declared: Declarations, resumed: dict[str, Any]) -> Observer:
+        self._findings = None
+        return super()._new_observer(feed, declared, resumed)
 
     @property
     def result(self) -> Result:
         """The last fit's values and the history of its updates, for `write_report`."""
         if (findings := self._receive_findings()) is None:
             raise DrMADError("There is no result yet. Give this callback to a Trainer and let its fit finish.")
-        values = carrying(findings["hyperparameters"], old_axes=has_old_axes(self._values))
+        values = carrying(findings["hyperparameters"], **marks_of(self._values))
         return replace(Result(**findings), hyperparameters=values)
 
     def declarations(self, module: LightningModule) -> Declarations:
@@ -147,6 +175,11 @@ class Online(TuningCallback):
             self._findings = tuner.interrupted()
             self._report_to_originals()
         super().on_exception(trainer, pl_module, exception)
+
+
+def _copy_of(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    copies = {key: value.detach().to("cpu", copy=True) for key, value in values.items()}
+    return carrying(copies, **marks_of(values))
 
 
 def refuse_to_tune_online(declared: Mapping[str, Hyperparameter]) -> None:

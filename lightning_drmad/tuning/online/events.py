@@ -15,4 +15,6 @@ class Event(Enum):
     LOOK = "look"
     #: A comparison of the averaged weights with the raw ones. It gets an entry only if it fails.
     AVERAGE = "average"
+    #: The finding that the weights are no longer finite, which ends the tuning.
+    RUIN = "ruin"
     END = "end"

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_drmad.errors import NoLoss, is_out_of_memory
+from lightning_drmad.errors import NoLoss, is_no_answer
 from lightning_drmad.objective.epoch import Batches
 from lightning_drmad.objective.halves import HalfSample, Halves
 from lightning_drmad.objective.validation_data import ValidationBatch
@@ -133,7 +133,7 @@ def _evidence(
         try:
             return objective.value_of(lambda: [(number, ValidationBatch(copy_of_batch(batch), 0, False))])
         except Exception as error:  # training batches have another form
-            if is_out_of_memory(error):
+            if is_no_answer(error):
                 raise
             return None
 

@@ -40,12 +40,14 @@ class RateState:
         peak: The highest rate that the factor was found for.
         last: If the user's code sets the rate itself, that of the last step; a search waits until it stops rising.
         is_rising: Whether it rose in that step.
+        applied: The highest rate, with the factor, that the optimizer has applied since the last search.
     """
 
     searched: tuple[str, ...] = ()
     peak: float = math.inf
     last: float | None = None
     is_rising: bool = False
+    applied: float | None = None
 
 
 class Outcome(NamedTuple):
@@ -77,9 +79,15 @@ class RateSearch:
     def __init__(self, fit: Fit, name: str, samples: Samples, budget: Budget, sign: float, state: RateState) -> None:
         self._fit, self._name, self._samples, self._budget, self._sign = fit, name, samples, budget, sign
         self.state, self._batches = state, TrialBatches(fit)
+        self._optimizer: tuple[str, float] | None = None  # its class and its configured rate
 
     def on_weights(self, weights: TrainedWeights) -> None:
         self._weights = weights
+        kind = type(weights.optimizer).__name__, weights.effects.layout.own_settings["lr"]
+        if self._optimizer not in (None, kind):  # it has been rebuilt as another, so the factor means nothing
+            self.state = RateState()
+            self._apply(0.0)
+        self._optimizer = kind
         self._is_wanted = not set(self.state.searched).issuperset(weights.names)
         if self._is_wanted and self.state.searched:  # a rise that suited a new head could ruin its backbone
             self._apply(min(self.rate, 0.0))
@@ -148,10 +156,17 @@ class RateSearch:
 
     def commit(self, outcome: Outcome) -> None:
         self.state = replace(self.state, searched=tuple(sorted({*self.state.searched, *self._weights.names})))
-        self._is_wanted = False
+        self.state, self._is_wanted = replace(self.state, applied=None), False
         self._batches.forget()
         if outcome.rate is not None:
             self._apply(outcome.rate)
+
+    def note_applied(self, rate: float) -> None:
+        if rate > (self.state.applied or 0):
+            self.state = replace(self.state, applied=rate)
+
+    def settings(self) -> dict[str, float]:
+        return {} if self.state.applied is None else {self._name: self.state.applied}
 
     def follow_own_rate(self) -> None:
         """Keep the factor true to the rate that it was found for. Call it before each update of the weights."""

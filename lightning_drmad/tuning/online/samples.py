@@ -101,7 +101,7 @@ class Samples:
         traits, sharers = self.traits, 1 if self.traits.ordered else self._fit.ranks.size
         if self.state.by_rows:
             return traits.loaders * min(examples, self._on_each_rank()) / self.step_examples
-        batches = math.ceil(min(self._batches_for(examples) * traits.loaders, traits.batches) / sharers)
+        batches = min(self._batches_for(examples) * traits.loaders, traits.batches) / sharers
         return batches * traits.rows / self.step_examples
 
     def checking_work(self) -> float:

@@ -7,12 +7,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from lightning_drmad.adapter.interception import around_saving, around_validation
 from lightning_drmad.errors import NoLoss
 from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.objective.validation_objective import Goal
 from lightning_drmad.reporting.result import on_cpu
+from lightning_drmad.tensors import norm
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.loaders import Draws
@@ -25,6 +28,7 @@ from lightning_drmad.tuning.online.events import Event
 from lightning_drmad.tuning.online.fallback import Fallback
 from lightning_drmad.tuning.online.first_and_last import FirstAndLast
 from lightning_drmad.tuning.online.looks import Looks
+from lightning_drmad.tuning.online.loss_watch import LossWatch
 from lightning_drmad.tuning.online.online_state import OnlineState
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.rate_search import Outcome, RateSearch, sets_own_rate
@@ -80,6 +84,8 @@ class Tuner(Observer):
         budget = Budget(self._ceiling.part(average_share), state.average_work)
         self._best = BestWeights(fit, averaging, fallback, samples, budget, self._pauses, self._log, sign)
         self._weights: TrainedWeights | None = None
+        self._losses = LossWatch(fit)
+        self._is_ruined = any(entry.get("event") == Event.RUIN.value for entry in state.history)
         if averages:
             around_validation(fit, self._best.validating)
             around_saving(fit, averaging.shown)
@@ -88,7 +94,7 @@ class Tuner(Observer):
         self._weights = weights
         for part in filter(None, (self._best, self._updates, self._rate, self._looks)):
             part.on_weights(weights)  # type: ignore[attr-defined]
-        self._log.follow(weights.effects)
+        self._log.follow(weights.effects, self._rate.settings if self._rate else dict)
 
     def before_loss(self, batch: Any, draws: Draws | None, opens_window: bool) -> None:
         if (weights := self._weights) is None:
@@ -116,19 +122,34 @@ class Tuner(Observer):
     def _before_step(self, weights: TrainedWeights, batch: Batch) -> None:
         if not (self._log.history and self._samples.are_measured):
             self._start(weights, batch)
-        if not self._samples.can_judge():
+        if self._is_ruined or not self._samples.can_judge():
             return
         searches = self._rate is not None and self._rate.is_due()
         if self._rate and searches:
             self._search(self._rate, batch)
         if self._has_updates and (searches or not self._updates.effort):
             self._updates.plan()
-        if self._updates.is_due():
+        if self._updates.is_due() and not self._notices_ruin(weights):
             self._update(weights, batch)
         if self._looks and self._looks.is_due(self._ceiling.part(self._looks_share)):
             self._look(weights, self._looks, batch)
         self._best.before_step()
         self._updates.watch_if_near()
+
+    def _notices_ruin(self, weights: TrainedWeights) -> bool:
+        """Whether the weights are no longer finite. The first time, it warns and names the batch that began it."""
+        if not self._is_ruined and not norm(weights.parameters).isfinite():
+            self._is_ruined, is_raised = True, self._rate is not None and self._rate.rate > 0
+            message = advice.about_ruined_weights(self._losses.first_bad_batch(), rate_was_raised=is_raised)
+            self._log.add_entry(Event.RUIN, {"diverged": True, "warnings": [message]}, time.perf_counter())
+        return self._is_ruined
+
+    def after_loss(self, loss: Tensor) -> None:
+        self._losses.note(loss)
+
+    def on_rate(self, applied: float) -> None:
+        if self._rate:
+            self._rate.note_applied(applied)
 
     def on_gradient(self) -> None:
         self._updates.add_gradient()
@@ -225,7 +246,7 @@ class Tuner(Observer):
         return self._looks.measures() if self._looks else {}
 
     def _final_warnings(self, weights: TrainedWeights) -> list[str]:
-        if not self._samples.can_judge():
+        if self._notices_ruin(weights) or not self._samples.can_judge():
             return []
         history, updates = self._log.history, self._updates
         untuned = advice.about_untuned_values(

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import say
-from lightning_drmad.errors import DrMADWarning
+from lightning_drmad.errors import DrMADWarning, RanksApart
 from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.reporting.changes import about_examples, about_the_weights
 from lightning_drmad.reporting.logs import Logs
@@ -31,9 +31,12 @@ class UpdateLog:
         self._logs = [Logs(logger, self.history) for logger in fit.trainer.loggers if self._reports]
         self._last_entry_at = time.perf_counter()
 
-    def follow(self, effects: Effects) -> None:
-        """Take the values of later entries from `effects`. At the start of a fit, say what is tuned."""
-        self._effects = effects
+    def follow(self, effects: Effects, applied: Callable[[], dict[str, float]]) -> None:
+        """Take the values of later entries from `effects`. At the start of a fit, say what is tuned.
+
+        `applied` gives the settings that are known from the optimizer's own steps.
+        """
+        self._effects, self._applied = effects, applied
         if self._reports and not self.history and effects.settings():
             say(self._trainer, what_was_found(effects))
 
@@ -54,7 +57,7 @@ class UpdateLog:
         levels = {key: level_of(value) for key, value in values.items()}
         measures = measures | {"event": event.value, "training_steps": step, "reverse_seconds": now - started}
         measures |= {"levels": levels}
-        measures |= device_measures(self._device) | {"settings": self._effects.settings()}
+        measures |= device_measures(self._device) | {"settings": self._effects.settings() | self._applied()}
         entry = history_entry(len(self.history), values, measures, now - self._last_entry_at)
         issued = {warning for earlier in self.history for warning in earlier["warnings"]}
         self.history.append(entry)
@@ -66,6 +69,9 @@ class UpdateLog:
                 warnings.warn(warning, DrMADWarning, stacklevel=1)
 
     def add_failure(self, event: Event, error: Exception, started: float) -> None:
+        """Record a failure that training goes on after. One that it cannot is raised."""
+        if isinstance(error, RanksApart):
+            raise error
         self.add_entry(event, {"diverged": True, "warnings": [about_a_failure(event, error)]}, started)
 
     def result(self, mode: str) -> Result:

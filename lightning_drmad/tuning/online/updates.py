@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.errors import RanksApart
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.tensors import SMALL, bytes_of, is_plain
@@ -204,6 +205,8 @@ class Updates:
 
         try:
             shares, messages = pauses.run(weights, point.batch, measure), []
+        except RanksApart:
+            raise
         except Exception as error:  # only the starts are then known to be safe
             shares, messages = dict.fromkeys(starts, 1.0), [advice.about_unchecked_values(starts, error)]
         for key, share in shares.items():

@@ -20,11 +20,8 @@ _SOME_EVIDENCE, _FULL_EVIDENCE, _LEAST_STRENGTH, _STRENGTH = 1.5, 4.0, 0.002, 5.
 # labels all fit well, their scores crowd together, so it is at least a margin above those of the best twentieth.
 _NEUTRAL_SCORE, _MARGIN, _BEST_SHARE = -0.5, 0.35, 0.05
 _KEPT_OF_A_CLASS = 0.25
-_SURPLUS_SCORE = 0.4  # what a class gains by being e times as common as in validation
-_GROUP_STRENGTH, _CHANCE = (
-    5.0,
-    2.0,
-)  # a group's mean score, or a class's surplus, counts beyond this many standard errors
+_GROUP_STRENGTH = 5.0
+_CHANCE = 2.0  # a group's mean score, or a class's shortfall in validation, counts beyond this many standard errors
 _LONGEST_GROUP_STEP = 2.0
 
 
@@ -91,20 +88,20 @@ class Weighing:
         ordered = ordered[classes[ordered].argsort(stable=True)]
         labels, sizes = classes[ordered].unique_consecutive(return_counts=True)
         kept = scores[ordered[sizes.cumsum(0) - sizes + (_KEPT_OF_A_CLASS * sizes).long()]]
-        scores[ordered] += (_SURPLUS_SCORE * self._surplus(labels, sizes) - kept.clamp(min=0)).repeat_interleave(sizes)
+        scores[ordered] -= kept.clamp(min=0).repeat_interleave(sizes)
+        scores[ordered] *= self._coverage(labels, sizes).repeat_interleave(sizes)
         scores[scored & (scores.abs() < 1e-3)] = -1e-3  # a value at its start would be taken as never scored
         share = (self._evidence() - _SOME_EVIDENCE) / (_FULL_EVIDENCE - _SOME_EVIDENCE)
         return -max(_LEAST_STRENGTH, _STRENGTH * min(share if self._kinds[name].apply else 1, 1)) * scores
 
-    def _surplus(self, labels: Tensor, sizes: Tensor) -> Tensor:
-        """For classes with so many training examples, the logarithm of how much commoner each is than in validation.
+    def _coverage(self, labels: Tensor, sizes: Tensor) -> Tensor:
+        """For classes with so many training examples, how far validation has its due share of each, from 0 to 1.
 
-        Wrong labels pile up in some classes, so a label that is given too often is more likely to be wrong.
+        A look unlearns a class that validation is short of, so a high loss there says little about a label.
         """
         seen = (self._state.get("validation_classes", labels[:0])[:, None] == labels).sum(0)
         expected = seen.sum() * sizes / sizes.sum()
-        beyond_chance = (expected - seen).abs() > _CHANCE * expected.maximum(seen).sqrt()
-        return (expected / seen).log().clamp(-1, 1).where(beyond_chance, 0.0)
+        return (seen / expected).where(expected - seen > _CHANCE * expected.sqrt(), 1.0)
 
     def measures(self) -> dict[str, Any]:
         """For the history: the evidence of bad data, and by name one of the examples that were never scored."""

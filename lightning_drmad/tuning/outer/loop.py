@@ -19,7 +19,7 @@ from lightning_drmad.ranks import Ranks
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.progress import Progress
 from lightning_drmad.reporting.result import Result, kinds_of
-from lightning_drmad.storage import carrying, has_old_axes
+from lightning_drmad.storage import carrying, marks_of
 from lightning_drmad.tuning.drmad import DrMAD
 from lightning_drmad.tuning.fingerprint import differences
 from lightning_drmad.tuning.outer.fits import TrainerFactory
@@ -77,7 +77,7 @@ class OuterLoop:
         ranks, state = job.ranks, self._first_state(job)
         job.start.weights = state.first_weights
         if state.first_version == 1:
-            self.drmad.values = carrying(self.drmad.values, old_axes=True)
+            self.drmad.values = carrying(self.drmad.values, **marks_of(self.drmad.values) | {"old_axes": True})
         job.start.random, job.start.generators = state.randomness[
             ranks.rank % len(state.randomness) * job.own_randomness
         ]
@@ -116,9 +116,7 @@ class OuterLoop:
         return self.result
 
     def _result(self, job: Job, state: TuningState, refit: dict[str, float] | None = None) -> Result:
-        values = carrying(
-            state.best_values, first_weights=state.first_weights, old_axes=has_old_axes(self.drmad.values)
-        )
+        values = carrying(state.best_values, first_weights=state.first_weights, **marks_of(self.drmad.values))
         kinds = kinds_of(job.declared())
         return Result(values, list(state.history), state.best_step, kinds, mode=state.mode, refit=refit)
 
