@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -17,13 +18,14 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import ConcatDataset, DataLoader, TensorDataset
 
 from benchmarks.markdown import table
 from benchmarks.measure import prepare, watched
 from benchmarks.pretrained_data import questions
 from benchmarks.pretrained_models import FineTune, SentenceClassifier
 from lightning_drmad import Online
+from lightning_drmad.tuning.online.samples import FEWEST_EXAMPLES
 
 _STEPS = 4
 Job = tuple[nn.Module, DataLoader]
@@ -60,13 +62,20 @@ JOBS: dict[str, Callable[[Path], Job]] = {
 }
 
 
+def _with_enough_rows(loader: DataLoader) -> DataLoader:
+    """`Online` tunes nothing with very little validation data."""
+    rows: Any = loader.dataset
+    return DataLoader(ConcatDataset([rows] * math.ceil(FEWEST_EXAMPLES / len(rows))), loader.batch_size)
+
+
 def _growth(name: str, data: Path, tuned: bool, steps: int) -> float:
     def fit(net: nn.Module, loader: DataLoader, steps: int) -> dict[str, Any]:
         online = [Online(max_cost=100)] * tuned  # so that a few steps are enough for full updates
         trainer = Trainer(max_steps=steps, callbacks=online, barebones=True)  # type: ignore[arg-type]
-        trainer.fit(FineTune(net, 1e-4), loader, loader)
-        if any(entry["diverged"] for callback in online for entry in callback.result.history):
-            raise RuntimeError("An update was skipped, so its memory is not measured.")
+        trainer.fit(FineTune(net, 1e-4), loader, _with_enough_rows(loader))
+        for history in (callback.result.history for callback in online):
+            if any(entry["diverged"] for entry in history) or not any(entry["event"] == "update" for entry in history):
+                raise RuntimeError("An update was skipped or none was made, so its memory is not measured.")
         return {}
 
     prepare(threads=1)

@@ -5,9 +5,12 @@ from __future__ import annotations
 import os
 import sys
 from importlib.metadata import version
+from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import hydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
@@ -19,6 +22,8 @@ def _job(config: DictConfig) -> float:
     """Run one job from the config that Hydra composed, and return the number that a sweeper optimises."""
     limits.check_resolved(config)
     settings, hydra_config = schema.as_settings(config), HydraConfig.get()
+    if settings["tuner"] == "online" and _leaves_the_choice_to_online(settings, hydra_config):
+        settings["hyperparameters"] = None
     sweeps.refuse_impossible(settings, hydra_config)
     folder = Path(hydra_config.runtime.output_dir)
     if arguments.is_first_rank():
@@ -26,6 +31,14 @@ def _job(config: DictConfig) -> float:
     from lightning_drmad.command.run_job import run_job  # late, so that --help need not import Lightning
 
     return run_job(settings, folder, group=sweeps.group_name(hydra_config))
+
+
+def _leaves_the_choice_to_online(settings: dict[str, Any], hydra_config: DictConfig) -> bool:
+    """Whether the model is the user's own, and they have neither chosen nor changed the default `hyperparameters`."""
+    default = yaml.safe_load((files("lightning_drmad.conf") / "hyperparameters/l2.yaml").read_bytes())
+    is_named = any(word.lstrip("+").startswith("hyperparameters") for word in hydra_config.overrides.task)
+    is_recipe = str((settings["model"] or {}).get("_target_")).startswith("lightning_drmad.recipes.")
+    return settings["hyperparameters"] == default and not (is_named or is_recipe)
 
 
 def main() -> None:

@@ -134,8 +134,8 @@ class Ranks:
         except RuntimeError:
             raise RanksApart(
                 f"Rank {self.rank} failed with {error!r}, and the other ranks did not come to hear of it. They are "
-                "probably waiting for it in a collective of your own step, such as all_gather, so the fit cannot go on. "
-                "Mend that error, and resume from the last checkpoint."
+                "probably waiting for it in a collective of your own step, such as all_gather, so the fit cannot go "
+                "on. Mend that error, and resume from the last checkpoint."
             ) from error
 
 

@@ -34,7 +34,7 @@ from lightning_drmad.command.arguments import text_as_help
 from lightning_drmad.tuning.outer.quiet import quiet
 from tests.hyperparameters import test_settings
 from tests.hyperparameters.test_kinds import Weighted
-from tests.online import test_rate
+from tests.online import test_nothing_lost, test_one_rate, test_rate
 from tests.support.cases import CASES, Apply, Module, network, optimizing
 from tests.support.docs import ROOT
 from tests.support.fitting import tuned
@@ -51,6 +51,11 @@ from tests.support.models import (
 )
 
 pytestmark = pytest.mark.usefixtures("float64")
+
+
+def a_rate_set_on_resuming_is_noticed():
+    with test_one_rate.spying() as applied:
+        test_one_rate.test_a_rate_that_is_set_on_resuming_is_the_users(test_one_rate.times_ten, applied)
 
 
 def is_exact(case):
@@ -234,6 +239,11 @@ CHECKS = {
     "_wrap_closure": a_line_search_sees_the_penalty,
     "setup_optimizers": a_second_optimizer_is_named,
     "validation_output": test_rate.test_trials_are_scored_by_their_own_weights_and_not_by_the_users_average,
+    "on_run_start": a_rate_set_on_resuming_is_noticed,
+    **each(
+        "save open replace",
+        test_nothing_lost.test_a_validation_hook_writes_its_files_only_in_lightnings_own_validations,
+    ),
     "run": the_objective_has_lightnings_random_draw,
     **each("should_stop _loggers stage save_checkpoint _callback_metrics _combined_loader", validation_leaves_no_trace),
     **each("val_loop _logger_connector callbacks limit_val_batches _last_val_time", lightnings_own_loop_is_run_unseen),

@@ -53,3 +53,10 @@ def test_the_rate_and_other_settings_by_config():
     (result,) = results()
     assert result["history"][0]["settings"] == {"lr": 0.05, "attribute": 0.5} != result["history"][1]["settings"]
     assert result["settings"] == result["history"][result["best_step"]]["settings"]
+
+
+@pytest.mark.parametrize(("words", "tunes_the_rate"), [((), True), (("hyperparameters=l2",), False)])
+def test_on_the_users_own_model_it_tunes_what_online_does_unless_kinds_are_named(words, tunes_the_rate):
+    write_project()
+    run(*MINE, "tuner=online", *words)
+    assert ("lr" in results()[0]["settings"]) == tunes_the_rate

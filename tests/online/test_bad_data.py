@@ -82,12 +82,17 @@ def test_a_rare_class_is_not_erased():
     assert found > 0.8 * plain
 
 
-@pytest.mark.parametrize(("chances", "is_lower"), [((6.0, 1.0, 1.0, 1.0), False), ((1.0, 1.0, 1.0, 1.0), True)])
-def test_a_label_that_is_commoner_than_in_validation_is_more_suspect(chances, is_lower):
-    rows = blobs(COUNT, 1, (6.0, 1.0, 1.0, 1.0))
-    training_on(rows, blobs(240, 2, chances)).fit(online := Online({"rows": ExampleWeights(apply=False)}))
-    values, labels = online.values["rows"], rows.tensors[1]
-    assert (values[labels == 0].median() < values[labels > 0].median() - 2) == is_lower
+@pytest.mark.parametrize("share", [0.0, 0.1])
+@pytest.mark.parametrize("wrong", [0, WRONG])
+def test_a_class_that_validation_is_short_of_keeps_its_recall(share, wrong):
+    def recall(number, *callbacks):
+        x, y = blobs(COUNT, number, (1.0, 1.0, 0.5, 1.0)).tensors
+        noisy = torch.where((torch.arange(COUNT) < wrong) & (y < 2), 1 - y, y)
+        model, _ = training_on(TensorDataset(x, noisy), blobs(240, 9, (1.0, 1.0, share / 2, 1.0))).fit(*callbacks)
+        return float((model.net(blobs(300, 8, (0.0, 0.0, 1.0, 0.0)).tensors[0]).argmax(1) == 2).float().mean())
+
+    tuned = [recall(number, Online({"rows": ExampleWeights()})) for number in (1, 2)]
+    assert sum(tuned) > 0.95 * sum(recall(number) for number in (1, 2))
 
 
 def test_scores_come_without_a_change_to_training():
@@ -126,7 +131,9 @@ def test_a_million_examples_keep_to_the_ceiling_and_the_unscored_are_marked():
 
 
 def test_workers_change_nothing(tuned):
-    training_on(blobs(COUNT, 1, wrong=WRONG), num_workers=1).fit(online := Online({"rows": ExampleWeights()}))
+    training_on(blobs(COUNT, 1, wrong=WRONG), num_workers=1).fit(
+        online := Online({"rows": ExampleWeights()}, average=False)
+    )
     assert torch.equal(online.values["rows"], tuned[1].hyperparameters["rows"])
 
 

@@ -95,6 +95,15 @@ def test_unseen_words_keep_their_embeddings_unless_the_user_asks_otherwise(tuner
         assert last[20:].norm() < 0.1 * first[20:].norm()
 
 
+@pytest.mark.parametrize("per", ["layer", "global"])
+def test_one_strength_for_a_whole_embedding_does_not_erase_its_unseen_words(per):
+    seed()
+    model = Words()
+    first = model.net[0].weight.detach().clone()
+    online(model, texts(), 80, L2(per=per))
+    torch.testing.assert_close(model.net[0].weight[20:], first[20:])
+
+
 def test_small_exact_targets_are_fitted_as_well_as_by_the_plain_fit():
     def data():
         inputs = [examples(count, count).tensors[0] for count in (320, 200)]

@@ -158,6 +158,7 @@ def test_earlier_values_carry_on_at_half_the_pace():
     level, move = first_move(fresh)
     assert first_move(tuned(case, {"l2": L1(init=0.1)}, values=start)) == pytest.approx((level, move / 2), rel=1e-4)
     ended = float(fresh.values["l2/net.2.weight"].mean())
+    fresh.values = fresh.values
     case.fit(fresh)
     assert first_move(fresh)[0] == ended
 

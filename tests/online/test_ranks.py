@@ -22,10 +22,17 @@ def test_ranks_that_see_different_things_stay_together():
         values = {key: x for key, x in outcome["values"].items() if "running" not in key and "batches" not in key}
         same(values, {key: other[name]["values"][key] for key in values}, rtol=0, atol=0, msg=name)
         assert len(outcome["skipped"]) == (name == "an error"), name
+    assert found["the default"]["values"]["lr"] > 1
     assert "On rank 1: KeyError('the cause')" in found["an error"]["skipped"][0]
     same(found["out of memory"]["values"], found["plain"]["values"], rtol=0, atol=0)
     for name in ("all_gather in a hook", "DistributedSampler", "OwnShards"):
         assert found[name]["objective"] == pytest.approx(found[name]["logged"], rel=1e-6), name
+
+
+def test_a_rank_that_fails_inside_the_users_collective_ends_the_job_and_names_its_error():
+    codes, output = forked("tests.support.uneven_ranks", "apart", environments=as_torchrun(1, 2))
+    assert 0 not in codes and "Rank 1 failed with KeyError('the cause')" in output
+    assert "Timed out waiting 30000ms" not in output
 
 
 @pytest.mark.slow

@@ -237,8 +237,7 @@ def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
     factors = (torch.tensor(tuned.used, dtype=torch.float64) / torch.tensor(own.used, dtype=torch.float64))[first + 3 :]
     assert factors.flatten().tolist() == pytest.approx([online.result.settings["lr"] / 1e-4] * factors.numel())
     assert factors[0, 0] > 3
-    if "by hand" not in name:
-        assert monitor.lrs["lr-Adam/pg1"][1:] == pytest.approx([rates[0] for rates in tuned.used[1:]])
+    assert monitor.lrs["lr-Adam/pg1"] == [rates[0] for rates in tuned.used]
 
 
 @pytest.mark.parametrize("by_hand", [False, True])

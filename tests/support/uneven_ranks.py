@@ -16,7 +16,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, Subset
 
-from lightning_drmad import L2, Attribute, DrMAD, DrMADError, ExampleWeights, LearningRate, Online
+from lightning_drmad import L2, Attribute, DrMAD, DrMADError, ExampleWeights, LearningRate, Online, ranks
 from tests.online.test_stability import Weighted
 from tests.support.cases import Stream
 from tests.support.models import Net, examples, mlp, seed, trainer
@@ -40,7 +40,7 @@ def fit(model, callback, val, *callbacks, strategy=None, checkpoint=None, **opti
 
 
 def online(model, val=None, declared=None, **options):
-    callback = Online(declared or {"l2": L2(init=0.05)}, max_cost=math.inf)
+    callback = Online({"l2": L2(init=0.05)} if declared is None else declared or None, max_cost=math.inf)
     model, fitted = fit(
         model, callback, DataLoader(examples(18, 2), 6) if val is None else val, **{"max_steps": 24} | options
     )
@@ -108,6 +108,10 @@ class Branches(Net):
         return nn.functional.mse_loss(self.net[2 if self.global_rank else 1 :](hidden), batch[1])
 
 
+def slow():
+    return Net(mlp(nn.BatchNorm1d(6), nn.Dropout(0.1)), partial(torch.optim.Adam, lr=1e-3))
+
+
 def refusal(run):
     try:
         run()
@@ -129,12 +133,26 @@ def everything():
         },
         "an error": online(failing(KeyError("the cause"))),
         "out of memory": online(failing(torch.OutOfMemoryError("CUDA out of memory."))),
+        "the default": online(slow, DataLoader(examples(200, 2), 10), {}),
         "a branch": online(Branches, strategy={"find_unused_parameters": True}),
         "example weights": online(Net, declared={"x": ExampleWeights(), "g": ExampleWeights(groups=[0, 1] * 24)}),
         "a loss weight": online(partial(Weighted, optimizer=FAST_SGD), declared={"w": Attribute("number")}),
         "post-local SGD": refusal(partial(online, Net, strategy={"model_averaging_period": 4})),
         "sharded stream": refusal(partial(online, RootMeanSquare, DataLoader(Stream(12, rank(), 0), 6))),
     }
+
+
+def apart():
+    """One rank fails while the other waits for it in the model's own collective."""
+
+    class FailsBeforeGathering(Contrasts):
+        def validation_step(self, batch, batch_idx):
+            if self.global_rank == 1 and self.global_step == 6:
+                raise KeyError("the cause")
+            super().validation_step(batch, batch_idx)
+
+    ranks._LEAST_PATIENCE = 1.0
+    online(FailsBeforeGathering)
 
 
 class Kills(Callback):
