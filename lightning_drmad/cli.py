@@ -11,6 +11,7 @@ from typing import Any
 
 import hydra
 import yaml
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
@@ -33,7 +34,7 @@ def _job(config: DictConfig) -> float:
     return run_job(settings, folder, group=sweeps.group_name(hydra_config))
 
 
-def _leaves_the_choice_to_online(settings: dict[str, Any], hydra_config: DictConfig) -> bool:
+def _leaves_the_choice_to_online(settings: dict[str, Any], hydra_config: HydraConf) -> bool:
     """Whether the model is the user's own, and they have neither chosen nor changed the default `hyperparameters`."""
     default = yaml.safe_load((files("lightning_drmad.conf") / "hyperparameters/l2.yaml").read_bytes())
     is_named = any(word.lstrip("+").startswith("hyperparameters") for word in hydra_config.overrides.task)

@@ -117,7 +117,7 @@ def has_old_axes(*values: Mapping[str, Tensor] | None) -> bool:
 
 def marks_of(*values: Mapping[str, Tensor] | None) -> dict[str, Any]:
     """Return what `carrying` attached to any of these dicts, apart from first weights, as arguments for it."""
-    own_settings = next(filter(None, (getattr(each, "own_settings", None) for each in values)), {})
+    own_settings: dict[str, float] = next(filter(None, (getattr(each, "own_settings", None) for each in values)), {})
     return {"old_axes": has_old_axes(*values), "own_settings": own_settings}
 
 

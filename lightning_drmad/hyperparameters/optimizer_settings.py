@@ -14,9 +14,8 @@ from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnOptimizer, Pa
 class LearningRate(OnOptimizer):
     """A multiplier `exp(θ)` on the learning rate, on top of any scheduler and the same for every parameter group.
 
-    `Online` raises the rate for as long as the gradient keeps pointing the way that the weights have gone, and lowers
-    it if the loss blows up. It can do that for Adam, AdamW, NAdam, RAdam and SGD. `MetaTrainer` takes the rate from one
-    such fit.
+    `Online` chooses it by short trials before the first step, with any optimizer that does not set its own rate.
+    `MetaTrainer` takes the rate from one such fit.
 
     With `reverse=Exact()` it is a schedule instead, tuned by its hypergradient: θ is interpolated linearly between
     knots that are spread evenly over the planned steps.

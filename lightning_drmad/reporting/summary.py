@@ -47,7 +47,7 @@ def compared(result: Result) -> dict[str, dict[str, Any]]:
 def headline(result: Result) -> str:
     """Return one sentence that says how much was tuned, and for how long."""
     if result.online:
-        updates = sum(not entry["diverged"] for entry in result.history[1:-1])
+        updates = sum(not entry["diverged"] and entry.get("event") != "search" for entry in result.history[1:-1])
         steps = result.history[-1]["training_steps"]
         return (
             f"Tuned {result.n_hyperparameters:,} hyperparameters in {updates} updates, within {steps:,} training steps."

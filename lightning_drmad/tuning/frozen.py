@@ -261,7 +261,7 @@ def _for_own_settings(values: dict[str, Tensor], declared: Declarations, own: di
         moved = [name for name in declared.multiplying(setting) if name in values and values[name].any()]
         if moved and before and number:
             values[moved[0]] = values[moved[0]] + math.log(before / number)
-    return carrying(values, **marks | {"own_settings": own})
+    return carrying(values, old_axes=marks["old_axes"], own_settings=own)
 
 
 def _on_host(saved: dict[str, Any] | None) -> dict[str, Any] | None:

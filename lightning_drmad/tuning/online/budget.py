@@ -24,19 +24,22 @@ class Ceiling:
         planned: The number of training steps that the fit plans to take. It may be infinite.
         max_cost: The most added work for each step of training, or None for the default.
         sure_steps: The steps that the fit can be counted on to take, if it plans so many.
+        costly_numbers: How many tuned numbers each add a pass to every update. The default allows for them.
         share: The part of the whole ceiling that this one stands for.
     """
 
     planned: float
     max_cost: float | None
     sure_steps: float = SURE_STEPS
+    costly_numbers: int = 0
     share: float = 1.0
 
     def allowance(self, steps: float) -> float:
         """The most work that may be added to a fit of so many steps."""
         if self.max_cost is not None:
             return self.share * self.max_cost * max(steps, 1)
-        return self.share * min(_HIGHEST_SHARE * max(steps, _SHORTEST_FIT), _FIXED_WORK + _LASTING_SHARE * steps)
+        of_a_long_fit = (1 + self.costly_numbers) * _FIXED_WORK + _LASTING_SHARE * steps
+        return self.share * min(_HIGHEST_SHARE * max(steps, _SHORTEST_FIT), of_a_long_fit)
 
     def horizon(self, step: int) -> float:
         """The length of fit that can be counted on at `step`."""

@@ -40,7 +40,8 @@ class TuneOnline(Task):
     has_findings = True
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
-        ceiling = Ceiling(feed.fit.planned_steps(), self.max_cost)
+        costly = sum(kind.by_differences for kind in declared.in_loss.values())
+        ceiling = Ceiling(feed.fit.planned_steps(), self.max_cost, costly_numbers=costly)
         return Tuner(feed, goal, resumed, TunerOptions(ceiling, declared, self.average))
 
 
@@ -81,7 +82,7 @@ class Online(TuningCallback):
         values: Values from an earlier fit to carry on from, by key. They move at half the usual speed. Without
             them, every new fit starts afresh.
         max_cost: The most work that it may add, as a fraction of the training's own. By default it is a half, but no
-            more than 250 steps and a twentieth of the fit.
+            more than a twentieth of the fit and 250 steps, with 250 more for each `Attribute`.
         average: Keep an average of the weights. Validation, checkpoints and the finished model get it while it is
             better than the raw weights, from which training always goes on.
 

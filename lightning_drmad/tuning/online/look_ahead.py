@@ -2,7 +2,7 @@
 
 A hypergradient says how an example's loss starts to change as the weights move towards a better objective. For a single
 example that is mostly noise. A *look* follows that direction for some dozens of steps, reads each example's loss there,
-and then puts the weights back. On headlines with wrong labels, that raised the AUC from 0.79 to 0.88.
+and then puts the weights back.
 
 A high loss may also mark a right label that is hard to learn. So a look first trains on half of the validation data,
 and then tests whether training batches fare worse than the other half does. Only that is evidence of bad data.

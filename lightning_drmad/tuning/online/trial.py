@@ -43,7 +43,7 @@ def train_on_trial(sandbox: LeanSandbox, batches: Iterator[Batch], rates: Iterab
             for group, rate in zip(optimizer.param_groups, group_rates):
                 group["lr"] = torch.full_like(group["lr"], rate) if isinstance(group["lr"], Tensor) else rate
             window = list(islice(batches, sandbox.fit.trainer.accumulate_grad_batches))
-            optimizer.step(partial(_set_gradients, sandbox, optimizer, trained, window))
+            optimizer.step(partial(_set_gradients, sandbox, optimizer, trained, window))  # type: ignore[arg-type]
             for alias, tensor in zip(trained, weights.trained()):
                 if alias.data_ptr() != tensor.data_ptr():  # the optimizer has assigned to `.data`
                     alias.data = tensor.detach().copy_(alias.detach())

@@ -1,4 +1,4 @@
-"""The history of one fit's online updates."""
+"""The history of one `Online` fit."""
 
 from __future__ import annotations
 

@@ -76,7 +76,8 @@ class ValueUpdater:
     @property
     def steering(self) -> Steering:
         optimizers = self._kept.optimizers | {key: update.saved() for key, update in self._updates.items()}
-        return Steering(**{name: dict(part) for name, part in vars(self._kept).items()} | {"optimizers": optimizers})
+        copies: dict[str, Any] = {name: dict(part) for name, part in vars(self._kept).items()}
+        return replace(Steering(**copies), optimizers=optimizers)
 
     def has_moved(self, key: str) -> bool:
         return key in self._updates or key in self._kept.optimizers
@@ -119,7 +120,9 @@ class ValueUpdater:
         halves = self._kept.halves.get(key, centred.new_zeros(2, *centred.shape)).clone()
         halves[half].lerp_((centred / centred.norm()).nan_to_num(0, 0, 0), _NEWEST_SHARE)
         self._kept.halves[key] = halves
-        correlation = float(torch.cosine_similarity(*halves.flatten(1), dim=0)) - _CHANCE / math.sqrt(acts.sum())
+        correlation = float(
+            torch.cosine_similarity(halves[0].flatten(), halves[1].flatten(), dim=0)
+        ) - _CHANCE / math.sqrt(acts.sum())
         return 2 * correlation / (1 + correlation) if correlation > 0 else 0.0
 
     @torch.no_grad()

@@ -77,7 +77,7 @@ class OuterLoop:
         ranks, state = job.ranks, self._first_state(job)
         job.start.weights = state.first_weights
         if state.first_version == 1:
-            self.drmad.values = carrying(self.drmad.values, **marks_of(self.drmad.values) | {"old_axes": True})
+            self.drmad.values = carrying(self.drmad.values, old_axes=True)
         job.start.random, job.start.generators = state.randomness[
             ranks.rank % len(state.randomness) * job.own_randomness
         ]
