@@ -53,7 +53,6 @@ RULES: dict[str, tuple[str, list[Patch]]] = {
     "fallback": ("short", [(best_weights.BestWeights, "fall_back_from", _always(None))]),
     "stronger-start": ("tables", [(first_values, "_MOST_RISE", 0.0)]),
     "lean": ("tables", [(updater, "_LEAN", 0.0)]),
-    "floor": ("tables", [(updater, "_NEGLIGIBLE", 0.0)]),
     "deviations": ("tables", [(updater.ValueUpdater, "trust", _always(0.0))]),
     "trust": ("tables", [(updater.ValueUpdater, "trust", _always(1.0))]),
     "norms": ("tables", [(norm_scaling.NormScaling, "moved", lambda scaling, *_: scaling)]),

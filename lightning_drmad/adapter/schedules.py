@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.utils._pytree import tree_map_only
 
 from lightning_drmad.adapter.fit import Fit
+from lightning_drmad.adapter.packages import overrides
 
 _FURTHEST = 20_000  # steps
 
@@ -21,19 +23,27 @@ class Forecast(NamedTuple):
     warms_up: bool
 
 
-def forecast_of(fit: Fit) -> Forecast:
-    """The rates from the present step on. Only torch's schedulers that follow a clock can be foreseen."""
-    optimizer, epoch = fit.optimizer, fit.epoch_steps() or _FURTHEST
-    clocked = [
+def clocked_schedulers(fit: Fit) -> list[tuple[Any, int]]:
+    """The schedulers that can be foreseen, which are torch's that follow a clock, each with its period in steps."""
+    epoch = fit.epoch_steps() or _FURTHEST
+    return [
         (config.scheduler, config.frequency * (1 if config.interval == "step" else epoch))
         for config in fit.trainer.lr_scheduler_configs
         if isinstance(config.scheduler, LRScheduler) and not isinstance(config.scheduler, ReduceLROnPlateau)
+        if not overrides(fit.module, "lr_scheduler_step")
     ]
+
+
+def forecast_of(fit: Fit) -> Forecast:
+    """The rates from the present step on."""
+    optimizer, clocked = fit.optimizer, clocked_schedulers(fit)
     steps = int(min(fit.planned_steps() - fit.trainer.global_step, _FURTHEST)) if clocked else 1
-    states = [copy.deepcopy(scheduler.state_dict()) for scheduler, _ in clocked]
-    groups = [{name: copy.deepcopy(x) for name, x in g.items() if name != "params"} for g in optimizer.param_groups]
+    states = [_copy_of(scheduler.state_dict()) for scheduler, _ in clocked]
+    groups = [dict(group) for group in optimizer.param_groups]
     course = [[float(group["lr"]) for group in optimizer.param_groups]]
     try:
+        for group in optimizer.param_groups:  # a rate that is a tensor is changed in place
+            group["lr"] = _copy_of(group["lr"])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*lr_scheduler.step.*")  # the optimizer has not stepped
             for step in range(1, steps):
@@ -49,3 +59,8 @@ def forecast_of(fit: Fit) -> Forecast:
     highest = [max(rates) for rates in course]
     peak = max(highest) or 1.0
     return Forecast([max(rates) for rates in zip(*course)], sum(highest) / len(highest) / peak, highest[0] < peak / 2)
+
+
+def _copy_of(state: Any) -> Any:
+    """A copy of containers and tensors, but not of other objects: a scheduler may hold the model or the Trainer."""
+    return tree_map_only(Tensor, Tensor.clone, state)

@@ -37,11 +37,12 @@ class KeepsItsBest(Net):
         self.log("val_loss", loss := torch.stack(self.losses).mean())
         with open("losses.txt", "a") as file:
             print(self.global_step, file=file)
+        torch.save(self.state_dict(), f"{len(os.listdir())}.every")
         if loss < self.best:
             self.best = loss.item()
-            torch.save(self.state_dict(), "draft.pt")
-            os.replace("draft.pt", "best.pt")
-            Path("best.txt").write_text(str(self.best))
+            torch.save(self.state_dict(), "best.pt")
+            Path("draft.txt").write_text(str(self.best))
+            os.replace("draft.txt", "best.txt")
 
 
 def test_a_validation_hook_writes_its_files_only_in_lightnings_own_validations():
@@ -49,6 +50,7 @@ def test_a_validation_hook_writes_its_files_only_in_lightnings_own_validations()
     model, _ = case.fit(online := Online(max_cost=20), options={"num_sanity_val_steps": 0})
     assert not any(column(online.result, "diverged")) and "update" in column(online.result, "event")
     assert Path("losses.txt").read_text().split() == ["8", "16", "24", "32", "40"]
+    assert len(list(Path().glob("*.every"))) == 5
     model.load_state_dict(torch.load("best.pt"))
     assert model.loss(examples(200, 2).tensors).item() == pytest.approx(model.best, rel=1e-5)
     assert float(Path("best.txt").read_text()) == model.best

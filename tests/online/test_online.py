@@ -190,6 +190,15 @@ def test_a_level_that_is_still_moving_asks_for_another_fit(recwarn):
     assert tuned(lasting(400), {"l2": L2(init=0.01)}).result.history[-1]["warnings"] == []
 
 
+def test_a_penalty_that_has_become_negligible_is_not_said_to_be_still_falling():
+    def exact():
+        inputs = [examples(count, count).tensors[0] for count in (600, 200)]
+        return [DataLoader(TensorDataset(x, 5 * x[:, :2]), 50) for x in inputs]
+
+    slow = partial(Net, torch.nn.Linear(8, 2), partial(torch.optim.SGD, lr=0.003))
+    assert tuned(lasting(200, slow, exact)).result.history[-1]["warnings"] == []
+
+
 def test_a_penalty_never_grows_until_descent_diverges():
     class Notes(Callback):
         def on_train_batch_end(self, trainer, *_):

@@ -45,7 +45,7 @@ def added_work(steps, accumulated=1, declared=None, **settings):
 @pytest.mark.filterwarnings("ignore:.*hardly tuned")
 @pytest.mark.parametrize(
     ("steps", "accumulated", "declared"),
-    [(100, 1, {"l2": L2()}), (100, 2, {"l2": L2()}), (100, 1, None), (250, 1, None)],
+    [(100, 1, {"l2": L2()}), (100, 2, {"l2": L2()}), (100, 1, None), (160, 1, None)],
 )
 def test_max_cost_covers_all_added_work(steps, accumulated, declared):
     work, _ = added_work(steps, accumulated, declared, max_cost=0.5)

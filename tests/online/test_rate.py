@@ -235,7 +235,7 @@ def test_the_rate_multiplies_the_users_schedule_and_is_the_one_logged(name):
     case.fit(online, tuned := Rates(), monitor, options={"logger": True})
     first = search_of(online)["training_steps"] if name != "by hand" else 31
     factors = (torch.tensor(tuned.used, dtype=torch.float64) / torch.tensor(own.used, dtype=torch.float64))[first + 3 :]
-    assert factors.flatten().tolist() == pytest.approx([online.result.settings["lr"] / 1e-4] * factors.numel())
+    assert factors.flatten().tolist() == pytest.approx([float(online.values["lr"].mean().exp())] * factors.numel())
     assert factors[0, 0] > 3
     assert monitor.lrs["lr-Adam/pg1"] == [rates[0] for rates in tuned.used]
 

@@ -78,7 +78,8 @@ class BestWeights:
             self.fallback.commit(step, self.averaging.others(), scores)
 
     def _work_at_the_end(self) -> float:
-        return (4 if self.fallback else 2) * self._scoring_work()
+        pays_for_fallback = self.fallback.is_planned and self.budget.ceiling.max_cost is not None
+        return (4 if pays_for_fallback else 2) * self._scoring_work()
 
     @contextmanager
     def validating(self) -> Iterator[None]:
@@ -87,7 +88,7 @@ class BestWeights:
         if self._samples.can_judge():
             work = self.budget.spent + 2 * self._scoring_work()
             is_affordable = work <= ceiling.allowance(step)
-            is_affordable &= work + 2 * self._scoring_work() <= ceiling.allowance(ceiling.horizon(step))
+            is_affordable &= work + self._work_at_the_end() <= ceiling.allowance(ceiling.horizon(step))
             if is_affordable or step >= ceiling.planned:
                 self._compare_average()
         with self.averaging.shown():

@@ -45,6 +45,10 @@ class Fallback:
     def kept_at(self) -> int:
         return self._state.kept_at
 
+    @property
+    def is_planned(self) -> bool:
+        return self._state.due is not None
+
     def is_due(self, step: int) -> bool:
         return self._state.due is not None and step >= self._state.due
 

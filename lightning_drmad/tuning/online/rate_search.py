@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from torch.optim import LBFGS, Optimizer
 
 from lightning_drmad.adapter.fit import Fit
-from lightning_drmad.adapter.schedules import Forecast, forecast_of
+from lightning_drmad.adapter.schedules import Forecast, clocked_schedulers, forecast_of
 from lightning_drmad.objective.validation_data import Sample
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.training.lean_sandbox import LeanSandbox
@@ -117,7 +117,18 @@ class RateSearch:
         if self._is_wanted:
             self._batches.keep_if_needed(batch, self._trial_batches())
 
+    def _own_rate(self) -> float:
+        return max(float(group["lr"]) for group in self._weights.optimizer.param_groups)
+
+    def _begins_unforeseen(self) -> bool:
+        """Whether the first step's rate shows a schedule that no forecast can see, such as a warm-up by hand."""
+        if self._fit.trainer.global_step or clocked_schedulers(self._fit):
+            return False
+        return self._own_rate() != self._weights.effects.layout.own_settings["lr"]
+
     def is_due(self) -> bool:
+        if self._is_wanted and self._begins_unforeseen():
+            return False
         return self._is_wanted and not self.state.is_rising and self._batches.are_ready(self._trial_batches())
 
     def search(self, pauses: Pauses, batch: Batch) -> Outcome:
@@ -170,11 +181,10 @@ class RateSearch:
 
     def follow_own_rate(self) -> None:
         """Keep the factor true to the rate that it was found for. Call it before each update of the weights."""
-        own, state = max(float(group["lr"]) for group in self._weights.optimizer.param_groups), self.state
-        if not self._fit.trainer.global_step and not self._fit.trainer.lr_scheduler_configs:
-            if own != self._weights.effects.layout.own_settings["lr"]:  # a schedule that no forecast could see
-                self.state, self._is_wanted = RateState(last=own, is_rising=True), True
-                self._apply(self._given)
+        own, state = self._own_rate(), self.state
+        if self._begins_unforeseen():
+            self.state, self._is_wanted = RateState(last=own, is_rising=True), True
+            self._apply(self._given)
         elif state.last is not None and self._is_wanted:
             self.state = replace(state, last=own, is_rising=own > state.last or not own)
         elif own > state.peak:  # the applied rate stays at the one that was tried, until the user's own passes it

@@ -17,7 +17,7 @@ from lightning_drmad.objective.validation_objective import Objective
 #: The examples on each rank that one set of weights is compared with another on.
 COMPARED_EXAMPLES = 256
 #: With fewer validation examples than this, nothing is tuned.
-FEWEST_EXAMPLES = 12
+FEWEST_EXAMPLES = 10
 _FEWEST_TO_HALVE = 128
 _PARTS = 4  # whose spread gives a comparison's standard error
 _CHECKED_BATCHES = 9  # counted as passes with gradients, although most have none
