@@ -117,7 +117,7 @@ class BestWeights:
         may_resume = self._fit.trainer.global_step < self.budget.ceiling.planned
         self.averaging.finish(may_resume=may_resume)
         kept: dict[str, Any] = {"averaged": self.averaging.is_better}
-        if self.fallback.names and self._in_a_pause(fallback_wins):
+        if self.fallback.names and bool(self._in_a_pause(fallback_wins)):
             self.averaging.make_way()
             self.fallback.load(self.averaging.tensors)
             kept = {"averaged": True, "weights_from": self.fallback.kept_at}
