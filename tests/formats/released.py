@@ -125,10 +125,15 @@ def write(folder):
     torch.save(ends, folder / "carried_on.pt")
 
 
-if __name__ == "__main__":
+def store(write):
+    """Let `write` fill the new folder that the command line names, working in a temporary one."""
     import tests.conftest  # noqa: F401  it keeps W&B offline
 
     target = Path(sys.argv[1]).resolve()
     target.mkdir()
     os.chdir(tempfile.mkdtemp())
     write(target)
+
+
+if __name__ == "__main__":
+    store(write)

@@ -1,17 +1,13 @@
 """The programs whose files are stored in v3/. Run `python -m tests.formats.released_3 FOLDER` to store a release's."""
 
-import os
 import shutil
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import torch
 from torch import nn
 
 from lightning_drmad import L2, Attribute, DropoutRate, ExampleWeights, LearningRate, Online, save_values
-from tests.formats.released import Saving
+from tests.formats.released import Saving, store
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.models import Case, Net, mlp, train_loader, val_loader
 
@@ -73,9 +69,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    import tests.conftest  # noqa: F401  it keeps W&B offline
-
-    target = Path(sys.argv[1]).resolve()
-    target.mkdir()
-    os.chdir(tempfile.mkdtemp())
-    write(target)
+    store(write)

@@ -43,7 +43,7 @@ class BestWeights:
         self._weights = weights
         self.averaging.on_weights(weights)
         if self.fallback and self.fallback.names != list(self.averaging.tensors):  # parameters have thawed
-            self.fallback = Fallback(FallbackState())
+            self.fall_back_from(None)
 
     def fall_back_from(self, step: int | None) -> None:
         """Begin to keep earlier averages at this step, or keep none."""
@@ -122,5 +122,5 @@ class BestWeights:
             self.fallback.load(self.averaging.tensors)
             kept = {"averaged": True, "weights_from": self.fallback.kept_at}
         if not may_resume:
-            self.fallback = Fallback(FallbackState())
+            self.fall_back_from(None)
         return kept
