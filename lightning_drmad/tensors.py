@@ -19,8 +19,19 @@ def norm(vector: Sequence[Tensor]) -> Tensor:
     return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(list(vector))))
 
 
+def are_finite(vector: Sequence[Tensor | None]) -> bool:
+    """Return whether no entry is NaN or infinite, with a single wait for the device."""
+    dense = [tensor.to_dense() for tensor in vector if tensor is not None]
+    return not dense or bool(norm(dense).isfinite())
+
+
 def dot(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
-    return torch.stack([torch.dot(a.reshape(-1), b.reshape(-1)) for a, b in zip(first, second)]).sum()
+    return dots(first, second).sum()
+
+
+def dots(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+    """Return each tensor's term of `dot`."""
+    return torch.stack([torch.dot(a.reshape(-1), b.reshape(-1)) for a, b in zip(first, second)])
 
 
 def distance(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:

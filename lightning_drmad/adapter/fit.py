@@ -12,7 +12,9 @@ from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_unflatten
 
 from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer, beside, is_a
+from lightning_drmad.autodiff.full_precision import uses_tf32
 from lightning_drmad.ranks import Ranks
+from lightning_drmad.tensors import are_finite
 
 #: Attributes that Lightning keeps on a module for its own use.
 MODULE_BOOKKEEPING = frozenset({"_automatic_optimization", "_log_hyperparams", "_jit_is_scripting", "_current_fx_name"})
@@ -123,6 +125,11 @@ class Fit:
         """Whether an `EarlyStopping` or `Timer` callback could end the fit before its planned steps."""
         return any(is_a(callback, "callbacks.EarlyStopping", "callbacks.Timer") for callback in self.callbacks)
 
+    def has_ended(self, planned: float) -> bool:
+        """Whether the fit has taken its `planned` steps or been stopped early, rather than cut short, as by a timer."""
+        stoppers = (callback for callback in self.callbacks if is_a(callback, "callbacks.EarlyStopping"))
+        return self.trainer.global_step >= planned or any(stopper.stopped_epoch for stopper in stoppers)
+
     def ranks_drift_apart(self) -> bool:
         """Whether the strategy lets each rank take steps of its own between averages of the weights."""
         state = getattr(self.trainer.strategy, "_ddp_comm_state", None)
@@ -141,6 +148,15 @@ class Fit:
     def skips_backward(self) -> bool:
         """Whether Lightning is skipping backward passes, as in the epoch that stochastic weight averaging adds."""
         return self.trainer.fit_loop._skip_backward
+
+    def rounding(self) -> float:
+        """The relative rounding error of the least precise arithmetic that a step may use."""
+        dtypes = {p.dtype for p in self.module.parameters() if p.is_floating_point()}
+        if self.mixed_precision:
+            dtypes.add(torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float16)
+        if self.device.type == "cuda" and torch.float32 in dtypes and uses_tf32(self.module):
+            dtypes.add(torch.float16)  # which has as many digits
+        return max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
 
     def loss_scale(self) -> float:
         """The factor by which the gradient scaler multiplies the loss; 1 if there is no scaler."""
@@ -163,8 +179,7 @@ class Fit:
 
     def scaler_would_skip(self, gradients: Sequence[Tensor | None]) -> bool:
         """Whether there is a gradient scaler, and it would skip a step with these gradients."""
-        finite = (gradient.to_dense().isfinite().all() for gradient in gradients if gradient is not None)
-        return self._scaler is not None and not torch.stack([*finite] or [torch.tensor(False)]).all()
+        return self._scaler is not None and (all(part is None for part in gradients) or not are_finite(gradients))
 
     def clip_gradients(self, optimizer: torch.optim.Optimizer) -> None:
         """Clips the gradients of `optimizer` as the Trainer and the module would those of their own."""

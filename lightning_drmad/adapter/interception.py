@@ -6,7 +6,7 @@ Each patch lasts until `fit.patches` closes.
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
 
@@ -161,3 +161,14 @@ def on_optimizers(fit: Fit, check: Callable[[list[Any]], None]) -> None:
         check([each for each in trainer.optimizers if type(each).__name__ != "_MockOptimizer"])
 
     _around(fit, fit.trainer.strategy, "setup_optimizers", wrapper)
+
+
+def after_the_modules_save_hook(module: Any, after: Callable[[dict[str, Any]], None]) -> None:
+    """Calls `after` with the checkpoint that is being written. Use it in a callback's hook, which comes earlier."""
+
+    def once(checkpoint: dict[str, Any]) -> None:
+        patch.close()
+        module.on_save_checkpoint(checkpoint)
+        after(checkpoint)
+
+    (patch := ExitStack()).enter_context(shadowed(module, "on_save_checkpoint", once))

@@ -1,4 +1,4 @@
-"""Lets a model that relies on autocast to reconcile its dtypes run without it."""
+"""Finds reduced precision that no dtype shows, and lets a model that relies on autocast run without it."""
 
 from __future__ import annotations
 
@@ -6,11 +6,21 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 _HALVES = (torch.bfloat16, torch.float16)
+
+
+def uses_tf32(module: nn.Module) -> bool:
+    """Whether CUDA rounds this model's float32 products to ten bits, as it does by default in convolutions and RNNs."""
+    backends, layers = torch.backends, list(module.modules())
+    in_cudnn = any(isinstance(layer, nn.modules.conv._ConvNd | nn.RNNBase) for layer in layers)
+    if not hasattr(backends.cudnn, "conv"):  # before torch 2.9. Since then, reading these flags may raise
+        return backends.cuda.matmul.allow_tf32 or (in_cudnn and backends.cudnn.allow_tf32)
+    settings = backends.cuda.matmul, *(backends.cudnn.conv, backends.cudnn.rnn) * in_cudnn
+    return any(setting.fp32_precision == "tf32" for setting in settings)
 
 
 class Widening(TorchFunctionMode):

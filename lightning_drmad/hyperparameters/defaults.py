@@ -7,7 +7,8 @@ from collections.abc import Collection
 from torch import nn
 
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
-from lightning_drmad.hyperparameters.dropout import DropoutRate, rates_of_dropout
+from lightning_drmad.hyperparameters.dropout import DropoutRate
+from lightning_drmad.hyperparameters.dropout_sites import rates_of_dropout
 from lightning_drmad.hyperparameters.optimizer_settings import LearningRate
 from lightning_drmad.hyperparameters.penalties import L2
 

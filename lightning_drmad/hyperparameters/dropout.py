@@ -1,39 +1,29 @@
-"""The kind of hyperparameter that tunes the rates of dropout, and the derivative by such a rate.
-
-Dropout adds noise whose size is `s = √(p / (1 − p))`. A drawn mask has no derivative by p, so the derivative is taken
-by that size: an operation's output is written as its noiseless output plus s times the rest. θ is the logit of p, which
-makes s equal to `exp(θ / 2)`.
-"""
+"""The kind of hyperparameter that tunes the rates of dropout. θ is the logit of a rate."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from fnmatch import fnmatchcase
-from functools import reduce
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map
 
+from lightning_drmad.autodiff.compilation import compiled_layers
 from lightning_drmad.errors import DrMADError
+from lightning_drmad.hyperparameters.dropout_noise import (
+    TunedRate,
+    takes_tensor_rate,
+    with_derivative,
+    with_tensor_rate,
+)
+from lightning_drmad.hyperparameters.dropout_sites import Site, rates_of_dropout
 from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnStep, Pace, checked_bounds, is_rounding_of, number_in
 from lightning_drmad.patches import Patch, all_shadowed
 
 _LOWEST, _HIGHEST = 0.002, 0.8  # the default bounds; the way back from a lower rate would take too many updates
 _START_FOR_ZERO = 0.01
-_LAYERS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
-
-
-class _Site(NamedTuple):
-    """One rate of dropout: the path of the module that holds it, its attribute there, and the model's own number."""
-
-    path: tuple[str, ...]
-    attribute: str
-    rate: float
 
 
 class DropoutRate(OnStep):
@@ -42,6 +32,8 @@ class DropoutRate(OnStep):
     It needs no edit to the model. It finds dropout layers of every dimension, and the rates that attention, RNN and
     transformer layers keep, Hugging Face's included: any float attribute with "dropout" in its name. The tuned rates
     act in training steps only. A key is the declared name and the layer's, such as "dropout/net.2".
+
+    Under `torch.compile`, it tunes the dropout layers alone. The other rates are constants of the compiled kernels.
 
     The derivative is an estimate, even under `Exact`, because a drawn mask does not change smoothly with its rate.
 
@@ -76,7 +68,8 @@ class DropoutRate(OnStep):
                 raise DrMADError(f"A rate of dropout must be above 0 and below 1; got {rate!r}.")
         self.modules = [modules] if isinstance(modules, str) else modules and list(modules)
         self.init, self.bounds = init, (_logit(lower or _LOWEST), _logit(upper or _HIGHEST))
-        self._sites: dict[str, _Site] = {}  # by the end of the key, once bound
+        self._sites: dict[str, Site] = {}  # by the end of the key, once bound
+        self._compiled: set[str] = set()
 
     def bound_to(self, module: nn.Module) -> DropoutRate:
         found = rates_of_dropout(module)
@@ -90,12 +83,13 @@ class DropoutRate(OnStep):
                 if found
                 else "The model has no dropout for DropoutRate to tune. Add an nn.Dropout, or remove the declaration."
             )
-        return self._copy_with(_sites=sites)
+        compiled = compiled_layers(module)
+        return self._copy_with(_sites=sites, _compiled={k for k, x in sites.items() if x.layer_in(module) in compiled})
 
-    def _start(self, site: _Site) -> float:
+    def _start(self, site: Site) -> float:
         return self.init or site.rate or _START_FOR_ZERO
 
-    def _rate(self, site: _Site, value: Tensor) -> float:
+    def _rate(self, site: Site, value: Tensor) -> float:
         theta, start = number_in(value), self._start(site)
         return start if is_rounding_of(theta, _logit(start)) else 1 / (1 + math.exp(-theta))
 
@@ -107,81 +101,23 @@ class DropoutRate(OnStep):
         return {f"{name}/{key}": self._rate(site, values[f"{name}/{key}"]) for key, site in self._sites.items()}
 
     def applied(self, name: str, values: Mapping[str, Tensor], module: nn.Module) -> AbstractContextManager[None]:
-        rates: list[Patch] = []
+        patches: list[Patch] = []
         for key, site in self._sites.items():
-            layer, value = reduce(getattr, site.path, module), values[f"{name}/{key}"]
-            if getattr(layer, site.attribute) == site.rate:  # a rate that a hook has changed is left to the hook
-                rate = self._rate(site, value)
-                rates.append((layer, site.attribute, _TunedRate(rate, value) if value.requires_grad else rate))
-        return _with_derivative(rates) if value.requires_grad else all_shadowed(rates)
+            layer, value = site.layer_in(module), values[f"{name}/{key}"]
+            if getattr(layer, site.attribute) != site.rate:  # a rate that a hook has changed is left to the hook
+                continue
+            if key in self._compiled and takes_tensor_rate(layer):
+                patches += with_tensor_rate(layer, value)
+            else:
+                rate, moves = self._rate(site, value), value.requires_grad and key not in self._compiled
+                patches.append((layer, site.attribute, TunedRate(rate, value) if moves else rate))
+        return with_derivative(patches) if value.requires_grad else all_shadowed(patches)
 
     def advice_if_unused(self, name: str) -> str:
+        if self._compiled:
+            return "Under torch.compile, only a rate that acts through a call of an nn.Dropout layer can change."
         return "That dropout never acts in training. If the layer is in eval mode by mistake, call model.train()."
-
-
-def rates_of_dropout(module: nn.Module) -> dict[str, _Site]:
-    """Every rate of dropout in the model that is below 1, by the name under which a user would look for it."""
-    found = {}
-    for path, layer in module.named_modules():
-        if isinstance(layer, torch.jit.ScriptModule) or (isinstance(layer, nn.RNNBase) and layer.num_layers == 1):
-            continue
-        names = tuple(path.split(".")) if path else ()
-        if isinstance(layer, _LAYERS):
-            found[path] = _Site(names, "p", layer.p)
-        # A layer that has dropout layers of its own often keeps a copy of their rate, which nothing reads.
-        elif not any(isinstance(child, _LAYERS) for child in layer.children()) or "attention_dropout" in vars(layer):
-            rates = {name: x for name, x in vars(layer).items() if "dropout" in name and isinstance(x, float)}
-            found |= {f"{path}.{name}".lstrip("."): _Site(names, name, rate) for name, rate in rates.items()}
-    return {key: site for key, site in found.items() if 0 <= site.rate < 1}
 
 
 def _logit(rate: float) -> float:
     return math.log(rate / (1 - rate))
-
-
-@contextmanager
-def _with_derivative(rates: list[Patch]) -> Iterator[None]:
-    with all_shadowed(rates), _NoiseSize():
-        yield
-
-
-class _TunedRate(float):
-    """A rate that carries its θ into whichever function of torch it is passed to."""
-
-    value: Tensor
-
-    def __new__(cls, rate: float, value: Tensor) -> _TunedRate:
-        self = super().__new__(cls, rate)
-        self.value = value
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return float, (float(self),)
-
-
-class _NoiseSize(TorchFunctionMode):
-    """A context that gives a derivative by θ to each function that takes a `_TunedRate`. Outputs do not change."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        rate = next((each for each in (*args, *kwargs.values()) if type(each) is _TunedRate), None)
-        if rate is None:
-            return func(*args, **kwargs)
-
-        def at(number: float) -> Any:
-            given = {key: number if each is rate else each for key, each in kwargs.items()}
-            given |= {"inplace": False} if "inplace" in given else {}
-            return func(*(number if each is rate else each for each in args), **given)
-
-        noisy = at(float(rate))
-        if not torch.is_grad_enabled() or kwargs.get("training") is False:
-            return noisy
-        growth = (rate.value - number_in(rate.value)) / 2  # zero, with the derivative of s over s
-
-        def scaled(drawn: Any, noiseless: Any) -> Any:
-            return drawn + growth.to(drawn) * (drawn - noiseless) if isinstance(drawn, Tensor) else drawn
-
-        output = tree_map(scaled, noisy, at(0.0))
-        return args[0].copy_(output) if kwargs.get("inplace") else output

@@ -27,6 +27,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from lightning_drmad.errors import DrMADError
 
@@ -235,10 +236,18 @@ class OnOptimizer(Hyperparameter):
         return {name: layout.own_settings[self.setting] * math.exp(values[name].mean())}
 
 
+_NUMBERS = WeakIdKeyDictionary()  # by tensor: its version, and the number that it then held
+
+
 def number_in(value: Tensor) -> float:
-    """Return the number in a tensor of one value, unseen by any torch function mode."""
+    """Return the number in a tensor of one value, unseen by any torch function mode.
+
+    It is read once for each change, since a read makes the host wait for the device.
+    """
     with torch._C.DisableTorchFunction():
-        return value.item()
+        if (known := _NUMBERS.get(value)) is None or known[0] != value._version:
+            known = _NUMBERS[value] = value._version, value.item()
+        return known[1]
 
 
 @lru_cache  # every training step asks, but θ changes only at an update

@@ -104,10 +104,11 @@ def gathered_gradient(
     open_epoch: Callable[[], AbstractContextManager[Epoch]],
     new_state: Callable[[], ModuleState],
     inputs: list[Tensor],
+    scale: float,
     *,
     whole_graphs: bool,
 ) -> tuple[Tensor | None, list[Tensor | None]]:
-    """The monitored value of a whole epoch, or None if it gives none, and its derivatives by `inputs`.
+    """The monitored value of a whole epoch, or None if it gives none, and its derivatives by `inputs`, times `scale`.
 
     `open_epoch` is called once for each pass, and must give the same batches each time. `new_state` captures the
     model's state, to find what the second pass leaves on it. With `whole_graphs`, nothing is cut and there is one pass.
@@ -122,7 +123,7 @@ def gathered_gradient(
         value = epoch.total(lambda n: outputs.begin(None if whole_graphs or epoch.saved_bytes < LARGEST_GRAPH else n))
         if value is None or not value.requires_grad:
             return value, [None] * len(inputs)
-        gradient = total_derivative(value, [*inputs, anchor])[:-1]
+        gradient = total_derivative(value * scale, [*inputs, anchor])[:-1]
     if not any(by_output.values()):
         return value.detach(), gradient
 

@@ -69,4 +69,6 @@ def _rows_are_independent(objective: Objective, number: int) -> bool:
         if is_no_answer(error):
             raise
         return False
-    return usual is not None and mixed is not None and math.isclose(usual, mixed, rel_tol=_SAME_VALUE)
+    return (
+        usual is not None and mixed is not None and math.isclose(usual, mixed, rel_tol=validator.tolerance(_SAME_VALUE))
+    )

@@ -151,7 +151,12 @@ def order_matters(objective: Objective, reader: BatchReader) -> bool:
         if is_no_answer(error):
             raise
         return True
-    return usual is None or swapped is None or second is None or not math.isclose(usual, swapped, rel_tol=_SAME_VALUE)
+    return (
+        usual is None
+        or swapped is None
+        or second is None
+        or not math.isclose(usual, swapped, rel_tol=validator.tolerance(_SAME_VALUE))
+    )
 
 
 def _differ(first: Any, second: Any) -> bool:

@@ -141,6 +141,10 @@ def _same_as_logged(
     for weighs in (True, False):
         candidate = by_output._replace(ends=logged.ends, weighs_batches=weighs, is_logged=True)
         found = _value(validator, candidate._replace(sample_size=None), with_graph=False)
-        if expected is not None and found is not None and math.isclose(expected, found, rel_tol=1e-5):
+        if (
+            expected is not None
+            and found is not None
+            and math.isclose(expected, found, rel_tol=validator.tolerance(1e-5))
+        ):
             return candidate
     return None

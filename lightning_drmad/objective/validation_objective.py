@@ -129,7 +129,14 @@ class Objective:
         weights, statistics = self._sandbox.weights, RunningStatistics(self._module)
         parameters, names = weights.parameters, list(weights.effects.in_loss)
         inputs = [*parameters, *weights.effects.in_loss.values(), *statistics.leaves()]
-        totals, gradient = self._sums(inputs, statistics, sample)
+        sums: list[Tensor] = []
+
+        def of_scaled(factor: float) -> list[Tensor | None]:
+            totals, gradient = self._sums(inputs, statistics, sample, factor)
+            sums.append(totals)
+            return gradient
+
+        gradient, totals = self._sandbox.new_loss_scale().derivatives(of_scaled), sums[-1]
         reached = [any(flags) for flags in zip(*self._ranks.gather([part is not None for part in gradient]))]
         derivatives = copy_of(zeros_for_none(gradient, inputs))
         del gradient
@@ -159,16 +166,25 @@ class Objective:
             ObjectiveGradient(derivatives[: len(parameters)], by_values, statistics, flat),
         )
 
-    def _sums(self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None) -> _Sums:
+    def _sums(
+        self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, scale: float = 1.0
+    ) -> _Sums:
+        """The sums, with the gradient of `scale` times the value."""
         method = self._gathered if self.source.gathered else self._batch_by_batch
         with naming_autograd_failures():
             try:
-                return method(inputs, statistics, sample, whole_graphs=False)
+                return method(inputs, statistics, sample, scale, whole_graphs=False)
             except CarriesState:
-                return method(inputs, statistics, sample, whole_graphs=True)
+                return method(inputs, statistics, sample, scale, whole_graphs=True)
 
     def _batch_by_batch(
-        self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
+        self,
+        inputs: list[Tensor],
+        statistics: RunningStatistics | None,
+        sample: Sample | None,
+        scale: float,
+        *,
+        whole_graphs: bool,
     ) -> _Sums:
         """The sums for a mean or sum over batches. Ranks share the batches, and differentiate each in turn."""
         source, totals = self.source, self._sandbox.weights.parameters[0].new_zeros(5)
@@ -193,9 +209,10 @@ class Objective:
                     if differentiate and not weighted.requires_grad:
                         raise self._monitor.no_graph()
                     if differentiate:
-                        tuning = weighted * (not batch.held_out)
-                        gradient = accumulate(gradient, batch_derivative(tuning, inputs, carried))
-                        del tuning
+                        size = 1 if scale == 1 else reading.size  # the scale suits a mean, and not a sum
+                        found = batch_derivative(weighted * (scale / size * (not batch.held_out)), inputs, carried)
+                        gradient = accumulate(gradient, [x if x is None or size == 1 else x * size for x in found])
+                        del found
                     del weighted
                 del reading
                 if leftovers is not None and differentiate:
@@ -203,7 +220,13 @@ class Objective:
         return _Sums(totals, gradient)
 
     def _gathered(
-        self, inputs: list[Tensor], statistics: RunningStatistics | None, sample: Sample | None, *, whole_graphs: bool
+        self,
+        inputs: list[Tensor],
+        statistics: RunningStatistics | None,
+        sample: Sample | None,
+        scale: float,
+        *,
+        whole_graphs: bool,
     ) -> _Sums:
         """The sums for a value that needs all its batches at once.
 
@@ -220,7 +243,9 @@ class Objective:
         if inputs:
             open_epoch = partial(self.validator.epoch, self.source, partial(part, False), statistics)
             new_state = partial(self.validator.state, self.source)
-            value, gradient = gathered_gradient(self._module, open_epoch, new_state, inputs, whole_graphs=whole_graphs)
+            value, gradient = gathered_gradient(
+                self._module, open_epoch, new_state, inputs, scale, whole_graphs=whole_graphs
+            )
         else:
             value = self._total(partial(part, False), Tensor.detach, with_graph=False)
         if self.held_out.fraction and sample is None:

@@ -62,6 +62,10 @@ class Validator:
         """The random generators that belong to the validation loaders."""
         return generators_of(self.loaders)
 
+    def tolerance(self, in_float32: float) -> float:
+        """By what share two runs of one validation may differ. Kernels need not repeat, but a mean evens that out."""
+        return max(in_float32, self._fit.rounding() / 16)
+
     def limit(self, most: int | None = None) -> float:
         """The `limit_val_batches` to apply, given that at `most` so many batches are wanted."""
         limit = self._fit.trainer.limit_val_batches or 1.0  # 0 only silences Lightning's loop
@@ -100,9 +104,9 @@ class Validator:
     @contextmanager
     def _without_trace(self, hooks: Hooks) -> Iterator[None]:
         """A context that restores the model, its gradients, the random state and whatever `hooks` can change."""
-        module, parameters = self._fit.module, list(self._fit.module.parameters())
+        parameters = list(self._fit.module.parameters())
         gradients = [parameter.grad for parameter in parameters]  # a step may call backward, for its inputs' sake
-        state = ModuleState(module, parameters if hooks.may_swap_weights() else (), others=hooks.within_reach())
+        state = self.sandbox.new_state(parameters if hooks.may_swap_weights() else (), others=hooks.within_reach())
         with preserved_randomness(self._fit.device, self.generators()):
             try:
                 for parameter in parameters:
@@ -143,7 +147,7 @@ class Validator:
 
     def state(self, source: ObjectiveSource) -> ModuleState:
         """Capture the present state of the model, and of whatever else this source's hooks can change."""
-        return ModuleState(self._fit.module, others=Hooks(self._fit, source.ends).within_reach())
+        return self.sandbox.new_state(others=Hooks(self._fit, source.ends).within_reach())
 
     def lightnings_own_figure(self, source: ObjectiveSource, most: int | None) -> Any:
         """What Lightning's own validation loop logs under the monitored name, on one device; None if nothing."""

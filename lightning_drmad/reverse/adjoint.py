@@ -29,7 +29,7 @@ from lightning_drmad.reverse.method import Adjoint, Point, ReversePass
 from lightning_drmad.reverse.run import Run
 from lightning_drmad.reverse.step_gradients import batch_graph, step_gradient
 from lightning_drmad.reverse.store import release_freed_memory
-from lightning_drmad.tensors import SMALL, accumulate, bytes_of, dot, zeros_for_none
+from lightning_drmad.tensors import SMALL, accumulate, bytes_of, dots, zeros_for_none
 
 _AUDIT_INTERVAL = 128  # points between comparisons of the losses, each of which waits for the device
 
@@ -165,10 +165,10 @@ def _differences(run: Run, point: Point, direction: Sequence[Tensor], adjoint: A
         terms: list[Tensor | None] = []
         for position in range(count):
             gradient, _, updates = batch_graph(run, point.index, position, statistics)
-            terms.append(dot(zeros_for_none(gradient, mapped), mapped))
+            terms.append(dots(zeros_for_none(gradient, mapped), mapped))
             terms.append(statistics.term(updates, count - 1 - position, point.span, _own_share(run)))
         run.replay.load_buffers(buffers)
-        return torch.stack([term for term in terms if term is not None]).sum()
+        return torch.cat([term.reshape(-1) for term in terms if term is not None])
 
     return by_differences(run.effects, measure)
 

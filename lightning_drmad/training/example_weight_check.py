@@ -18,7 +18,6 @@ from lightning_drmad.autodiff.stop_gradient import total_derivative
 from lightning_drmad.errors import DrMADError, is_no_answer
 from lightning_drmad.tensors import random_direction
 from lightning_drmad.training.loaders import Draw, Draws
-from lightning_drmad.training.module_state import ModuleState
 from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.training.sandbox import Sandbox
 
@@ -47,7 +46,7 @@ def _perturbed(sandbox: Sandbox, draw: Draw) -> Iterator[tuple[Any, dict[str, Te
     The parameters are perturbed, since a last layer that starts at zero gives every example the same loss.
     """
     fit, parameters = sandbox.fit, sandbox.weights.parameters
-    state, names = ModuleState(fit.module, parameters), sandbox.weights.effects.declared.on_examples
+    state, names = sandbox.new_state(parameters), sandbox.weights.effects.declared.on_examples
     try:
         with preserved_randomness(fit.device), sandbox.unsynchronised():
             torch._foreach_add_([p.detach() for p in parameters], random_direction(parameters, seed=0), alpha=0.1)

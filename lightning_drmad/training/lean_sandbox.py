@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -19,6 +19,8 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.reverse.store import release_freed_memory
 from lightning_drmad.shelf import Shelf, paged_out
 from lightning_drmad.tensors import SMALL, bytes_of
+from lightning_drmad.training.copy_on_write import CopyOnWrite
+from lightning_drmad.training.loss_scale import LossScale
 from lightning_drmad.training.sandbox import Sandbox
 from lightning_drmad.training.weights import TrainedWeights
 
@@ -31,8 +33,14 @@ class LeanSandbox(Sandbox):
     """
 
     def __init__(self, fit: Fit, weights: TrainedWeights, room: float) -> None:
-        super().__init__(fit, weights, fit.module.parameters())
-        self._room, self._is_large = room, is_large(weights)
+        super().__init__(fit, weights, fit.module.parameters(), CopyOnWrite(fit.module))
+        self._room, self._is_large, self._scale = room, is_large(weights), self.new_loss_scale()
+        self._constants = {key: value.detach() for key, value in weights.effects.in_loss.items()}
+
+    def new_loss_scale(self) -> LossScale:
+        # The scaler stays just short of an overflow, for a loss that has been divided by the batches of a step.
+        scale = self.fit.loss_scale() / (4 * self.fit.trainer.accumulate_grad_batches)
+        return LossScale(max(scale, 1.0), self.fit.ranks)
 
     def release_memory(self) -> None:
         """Call it between passes. The gaps that a large model's tensors leave in the heap would otherwise add up."""
@@ -78,8 +86,7 @@ class LeanSandbox(Sandbox):
 
     def gradient(self, batch: Any, batch_idx: int, example_weights: Mapping[str, Tensor]) -> list[Tensor | None]:
         """The loss's gradient by the weights, as a training step would compute it."""
-        effects = self.weights.effects
-        values = {key: value.detach() for key, value in effects.in_loss.items()}
+        effects, values = self.weights.effects, self._constants
         with own_checkpointing(), nullcontext() if self._room else self._within_room():
             loss = self._step(batch, batch_idx, values, {name: x.detach() for name, x in example_weights.items()})
             # A checkpointed block runs again in the backward pass, and reads the values again.
@@ -87,12 +94,13 @@ class LeanSandbox(Sandbox):
                 return self.derivatives(loss, self.weights.parameters)
 
     def derivatives(self, loss: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
-        """The derivatives of `loss`, taken at the gradient scaler's scale so that float16 does not underflow."""
-        if (scale := self.fit.loss_scale()) == 1:
-            return list(torch.autograd.grad(loss, inputs, allow_unused=True))
-        scale /= 4  # the scaler stays just short of an overflow
-        found = torch.autograd.grad(loss.float() * scale, inputs, allow_unused=True)
-        return [part if part is None else part / scale for part in found]
+        """The derivatives of `loss`, which has been computed in the user's precision."""
+
+        def of_scaled(factor: float) -> Sequence[Tensor | None]:
+            scaled = loss if factor == 1 else loss.float() * factor
+            return torch.autograd.grad(scaled, inputs, allow_unused=True, retain_graph=factor > 1)
+
+        return self._scale.derivatives(of_scaled)
 
 
 def room_of_training(gradient: Callable[[], object]) -> float:

@@ -20,6 +20,7 @@ from lightning_drmad.adapter.packages import ROOT_PACKAGES, classes
 from lightning_drmad.autodiff.traced_numbers import TracedNumber
 from lightning_drmad.shelf import Shelf
 from lightning_drmad.tensors import is_plain
+from lightning_drmad.training.copy_on_write import CopyOnWrite
 from lightning_drmad.training.randomness import GENERATORS, rewinder
 
 # Not part of a model's own state, or too large to search.
@@ -42,7 +43,8 @@ class ModuleState:
 
     That covers buffers, metrics, lists and helper objects, and whatever can be reached from `others`. Of the
     parameters, only those in `parameters` are copied. The contents of the tensors in `ignoring` are left out. Restoring
-    works in place, so references held elsewhere stay valid.
+    works in place, so references held elsewhere stay valid. Whatever `lazily` covers is always put back, but is copied
+    only if it is written to.
     """
 
     def __init__(
@@ -51,7 +53,10 @@ class ModuleState:
         parameters: Iterable[Tensor] = (),
         ignoring: Iterable[Tensor] = (),
         others: Iterable[Any] = (),
+        lazily: CopyOnWrite | None = None,
     ) -> None:
+        covered = {id(tensor) for tensor in lazily.covered} if lazily else set()
+        parameters = (parameter for parameter in parameters if id(parameter) not in covered)
         #: Every dict, list, set and deque that was found, each with a shallow copy of its contents.
         self.containers: list[tuple[Any, Any]] = []
         self._scripted: list[tuple[nn.Module, dict[str, Any]]] = []
@@ -59,8 +64,8 @@ class ModuleState:
         self._parameters = [p for p in parameters if not nn.parameter.is_lazy(p) and is_plain(p)]
         self._shelf, self._places = Shelf(self._parameters), {id(p): i for i, p in enumerate(self._parameters)}
         self._tensors: list[tuple[Tensor, Tensor]] = []
-        self._rewinders: list[Callable[[], object]] = []
-        self._seen = {id(tensor) for tensor in ignoring}
+        self._rewinders: list[Callable[[], object]] = [lazily.copies().restore] if lazily and covered else []
+        self._seen = {id(tensor) for tensor in ignoring} | covered
         for root in (module, *others):
             self._visit(root, 0, internal=False)
 
@@ -120,10 +125,14 @@ class ModuleState:
             for x in tensors
         ]
 
-    def restore_parameters(self, parameters: Iterable[Tensor]) -> list[Any]:
-        """Puts back those of these parameters that were saved, and returns the ones that had changed."""
-        saved = (p for p in parameters if id(p) in self._places)
-        return [p for p in saved if overwrite(without_graph(p), self._shelf[self._places[id(p)]])]
+    def restore_parameters(self, parameters: Iterable[Tensor]) -> None:
+        """Puts back those of these parameters that were saved."""
+        for parameter in (without_graph(p) for p in parameters if id(p) in self._places):
+            saved = self._shelf[self._places[id(parameter)]]
+            if parameter.requires_grad and parameter.shape == saved.shape:
+                parameter.data.copy_(saved)  # comparing first would wait for the device
+            else:
+                overwrite(parameter, saved)
 
     def trim(self) -> None:
         """Restores only the containers whose length has changed.
@@ -167,16 +176,13 @@ def without_graph(tensor: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def overwrite(tensor: Tensor, saved: Tensor) -> bool:
-    """Gives `tensor` the contents and shape of `saved`, in place, and returns whether it had others."""
+def overwrite(tensor: Tensor, saved: Tensor) -> None:
+    """Gives `tensor` the contents and shape of `saved`, in place."""
     if tensor.shape != saved.shape:
         tensor.data = saved.to(tensor.device, copy=True)
-    elif torch.equal(tensor, saved.to(tensor)):  # an expanded or inference tensor cannot be written to
-        return False
-    else:
+    elif not torch.equal(tensor, saved.to(tensor)):  # an expanded or inference tensor cannot be written to
         with torch.inference_mode(tensor.is_inference()), torch.no_grad():
             tensor.copy_(saved)
-    return True
 
 
 def _belongs_to_a_framework(item: object) -> bool:

@@ -23,7 +23,9 @@ from lightning_drmad.autodiff.keep_graph import KeepGraph
 from lightning_drmad.autodiff.saved_tensors import SavedCopies
 from lightning_drmad.autodiff.sync_batch_norm import plain_sync_batch_norm
 from lightning_drmad.errors import DrMADError, DrMADWarning, is_out_of_memory
+from lightning_drmad.training.copy_on_write import CopyOnWrite
 from lightning_drmad.training.loaders import generators_of
+from lightning_drmad.training.loss_scale import LossScale
 from lightning_drmad.training.module_state import LeftoverGraphs, ModuleState
 from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.training.weights import TrainedWeights
@@ -52,13 +54,24 @@ class Sandbox:
     that it then restores. Of the parameters, only those in `restored` are copied and put back.
     """
 
-    def __init__(self, fit: Fit, weights: TrainedWeights, restored: Iterable[Tensor]) -> None:
-        self.fit, self.module, self.weights, self.state = fit, fit.module, weights, ModuleState(fit.module, restored)
+    def __init__(
+        self, fit: Fit, weights: TrainedWeights, restored: Iterable[Tensor], lazily: CopyOnWrite | None = None
+    ) -> None:
+        self.fit, self.module, self.weights, self.lazily = fit, fit.module, weights, lazily
+        self.state = self.new_state(restored)
         self.steps = Steps(fit)
         self._logged: list[Logged] | None = None
         self._keeps_graph = True
         #: Whether any training step so far has cut its graph, as `.detach()` does, and so been given a stop.
         self.met_stops = False
+
+    def new_state(self, parameters: Iterable[Tensor] = (), **options: Any) -> ModuleState:
+        """A snapshot of the model as it is now. The arguments are those of `ModuleState`."""
+        return ModuleState(self.module, parameters, **options, lazily=self.lazily)
+
+    def new_loss_scale(self) -> LossScale:
+        """The scale for the derivatives of what has run under `precision`."""
+        return LossScale(1.0, self.fit.ranks)
 
     def log(self, name: str, value: Any, *_: Any, **options: Any) -> None:
         """Stands in for `self.log`: it records the call inside `listening`, and drops it otherwise."""
@@ -175,6 +188,8 @@ def sandboxed(sandbox: Kind) -> Iterator[Kind]:
     fit, weights = sandbox.fit, sandbox.weights
     with ExitStack() as undo:
         undo.callback(sandbox.state.restore)
+        if sandbox.lazily and sandbox.lazily.covered:
+            undo.enter_context(sandbox.lazily)
         for group in weights.optimizer.param_groups:  # a step may set its own rate
             undo.callback(group.update, dict(group))
         undo.enter_context(preserved_randomness(fit.device, generators_of(fit.training_loaders())))

@@ -5,10 +5,13 @@ Between steps the optimizer holds the user's own numbers, so schedulers and chec
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch.optim import Optimizer
 
 
@@ -45,6 +48,19 @@ def multiplied(optimizer: Optimizer, factors: Mapping[str, list[float]], *, for_
                 group[name] = float(group[name]) / factor
 
 
+def with_plain_floats(checkpoint: dict[str, Any]) -> None:
+    """Replace the tuned numbers that the user's code has kept, which `weights_only=True` would refuse to load."""
+    for key in checkpoint.keys() - {"state_dict"} if _Tuned.alive else ():
+        found: list[float] = []
+        plain = apply_to_collection(checkpoint[key], _Tuned, partial(_noted, found), allow_frozen=True)
+        checkpoint[key] = plain if found else checkpoint[key]
+
+
+def _noted(found: list[float], number: float) -> float:
+    found.append(number)
+    return float(number)
+
+
 def _staying_tuned(operation: Callable[[float, Any], Any]) -> Callable[[float, Any], Any]:
     def method(self: float, other: Any) -> Any:
         return NotImplemented if (number := operation(self, other)) is NotImplemented else _Tuned(number)
@@ -54,6 +70,11 @@ def _staying_tuned(operation: Callable[[float, Any], Any]) -> Callable[[float, A
 
 class _Tuned(float):
     """A tuned setting, or a number that was computed from one."""
+
+    alive: ClassVar[weakref.WeakValueDictionary[int, _Tuned]] = weakref.WeakValueDictionary()
+
+    def __init__(self, _: float) -> None:
+        self.alive[id(self)] = self
 
     __add__ = __radd__ = _staying_tuned(float.__add__)
     __mul__ = __rmul__ = _staying_tuned(float.__mul__)

@@ -13,7 +13,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from lightning_drmad.adapter.fit import Fit
-from lightning_drmad.adapter.interception import on_optimizers
+from lightning_drmad.adapter.interception import after_the_modules_save_hook, on_optimizers
 from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer
 from lightning_drmad.adapter.trainers import callbacks_of
 from lightning_drmad.errors import DrMADError, DrMADWarning
@@ -32,7 +32,7 @@ from lightning_drmad.storage import (
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Injection, Observer
 from lightning_drmad.training.refusals import refuse_all_but_one_optimizer, refuse_to_train, refuse_unsuitable_optimizer
-from lightning_drmad.training.tuned_settings import own_settings
+from lightning_drmad.training.tuned_settings import own_settings, with_plain_floats
 
 # The parts of a saved fit that hold weights. Unlike batches, those are the same on every rank.
 _SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window", "average", "fallback", "looks")
@@ -215,6 +215,9 @@ class Frozen(Callback):
     def state_dict(self) -> dict[str, Any]:
         values = {key: value.detach().cpu().clone() for key, value in self.values.items()}
         return CALLBACK_STATE.wrap({"values": values, "ranks": self._saved_by_rank()} | marks_of(self._values))
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        after_the_modules_save_hook(pl_module, with_plain_floats)
 
     def _saved(self) -> dict[str, Any] | None:
         """What this rank needs in a checkpoint to resume the fit, or None if there is nothing to resume."""

@@ -83,6 +83,14 @@ def about_unchecked_values(keys: Collection[str], error: Exception) -> str:
     )
 
 
+def about_recompilation(names: Collection[str]) -> str:
+    return (
+        f"torch.compile compiled the step again each time that {', '.join(map(repr, names))} moved, so that tuning has "
+        "stopped there. Keep the number in a buffer and use it in torch's arithmetic, or tune it in a fit that is not "
+        "compiled."
+    )
+
+
 def _cause(error: Exception) -> str:
     return str(error) if isinstance(error, DrMADError) else repr(error)
 

@@ -42,7 +42,7 @@ class BestWeights:
     def on_weights(self, weights: TrainedWeights) -> None:
         self._weights = weights
         self.averaging.on_weights(weights)
-        if self.fallback and self.fallback.names != list(self.averaging.tensors):  # parameters have thawed
+        if self.fallback.names and self.fallback.names != list(self.averaging.tensors):  # parameters have thawed
             self.fall_back_from(None)
 
     def fall_back_from(self, step: int | None) -> None:
@@ -114,7 +114,7 @@ class BestWeights:
 
         if self._samples.can_judge():
             self._compare_average()
-        may_resume = self._fit.trainer.global_step < self.budget.ceiling.planned
+        may_resume = not self._fit.has_ended(self.budget.ceiling.planned)
         self.averaging.finish(may_resume=may_resume)
         kept: dict[str, Any] = {"averaged": self.averaging.is_better}
         if self.fallback.names and bool(self._in_a_pause(fallback_wins)):

@@ -15,7 +15,7 @@ from lightning_drmad.objective.validation_data import Sample
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.reverse.differences import by_differences
 from lightning_drmad.reverse.solve import Curvature, ExactCurvature, Solver
-from lightning_drmad.tensors import dot, zeros_for_none
+from lightning_drmad.tensors import dot, dots, zeros_for_none
 from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.tuning.online.recent import Batch
 from lightning_drmad.tuning.online.shifted import (
@@ -110,7 +110,7 @@ def _by_differences(
 
     def slope(batch: Batch) -> Tensor:
         gradient = shifts.run(lambda: sandbox.gradient(*arguments_for(sandbox, batch)))
-        return dot(zeros_for_none(gradient, mapped), mapped)
+        return dots(zeros_for_none(gradient, mapped), mapped)
 
     for batch in batches if effects.differenced else ():
         shifts.new_draws()

@@ -32,14 +32,11 @@ class FallbackState:
 
 
 class Fallback:
-    """It is true once it has kept an average. Training never goes back to that; only the finished model may."""
+    """`names` is empty until it keeps an average. Training never goes back to that; only the finished model may."""
 
     def __init__(self, state: FallbackState) -> None:
         self._state = replace(state, tensors=None)
         self.names, self._shelf = list(state.tensors or ()), Shelf((state.tensors or {}).values())
-
-    def __bool__(self) -> bool:
-        return bool(self.names)
 
     @property
     def kept_at(self) -> int:
@@ -55,7 +52,7 @@ class Fallback:
     def commit(self, step: int, means: Mapping[str, Tensor], scores: Scores | None) -> None:
         """Keep these `means` if they are the first, or have scored better. `scores` is None if they were not tried."""
         self._state = replace(self._state, due=2 * step)
-        if scores is not None and (not self or compare(scores, self._state.scores).is_positive):
+        if scores is not None and (not self.names or compare(scores, self._state.scores).is_positive):
             self.names, self._shelf = list(means), Shelf(means.values())
             self._state = replace(self._state, kept_at=step, scores=scores)
 

@@ -5,8 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from lightning_utilities.core.apply_func import apply_to_collection
+
 from lightning_drmad.files import Versioned
 from lightning_drmad.tuning.online.averaging import AverageState
+from lightning_drmad.tuning.online.checkpoint_size import packed, unpacked
 from lightning_drmad.tuning.online.fallback import FallbackState
 from lightning_drmad.tuning.online.rate_search import RateState
 from lightning_drmad.tuning.online.samples import Sizes
@@ -54,9 +58,12 @@ class OnlineState:
         """As plain data. Copies of the weights lie beside the envelope, so that only one rank's are written."""
         parts = {name: dict(vars(getattr(self, name))) for name in ("sizes", "rate", "updates", "average", "fallback")}
         course = {"planned": self.planned, "work": self.work, "average_work": self.average_work}
-        weights = {"average": parts["average"].pop("others"), "fallback": parts["fallback"].pop("tensors")}
+        average, fallback = parts["average"].pop("others") or {}, parts["fallback"].pop("tensors") or {}
+        weights = {"average": average, "fallback": packed(fallback, average)}
         weights |= {"window": self.window, "looks": self.looks}
-        envelope = ONLINE_STATE.wrap(course | parts | {"history": list(self.history)})
+        content = course | parts | {"history": list(self.history)}
+        # A setting that the user gave as a NumPy number would keep the checkpoint from loading with `weights_only`.
+        envelope = ONLINE_STATE.wrap(apply_to_collection(content, np.generic, lambda number: number.item()))
         return {"online": envelope} | {name: part for name, part in weights.items() if part}
 
     @classmethod
@@ -74,7 +81,7 @@ class OnlineState:
             RateState(**own["rate"]),
             UpdateState(**own["updates"]),
             AverageState(saved.get("average"), **own["average"]),
-            FallbackState(saved.get("fallback"), **own["fallback"]),
+            FallbackState(unpacked(saved.get("fallback", {}), saved.get("average", {})), **own["fallback"]),
             saved.get("window", {}),
             saved.get("looks", {}),
         )

@@ -25,7 +25,6 @@ from lightning_drmad.shelf import Shelf
 from lightning_drmad.tensors import accumulate, copy_of_batch, distance, norm
 from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.loaders import example_indices
-from lightning_drmad.training.module_state import ModuleState
 from lightning_drmad.training.randomness import RandomState
 from lightning_drmad.tuning.online.recent import Batch
 
@@ -67,9 +66,9 @@ class Shifts:
 
     def __init__(self, sandbox: LeanSandbox, earlier: Sequence[Tensor], sign: float) -> None:
         self._sandbox, self._parameters = sandbox, sandbox.weights.parameters
-        self._state = ModuleState(sandbox.module, ignoring=sandbox.weights.effects.values.values())
-        self._frozen = [p for p in sandbox.module.parameters() if not p.requires_grad]
-        self._random, self._has_run = RandomState.now(sandbox.fit.device), False
+        frozen = [p for p in sandbox.module.parameters() if not p.requires_grad]  # a step may move a teacher
+        self._state = sandbox.new_state(frozen, ignoring=sandbox.weights.effects.values.values())
+        self._random = RandomState.now(sandbox.fit.device)
         precision = _IN_DOUBLE_PRECISION if self._parameters[0].dtype == torch.float64 else 1.0
         precision = _IN_HALF_PRECISION if sandbox.fit.mixed_precision else precision
         with torch.no_grad():
@@ -89,9 +88,6 @@ class Shifts:
         """Return what `steps` does at the weights `w + epsilon · direction`. The next run undoes its effects."""
         self._state.restore()
         self._sandbox.state.restore_parameters(self._parameters)
-        if self._has_run:  # few steps move a frozen weight, as one with a teacher does, and there may be many of those
-            self._frozen = self._sandbox.state.restore_parameters(self._frozen)
-        self._has_run = True
         self._random.restore(self._sandbox.fit.device)
         if epsilon:
             with torch.no_grad():

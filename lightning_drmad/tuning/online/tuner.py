@@ -158,6 +158,7 @@ class Tuner(Observer):
 
     def after_update(self, steps_taken: int) -> None:
         self._best.averaging.after_update()
+        self._updates.recompilation.after_step()
 
     def _start(self, weights: TrainedWeights, batch: Batch) -> None:
         """Measure the data and try the objective, so that an unsupported set-up is refused before training."""
@@ -198,8 +199,8 @@ class Tuner(Observer):
             self._log.add_failure(Event.UPDATE, error, started)
             self._updates.done(None)
         else:
-            self._updates.move(found, half, point)
-            messages = self._updates.keep_stable(self._pauses, point)
+            messages = self._updates.move(found, half, point)
+            messages += self._updates.keep_stable(self._pauses, point)
             measures = {"val_loss": found.val_loss, "reverse_steps": found.products, "warnings": messages}
             self._log.add_entry(Event.UPDATE, measures, started, found.hypergradients)
             self._updates.done(found.products)

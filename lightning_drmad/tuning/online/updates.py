@@ -7,22 +7,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.errors import RanksApart
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
 from lightning_drmad.objective.validation_objective import Objective
-from lightning_drmad.tensors import SMALL, bytes_of, is_plain
-from lightning_drmad.training.lean_sandbox import LeanSandbox
+from lightning_drmad.training.lean_sandbox import LeanSandbox, is_large
 from lightning_drmad.training.weights import TrainedWeights
 from lightning_drmad.tuning.online import advice, pacing
 from lightning_drmad.tuning.online.budget import Budget
+from lightning_drmad.tuning.online.checkpoint_size import is_negligible
 from lightning_drmad.tuning.online.estimate import Estimate, TrainingPoint, estimate
 from lightning_drmad.tuning.online.first_values import start_penalties
 from lightning_drmad.tuning.online.motion import WINDOW, MotionWindow
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.recent import Batch, RecentBatches
+from lightning_drmad.tuning.online.recompilation import RecompilationWatch
 from lightning_drmad.tuning.online.samples import Samples
 from lightning_drmad.tuning.online.stability import StepReach, plain_rates
 from lightning_drmad.tuning.online.updater import Steering, ValueUpdater, facts_of_penalties, has_normalisation
@@ -82,6 +82,7 @@ class Updates:
         self._updater = ValueUpdater(moving, Steering(**state.steering), leans=leans)
         self._window: MotionWindow | None = None
         self._saved_window, self._recent = window, RecentBatches()
+        self.recompilation = RecompilationWatch(moving, fit.ranks)
         #: The measured starts of the penalties that have no `init`, by key.
         self.starts: dict[str, Tensor] = {}
 
@@ -107,8 +108,7 @@ class Updates:
         """Choose the step and size of the next update, from the work that is left."""
         differenced = [kind.by_differences for kind in self._moving.in_loss.values()]
         passes = sum(differenced) + any(differenced) + _VALUES_PASSES * (not all(differenced))
-        copied = [p for p in self._fit.module.parameters() if not is_lazy(p) and is_plain(p)]
-        slowdown = _LARGE_MODEL_SLOWDOWN if bytes_of(copied) > SMALL else 1.0
+        slowdown = _LARGE_MODEL_SLOWDOWN if is_large(self._weights) else 1.0
         costs = pacing.Costs(1 / self._fit.trainer.accumulate_grad_batches, passes, slowdown)
         step = self._state.last
         due, effort = pacing.plan(self._budget.ceiling, self._budget.left(step), step, self._samples, costs)
@@ -162,8 +162,9 @@ class Updates:
         sample, half = self._samples.from_a_half(objective, effort.examples, turn)
         return estimate(sandbox, objective, sample, point, effort.iterations, exact=self._is_warm_start), half
 
-    def move(self, found: Estimate, half: int | None, point: TrainingPoint) -> None:
-        """Move the values by what `estimate` returned."""
+    def move(self, found: Estimate, half: int | None, point: TrainingPoint) -> list[str]:
+        """Move the values by what `estimate` returned. Return any warning."""
+        newly_held = self.recompilation.before_move()
         weights, state, ceiling, step = self._weights, self._state, self._budget.ceiling, self._fit.trainer.global_step
         pace = pacing.pace(ceiling.planned, step, state.made)
         gaps = (step - state.last) / pacing.usual_gap(ceiling, state.last)
@@ -171,7 +172,7 @@ class Updates:
         used = {key for key in penalties if found.masses[key].any()} | {*state.used}
         used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
         for key, value in weights.effects.values.items() if pace > 0 else ():
-            if key in used and owner_of(key) in self._moving:
+            if key in used and owner_of(key) in self._moving and owner_of(key) not in self.recompilation.held:
                 descent, mass = self._sign * found.hypergradients[key], found.masses[key]
                 if key in penalties:
                     trust = 1.0 if self._is_warm_start else self._updater.trust(key, value, descent, mass, half)
@@ -181,6 +182,8 @@ class Updates:
                     self._updater.move_number(key, value, descent, pace * min(_MOST_STRETCH, usual * gaps))
         weights.effects.refresh()
         self._state = replace(state, made=state.made + 1, used=tuple(sorted(used)))
+        self.recompilation.after_move()
+        return [advice.about_recompilation(newly_held)] if newly_held else []
 
     def done(self, products: int | None) -> None:
         """Pay for an update whose solver took so many products, or None if it failed, and plan the next."""
@@ -218,4 +221,7 @@ class Updates:
         return self._updater.still_moving()
 
     def saved_window(self) -> dict[str, Any]:
-        return {} if self._window is None else self._window.saved() | {"names": self._weights.names}
+        """Its two copies of the weights are worth storing only if they are small. A resumed fit can watch anew."""
+        if self._window is None or not is_negligible(self._weights.parameters):
+            return {}
+        return self._window.saved() | {"names": self._weights.names}
