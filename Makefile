@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run demo test test-slow test-device test-versions test-oldest test-newest test-ecosystem lint benchmark
+.PHONY: run demo test test-slow test-device check-gpu test-versions test-oldest test-newest test-ecosystem lint benchmark
 
 run: $(VENV)/has-digits
 	$(BIN)/drmad $(ARGS)
@@ -21,6 +21,9 @@ test-slow: $(VENV)/has-dev
 DEVICE ?= simulated
 test-device: $(VENV)/has-dev
 	DRMAD_TEST_DEVICE=$(DEVICE) $(BIN)/pytest -n 2 --dist worksteal tests/devices $(ARGS)
+
+check-gpu: $(VENV)/has-dev
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 test-versions: test-oldest test-newest
 

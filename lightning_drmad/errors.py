@@ -25,6 +25,10 @@ class RanksApart(DrMADError):
     """The error for ranks that no longer make the same collective calls. Nothing can carry on after it."""
 
 
+class DeviceFault(DrMADError):
+    """The error for an assertion that has failed on a GPU. The process can run nothing more on that device."""
+
+
 class NoLoss(Exception):
     """Raised when the training step gives no differentiable loss for a batch, as when it skips the batch."""
 
@@ -35,9 +39,15 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and any(t in str(error) for t in texts))
 
 
+def is_device_fault(error: BaseException) -> bool:
+    return isinstance(error, DeviceFault) or any(
+        text in str(error) for text in ("device-side assert", "illegal memory")
+    )
+
+
 def is_no_answer(error: Exception) -> bool:
     """Whether an error says nothing about the input that a check has tried on the user's code, and must be raised."""
-    return is_out_of_memory(error) or isinstance(error, RanksApart)
+    return is_out_of_memory(error) or isinstance(error, RanksApart) or is_device_fault(error)
 
 
 class DrMADWarning(UserWarning):

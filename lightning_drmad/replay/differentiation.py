@@ -147,7 +147,7 @@ class Differentiation(Recorder):
         after = recording.snapshot()
         with self._replaying(recording, self._first_batches) as (replay, objective):
             # How replays round is not known yet, but one step in full precision amplifies nothing.
-            run = self._run(recording, replay, bitwise=not replay.mixed_precision)
+            run = self._run(recording, replay, bitwise=replay.sandbox.fit.rounding() <= torch.finfo(torch.float32).eps)
             with replay.reading_ahead([probe.step], 1):  # the checks ask for its batches four times
                 self._bitwise = self_check(run, replay, objective, probe, after)
         recording.guard.check_others()

@@ -129,8 +129,11 @@ def _check_hidden_state(run: Run, replay: StepReplay, objective: Objective, prob
         return later
 
     elsewhere = list(torch._foreach_add(weights, random_direction(weights, seed=0), alpha=0.1))
-    usual, disturbed = losses_after_a_step_at(weights), losses_after_a_step_at(elsewhere)
-    if not torch.allclose(usual, disturbed, rtol=8 * torch.finfo(weights[0].dtype).eps, atol=0, equal_nan=True):
+    usual, disturbed, usual_again, disturbed_again = map(losses_after_a_step_at, (weights, elsewhere) * 2)
+    noise = torch.maximum((usual - usual_again).abs(), (disturbed - disturbed_again).abs())  # kernels need not repeat
+    allowed = 8 * (torch.finfo(weights[0].dtype).eps * usual.abs() + noise.nan_to_num())
+    is_alike = (usual - disturbed).abs() <= allowed
+    if not (is_alike | torch.isclose(usual, disturbed, 0, 0, equal_nan=True)).all():
         raise DrMADError(
             "The training step leaves state that depends on the weights and changes later losses, such as a hidden "
             "state kept between batches, a moving average, a memory bank or spectral normalisation. The hypergradient "

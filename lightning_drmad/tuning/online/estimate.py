@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from lightning_drmad.tuning.online.shifted import (
 
 _SHIFT = 0.4  # of a kind's pace, by which a number is shifted for a difference
 _SHORTEST_TIME = 1e-12  # stands in for the sum of rates of a tensor that has not moved
+_MOST_OVER_TYPICAL = 1e3
 
 
 class Estimate(NamedTuple):
@@ -75,7 +77,7 @@ def estimate(
     fit, weights, effects = sandbox.fit, sandbox.weights, sandbox.weights.effects
     val_loss, _, gradient = objective.evaluate(sample)
     steps, values = max(fit.trainer.global_step, 1), list(effects.in_loss.values())
-    damping = [p.new_full((), 1 / max(time, _SHORTEST_TIME)) for p, time in zip(weights.parameters, point.times)]
+    damping = [p.new_full((), 1 / time) for p, time in zip(weights.parameters, _believable(point.times))]
     with torch.no_grad():
         shifts = Shifts(sandbox, point.earlier, point.sign)
         curvature: Curvature
@@ -99,6 +101,15 @@ def estimate(
             raise DivergenceError("The hypergradient is not finite.")
         masses = effects.masses(sums)
     return Estimate(val_loss, hypergradients, masses, used | more_sums.keys(), products)
+
+
+def _believable(times: list[float]) -> list[float]:
+    """The times, with none for a tensor whose gradient is only rounding error, as a bias before BatchNorm has.
+
+    Adam moves that as far as any other, so its rate looks huge. It would take up a whole shift, and drown the rest.
+    """
+    longest = _MOST_OVER_TYPICAL * statistics.median([time for time in times if time] or [0.0])
+    return [time if _SHORTEST_TIME < time <= longest else _SHORTEST_TIME for time in times]
 
 
 def _by_differences(

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 from lightning_drmad.adapter.fit import Fit
-from lightning_drmad.errors import is_out_of_memory
+from lightning_drmad.errors import DeviceFault, is_device_fault, is_out_of_memory
 from lightning_drmad.objective.epoch import ObjectiveSource
 from lightning_drmad.objective.validation_objective import Goal, Objective
 from lightning_drmad.training.lean_sandbox import (
@@ -46,6 +46,20 @@ class Pauses:
         If memory runs out, the work starts again with no activations and no optimizer state on the device, and so does
         all later work. That is slower, but gives the same numbers.
         """
+        try:
+            return self._within_memory(weights, batch, work, differentiates=differentiates)
+        except RuntimeError as error:
+            if not is_device_fault(error):
+                raise
+            raise DeviceFault(
+                f"The device failed an assertion by the time that Online paused at step {self._fit.trainer.global_step}"
+                ", to run your training and validation steps. Look for an index or label out of range in either. With "
+                "CUDA_LAUNCH_BLOCKING=1, the traceback shows the operation."
+            ) from error
+
+    def _within_memory(
+        self, weights: TrainedWeights, batch: Batch | None, work: Work[Found], *, differentiates: bool
+    ) -> Found:
         if not self._has_run_out:
             try:
                 return self._attempt(weights, batch, work, makes_room=differentiates or self._source is None)

@@ -30,9 +30,10 @@ from lightning_drmad.tuning.online.recent import Batch
 
 Found = TypeVar("Found")
 
-# A shift's length is this share of the way that the weights have recently moved, and at least this share of their norm.
-_OF_MOTION, _OF_NORM = 0.01, 1e-5
-_IN_HALF_PRECISION, _IN_DOUBLE_PRECISION = 10.0, 1e-3  # factors on that length, for more rounding and for less
+# A shift's length is this share of the way that the weights have recently moved.
+_OF_MOTION, _IN_DOUBLE_PRECISION = 0.01, 1e-3
+# But a short one drowns in rounding. So by the arithmetic's rounding error, it is at least this share of their norm.
+_OF_NORM = {1e-15: 1e-8, 1e-6: 1e-5, 1e-3: 1e-3, 1e-2: 3e-3}
 
 
 def arguments_for(sandbox: LeanSandbox, batch: Batch) -> tuple[Any, int, dict[str, Tensor]]:
@@ -69,11 +70,12 @@ class Shifts:
         frozen = [p for p in sandbox.module.parameters() if not p.requires_grad]  # a step may move a teacher
         self._state = sandbox.new_state(frozen, ignoring=sandbox.weights.effects.values.values())
         self._random = RandomState.now(sandbox.fit.device)
-        precision = _IN_DOUBLE_PRECISION if self._parameters[0].dtype == torch.float64 else 1.0
-        precision = _IN_HALF_PRECISION if sandbox.fit.mixed_precision else precision
+        rounding = sandbox.fit.rounding()
+        of_motion = _OF_MOTION * (_IN_DOUBLE_PRECISION if self._parameters[0].dtype == torch.float64 else 1.0)
+        of_norm = next(share for error, share in _OF_NORM.items() if rounding < error)
         with torch.no_grad():
             moved, size = float(distance(self._parameters, earlier)), float(norm(self._parameters)) or 1.0
-        self._length = sign * precision * max(_OF_MOTION * moved, _OF_NORM * size)
+        self._length = sign * max(of_motion * moved, of_norm * size)
 
     def new_draws(self) -> None:
         """Let later runs make other random draws than the earlier ones."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import say
-from lightning_drmad.errors import DrMADWarning, RanksApart
+from lightning_drmad.errors import DeviceFault, DrMADWarning, RanksApart
 from lightning_drmad.hyperparameters.effects import Effects
 from lightning_drmad.reporting.changes import about_examples, about_the_weights
 from lightning_drmad.reporting.logs import Logs
@@ -70,7 +70,7 @@ class UpdateLog:
 
     def add_failure(self, event: Event, error: Exception, started: float) -> None:
         """Record a failure that training goes on after. One that it cannot is raised."""
-        if isinstance(error, RanksApart):
+        if isinstance(error, RanksApart | DeviceFault):
             raise error
         self.add_entry(event, {"diverged": True, "warnings": [about_a_failure(event, error)]}, started)
 

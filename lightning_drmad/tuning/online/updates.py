@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
-from lightning_drmad.errors import RanksApart
+from lightning_drmad.errors import DeviceFault, RanksApart
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.training.lean_sandbox import LeanSandbox, is_large
@@ -208,7 +208,7 @@ class Updates:
 
         try:
             shares, messages = pauses.run(weights, point.batch, measure), []
-        except RanksApart:
+        except (RanksApart, DeviceFault):
             raise
         except Exception as error:  # only the starts are then known to be safe
             shares, messages = dict.fromkeys(starts, 1.0), [advice.about_unchecked_values(starts, error)]
