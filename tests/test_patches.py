@@ -34,7 +34,7 @@ from lightning_drmad.command.arguments import text_as_help
 from lightning_drmad.tuning.outer.quiet import quiet
 from tests.hyperparameters import test_settings
 from tests.hyperparameters.test_kinds import Weighted
-from tests.online import test_nothing_lost, test_one_rate, test_rate
+from tests.online import test_checkpoint_size, test_nothing_lost, test_one_rate, test_rate
 from tests.support.cases import CASES, Apply, Module, network, optimizing
 from tests.support.docs import ROOT
 from tests.support.fitting import tuned
@@ -228,6 +228,7 @@ SCALED = "add add_ sub sub_ addcmul addcmul_ addcdiv addcdiv_"
 CHECKS = {
     "_checkpoint_hook": partial(checkpointing_changes_nothing, False),
     "CheckpointFunction": partial(checkpointing_changes_nothing, True),
+    "on_save_checkpoint": test_checkpoint_size.test_a_tuned_rate_that_the_model_has_kept_loads_without_code,
     "_InferenceMode": a_total_in_inference_mode_keeps_the_graph,
     "mean": partial(online_values, HABITS["list averaged by numpy"]),
     "sum": numpy_sums_keep_the_graph,

@@ -4,12 +4,14 @@ import random
 
 import pytest
 import torch
+import transformers
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader, TensorDataset
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.pretrained_models import MINILM, FineTune, SentenceClassifier
 from lightning_drmad import L2, ExampleWeights, Online
+from lightning_drmad.hyperparameters.dropout_sites import rates_of_dropout
 from lightning_drmad.hyperparameters.loss_weighting import Probing
 from tests.ecosystem.fits import QUIET
 
@@ -81,3 +83,14 @@ def test_example_weights_land_on_the_sequences_of_a_models_own_token_loss():
 def test_minilms_examples_are_scored_with_no_edit():
     fine_tuned(True, online := Online({"rows": ExampleWeights()}))
     assert sum(online.result.examples()["scored"]) > 45
+
+
+@pytest.mark.parametrize("name", ["GPTBigCode", "VJEPA2"])
+def test_dropout_that_attention_holds_as_a_float_is_found(name):
+    if name == "GPTBigCode":
+        config = transformers.GPTBigCodeConfig(n_layer=1, n_embd=8, n_head=2, attn_pdrop=0.2)
+    else:
+        sizes = {"hidden_size": 24, "num_attention_heads": 2, "num_hidden_layers": 1, "pred_num_hidden_layers": 1}
+        config = transformers.VJEPA2Config(**sizes, attention_probs_dropout_prob=0.2)
+    sites = rates_of_dropout(transformers.AutoModel.from_config(config)).values()
+    assert any(site.attribute != "p" and site.rate == 0.2 for site in sites)

@@ -48,7 +48,7 @@ def test_differences_give_the_hypergradient_that_double_backward_does(model, kin
         found = []
         with monkeypatch.context() as patch:
             patch.setattr(updates, "estimate", lambda *arguments, **_: estimate(*arguments, exact=exact))
-            patch.setattr(updates.Updates, "move", lambda self, estimated, *_, **__: found.append(estimated))
+            patch.setattr(updates.Updates, "move", lambda self, estimated, *_, **__: found.append(estimated) or [])
             tuned(lasting(20, model), {"x": kind})
         return found[2].hypergradients
 

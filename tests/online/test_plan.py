@@ -1,5 +1,7 @@
 """The updates follow the real fit, and their work has a ceiling."""
 
+from functools import partial
+
 import pytest
 import torch
 from lightning.pytorch import Callback
@@ -54,13 +56,14 @@ def test_max_cost_covers_all_added_work(steps, accumulated, declared):
 
 @pytest.mark.filterwarnings("ignore:.*hardly tuned")
 def test_a_large_models_copies_count_as_work():
-    def with_a_frozen_table():
+    def with_a_table(*, trained):
         model = Net()
-        model.table = nn.Parameter(torch.zeros(2**22 + 1), requires_grad=False)
+        model.table = nn.Parameter(torch.zeros(2**11 + 1, 2**11), requires_grad=trained)
         return model
 
-    small, large = (len(tuned(lasting(300, model)).result.history) - 2 for model in (Net, with_a_frozen_table))
-    assert 0 < large <= small / 2
+    models = Net, partial(with_a_table, trained=False), partial(with_a_table, trained=True)
+    small, frozen, large = (len(tuned(lasting(300, model)).result.history) - 2 for model in models)
+    assert 0 < large <= small / 2 and frozen == small
 
 
 @pytest.mark.slow
