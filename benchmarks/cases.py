@@ -31,8 +31,10 @@ class Figures:
     steps: int | None = None
     #: Process time, without loading data or scoring.
     seconds: float | None = None
+    #: What a budget of fits said of its tuning.
+    verdict: str | None = None
 
-    def known(self) -> dict[str, float]:
+    def known(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from benchmarks.cases import ONLINE, Case
 from benchmarks.markdown import table
@@ -23,7 +23,7 @@ _SUMMARY_HEADER = (
 
 
 def report(cases: Sequence[Case], fits: Sequence[Ratios]) -> str:
-    return "\n\n".join([_caption(cases), _by_start(fits), _by_task(fits)])
+    return "\n\n".join([_caption(cases), _by_start(fits), _by_task(fits), *_verdicts(fits)])
 
 
 def _caption(cases: Sequence[Case]) -> str:
@@ -68,6 +68,25 @@ def _by_task(fits: Sequence[Ratios]) -> str:
         means = [f"{found[method].mean:.3f}" if method in found else "" for method in methods]
         lines.append([start, task, *means, _cell(found[ONLINE].time if ONLINE in found else None, ".2f")])
     return table(["Start", "Task", *methods, f"Time of {ONLINE} over plain"], lines)
+
+
+def _verdicts(fits: Sequence[Ratios]) -> list[str]:
+    """How often the verdicts of budgets were right, by the test loss of the winner over that of the untuned fit."""
+
+    def share(among: list[Ratios], counted: Callable[[Ratios], bool]) -> str:
+        return f"{sum(map(counted, among))} of {len(among)}"
+
+    lines = [
+        [
+            *key,
+            share(each, lambda fit: fit.over_plain > 1.02),
+            share([fit for fit in each if fit.verdict == "better"], lambda fit: fit.over_plain > 1),
+            share([fit for fit in each if fit.over_plain <= 0.9], lambda fit: fit.verdict == "better"),
+        ]
+        for key, each in grouped((fit for fit in fits if fit.verdict), lambda fit: (fit.start, fit.method)).items()
+    ]
+    header = "Start", "Method", "Over 2% behind plain", 'Said "better", but behind', 'Gained 10%, and said "better"'
+    return [table(header, lines)] if lines else []
 
 
 def _cell(value: float | None, style: str) -> str:

@@ -30,6 +30,7 @@ class Ratios(NamedTuple):
     #: Its ratio of test to validation loss, over the plain fit's. Above 1, its validation loss flatters it.
     flattery: float | None
     time: float | None
+    verdict: str | None = None
 
 
 class Summary(NamedTuple):
@@ -72,6 +73,7 @@ def _ratios(row: Row, plain: Row, reference: Row) -> Ratios:
         over_plain=_loss(row.figures) / _loss(plain.figures),
         flattery=_over(_test_over_val(row.figures), _test_over_val(plain.figures)),
         time=_over(row.figures.seconds, plain.figures.seconds) if row.timed and plain.timed else None,
+        verdict=row.figures.verdict,
     )
 
 

@@ -17,6 +17,7 @@ from omegaconf import DictConfig
 
 from lightning_drmad.command import arguments, config_files, limits, schema, sweeps
 from lightning_drmad.command.failures import explained
+from lightning_drmad.command.ranking import REGISTRATION
 
 
 def _job(config: DictConfig) -> float:
@@ -43,12 +44,13 @@ def _leaves_the_choice_to_online(settings: dict[str, Any], hydra_config: HydraCo
 
 
 def main() -> None:
-    """Run the job, or sweep, that the command line describes. A job returns its best held-out loss to sweepers."""
+    """Run the job, or sweep, that the command line describes. A job returns its score to sweepers."""
     if "--version" in sys.argv[1:]:
         print(f"lightning-drmad {version('lightning-drmad')}")
         return
     with explained(), arguments.prepared(sys.argv[1:]) as prepared:
-        sys.argv[1:] = prepared
+        is_sweep = {"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(prepared) and REGISTRATION not in prepared
+        sys.argv[1:] = prepared + [REGISTRATION] * bool(is_sweep)
         os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `explained`
         schema.register()
         config_files.register()

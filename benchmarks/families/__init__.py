@@ -16,6 +16,8 @@ from benchmarks.cases import Case
 #: The module and the function of each. Some need packages that the others do not, so each is imported when asked for.
 FAMILIES = {
     "workloads": ("ordinary", "workloads"),
+    "unusual": ("ordinary", "unusual"),
+    "kernels": ("ordinary", "kernels"),
     "long": ("ordinary", "long"),
     "tables": ("sweeps", "tables"),
     "digits": ("sweeps", "digits"),

@@ -171,7 +171,7 @@ def checkpoints(device: Device) -> Iterator[Row]:
         figures = f"{max(during):.2f} times plain during the fit, and {after:.2f} after; all load with weights_only"
         yield Row("Checkpoints: size", max(during) <= 1.5 and after <= 1.1, figures)
         torch.manual_seed(0)
-        model, loaders = job()
-        (resumed := fits.new_trainer(device, steps, Online())).fit(model, *loaders, ckpt_path=saves.paths[3])
+        model, (train, val) = job()
+        (resumed := fits.new_trainer(device, steps, Online())).fit(model, train, val, ckpt_path=saves.paths[3])
     figures = f"loss {fits.loss_of(resumed):.3f}, unbroken {fits.loss_of(whole):.3f}"
     yield Row("Checkpoints: resuming", abs(fits.loss_of(resumed) / fits.loss_of(whole) - 1) < 0.05, figures)

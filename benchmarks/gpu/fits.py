@@ -109,9 +109,10 @@ def sequences(width: int, tokens: int = 8, rows: int = 32, batches: int = 32) ->
 
 def new_trainer(device: Device, steps: int, *callbacks: Callback, **options: Any) -> Trainer:
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-    usual = {"max_steps": steps, "num_sanity_val_steps": 0, "check_val_every_n_epoch": None}
+    usual: dict[str, Any] = {"max_steps": steps, "num_sanity_val_steps": 0, "check_val_every_n_epoch": None}
     usual["val_check_interval"] = steps * options.get("accumulate_grad_batches", 1)
-    return Trainer(accelerator=device.type, devices=1, callbacks=list(callbacks), **quiet | usual | options)
+    options = quiet | usual | options
+    return Trainer(accelerator=device.type, devices=1, callbacks=list(callbacks), **options)
 
 
 Job = Callable[[], tuple[Any, list[DataLoader]]]
@@ -120,8 +121,8 @@ Job = Callable[[], tuple[Any, list[DataLoader]]]
 def fit(device: Device, job: Job, steps: int, *callbacks: Callback, **options: Any) -> Trainer:
     """Fit the model that `job` builds, always from one seed. The fit ends with a validation."""
     torch.manual_seed(0)
-    model, loaders = job()
-    (trainer := new_trainer(device, steps, *callbacks, **options)).fit(model, *loaders)
+    model, (train, val) = job()
+    (trainer := new_trainer(device, steps, *callbacks, **options)).fit(model, train, val)
     return trainer
 
 

@@ -138,9 +138,9 @@ def _hypergradients(device: Device, net: Callable[..., nn.Module], lr: float, pr
 def rounding(device: Device, *, model: str) -> Iterator[Row]:
     net = {"transformer": _transformer, "CNN": fits.cnn}[model]
     rates, precisions = (1e-3, 5e-5), ("TF32", "bf16-mixed", "16-mixed") if device.is_cuda else ("bf16-mixed",)
-    exact = {lr: _hypergradients(device, net, lr, "32-true").found for lr in rates}  # type: ignore[arg-type]
+    exact = {lr: _hypergradients(device, net, lr, "32-true").found for lr in rates}
     for precision in precisions:
-        rounded = {lr: _hypergradients(device, net, lr, precision).found for lr in rates}  # type: ignore[arg-type]
+        rounded = {lr: _hypergradients(device, net, lr, precision).found for lr in rates}
         cosines = {
             f"{name} at {lr:g}": _median_cosine(exact[lr][name], rounded[lr][name])
             for lr, name in product(rates, ("dropout", "l2"))

@@ -22,6 +22,8 @@ LossAndError = tuple[Tensor, Tensor]
 @dataclass(frozen=True)
 class Settings:
     lr: float = 1e-3
+    #: That of a second optimizer, if there is one.
+    second_lr: float | None = None
     decay: float = 0.01
     dropout: float = 0.1
     steps: int = 300
@@ -66,11 +68,11 @@ class Workload(LightningModule):
         optimizer = self.new_optimizer()
         if self.settings.schedule == "constant":
             return optimizer
-        scheduler = _scheduler(optimizer, self.settings)
+        scheduler = new_scheduler(optimizer, self.settings)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
 
-def _scheduler(optimizer: torch.optim.Optimizer, settings: Settings) -> LRScheduler:
+def new_scheduler(optimizer: torch.optim.Optimizer, settings: Settings) -> LRScheduler:
     steps = settings.steps
     if settings.schedule == "one cycle":
         return OneCycleLR(optimizer, settings.lr, total_steps=steps + 1)

@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from benchmarks.workloads.base import Examples, LossAndError, Parts, Settings, Workload, regressed
 from benchmarks.workloads.reading import split, unzipped
 
-_SIDE, _PIXELS, _LATENTS = 14, 196, 8
+_SIDE, PIXELS, LATENTS = 14, 196, 8
 _IDX_HEADER = 16  # bytes
 
 
@@ -38,13 +38,13 @@ class Vae(Workload):
 
     @staticmethod
     def read(folder: Path) -> Parts:
-        return _digits_with_noise(folder, (2000, 384, 3000), _LATENTS)
+        return _digits_with_noise(folder, (2000, 384, 3000), LATENTS)
 
     def build(self) -> None:
         self.encoder = nn.Sequential(
-            nn.Linear(_PIXELS, 128), nn.ReLU(), nn.Dropout(self.settings.dropout), nn.Linear(128, 2 * _LATENTS)
+            nn.Linear(PIXELS, 128), nn.ReLU(), nn.Dropout(self.settings.dropout), nn.Linear(128, 2 * LATENTS)
         )
-        self.decoder = nn.Sequential(nn.Linear(_LATENTS, 128), nn.ReLU(), nn.Linear(128, _PIXELS))
+        self.decoder = nn.Sequential(nn.Linear(LATENTS, 128), nn.ReLU(), nn.Linear(128, PIXELS))
 
     def loss_and_error(self, batch: Examples) -> LossAndError:
         digits, noise, _ = batch
@@ -64,7 +64,7 @@ class Diffusion(Workload):
 
     @staticmethod
     def read(folder: Path) -> Parts:
-        return _digits_with_noise(folder, (4000, 256, 2000), _PIXELS)
+        return _digits_with_noise(folder, (4000, 256, 2000), PIXELS)
 
     def build(self) -> None:
         self.time = nn.Sequential(nn.Linear(1, 32), nn.SiLU(), nn.Linear(32, 32))

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -31,13 +34,28 @@ class Training:
     settings: Settings
     #: Whether it trains until validation stops improving, which suits only a constant rate.
     patient: bool = False
+    #: What chooses the best checkpoint.
+    monitor: str = "val_loss"
+    precision: Any = "32-true"
+    is_compiled: bool = False
 
     def fit(self, seed: int, *callbacks: Callback) -> Figures:
         with TemporaryDirectory() as checkpoints:
-            best = ModelCheckpoint(checkpoints, monitor="val_loss")
+            best = ModelCheckpoint(checkpoints, monitor=self.monitor)
             model, seconds = self._trained(seed, [*callbacks, best])
             kept = torch.load(best.best_model_path, weights_only=False)["state_dict"]
         return self._figures(model, kept, seconds)
+
+    def tuned_fit(self, new_tuner: Callable[[Callable[[], Trainer]], Any], seed: int) -> Figures:
+        """A tuning of several fits. `new_tuner` takes the function that builds their Trainers."""
+        train, val, _ = self.loaders(seed)
+        torch.manual_seed(seed)
+        model, numbers, started = self.model(), count(), time.process_time()
+        with TemporaryDirectory() as folder:
+            tuner = new_tuner(lambda: self.trainer(ModelCheckpoint(f"{folder}/{next(numbers)}", monitor=self.monitor)))
+            verdict = tuner.fit(model, train, val).verdict
+        figures = self._figures(model, model.state_dict(), time.process_time() - started)
+        return replace(figures, verdict=verdict, last=None)
 
     def averaged_fit(self, seed: int) -> Figures:
         """The plain fit, of which the best averaged or raw weights are kept."""
@@ -69,7 +87,8 @@ class Training:
         steps = self.settings.steps
         stopping = [EarlyStopping("val_loss", patience=_PATIENCE)] if self.patient else []
         return Trainer(
-            max_steps=steps * _PATIENT_LENGTHS if self.patient else steps,
+            max_steps=steps * (_PATIENT_LENGTHS if self.patient else 1) * (2 if self.settings.second_lr else 1),
+            precision=self.precision,
             val_check_interval=steps // (_PATIENT_VALIDATIONS if self.patient else _VALIDATIONS),
             check_val_every_n_epoch=None,
             callbacks=[*callbacks, *stopping],
@@ -85,6 +104,9 @@ class Training:
         train, val, _ = self.loaders(seed)
         torch.manual_seed(seed)
         model = self.model()
+        if self.is_compiled:  # Lightning's own `log` cannot be part of a whole graph
+            torch.compiler.reset()
+            model.loss_and_error = torch.compile(model.loss_and_error, fullgraph=True)  # type: ignore[method-assign]
         return model, timed(self.trainer(*callbacks).fit, model, train, val)
 
     def _figures(self, trained: Workload, state: State, seconds: float) -> Figures:

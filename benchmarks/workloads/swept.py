@@ -35,12 +35,15 @@ def search(workload: type[Workload], folder: Path) -> dict[str, Any]:
             "decay": trial.suggest_float("decay", customary.decay / 100, min(customary.decay * 100, 3), log=True),
             "dropout": trial.suggest_float("dropout", 0, 0.7),
         }
+        if second := customary.second_lr:
+            numbers["second_lr"] = trial.suggest_float("second_lr", second / 30, second * 100, log=True)
         figures = Training(workload, folder, replace(customary, **numbers)).fit(0).known()
         trials.append(numbers | {name: round(figures[name], 5) for name in ("val", "test", "error")})
         return figures["val"]
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
-    study.enqueue_trial({"lr": customary.lr, "decay": customary.decay, "dropout": customary.dropout})
+    names = "lr", "decay", "dropout", *["second_lr"] * bool(customary.second_lr)
+    study.enqueue_trial({name: getattr(customary, name) for name in names})
     study.optimize(objective, _TRIALS)
     return {"settings": study.best_params, "trials": trials}

@@ -81,7 +81,25 @@ class Fit:
 
     @property
     def optimizer(self) -> torch.optim.Optimizer:
+        """The first optimizer, which is the only one under automatic optimization."""
         return self.trainer.optimizers[0]
+
+    @property
+    def optimizers(self) -> list[torch.optim.Optimizer]:
+        return self.trainer.optimizers
+
+    def number_of(self, optimizer: object) -> int:
+        """An optimizer's place among the fit's. A wrapper that a hook has put around one counts as the first."""
+        return next((number for number, each in enumerate(self.optimizers) if each is optimizer), 0)
+
+    @property
+    def step(self) -> int:
+        """The steps taken so far. With several optimizers a step is a batch, although Lightning counts each of them."""
+        return self._epoch_loop.batch_progress.total.completed if self.optimizers[1:] else self.trainer.global_step
+
+    def _most_steps(self) -> float:
+        most = self.trainer.max_steps
+        return math.ceil(most / max(len(self.optimizers), 1)) if most >= 0 else math.inf
 
     @property
     def callbacks(self) -> list[Any]:
@@ -104,7 +122,7 @@ class Fit:
     def planned_steps(self) -> float:
         """The number of optimizer steps that the Trainer expects to take; infinite if it is unknown."""
         planned = self.trainer.estimated_stepping_batches
-        return planned if planned >= 0 else math.inf
+        return min(planned if planned >= 0 else math.inf, self._most_steps())
 
     def epoch_steps(self) -> int | None:
         """The number of optimizer steps in this epoch, or None if it is unknown."""
@@ -118,8 +136,8 @@ class Fit:
             math.inf if trainer.max_epochs in (None, -1) else (trainer.max_epochs or 0) - trainer.current_epoch
         )
         each = self.epoch_steps()
-        planned = math.inf if each is None else trainer.global_step + epochs_left * each
-        return min(planned, trainer.max_steps if trainer.max_steps >= 0 else math.inf)
+        planned = math.inf if each is None else self.step + epochs_left * each
+        return min(planned, self._most_steps())
 
     def may_stop_early(self) -> bool:
         """Whether an `EarlyStopping` or `Timer` callback could end the fit before its planned steps."""
@@ -128,20 +146,20 @@ class Fit:
     def has_ended(self, planned: float) -> bool:
         """Whether the fit has taken its `planned` steps or been stopped early, rather than cut short, as by a timer."""
         stoppers = (callback for callback in self.callbacks if is_a(callback, "callbacks.EarlyStopping"))
-        return self.trainer.global_step >= planned or any(stopper.stopped_epoch for stopper in stoppers)
+        return self.step >= planned or any(stopper.stopped_epoch for stopper in stoppers)
 
     def ranks_drift_apart(self) -> bool:
         """Whether the strategy lets each rank take steps of its own between averages of the weights."""
         state = getattr(self.trainer.strategy, "_ddp_comm_state", None)
         averages = getattr(self.trainer.strategy, "_model_averaging_period", None) is not None
-        names = {type(each).__name__ for each in (state, self.optimizer)}
+        names = {type(each).__name__ for each in (state, *self.optimizers)}
         return self.ranks.size > 1 and (averages or bool(names & {"PostLocalSGDState", "PostLocalSGDOptimizer"}))
 
-    def maximiser_of(self, monitor: str) -> str | None:
-        """The class name of a callback or scheduler that watches `monitor` with `mode="max"`, or None."""
+    def watcher_of(self, monitor: str, mode: str) -> str | None:
+        """The class name of a callback or scheduler that watches `monitor` with this `mode`, or None."""
         watchers = [(callback, getattr(callback, "monitor", None)) for callback in self.callbacks]
         watchers += [(config.scheduler, config.monitor) for config in self.trainer.lr_scheduler_configs]
-        found = (each for each, name in watchers if name == monitor and getattr(each, "mode", None) == "max")
+        found = (each for each, name in watchers if name == monitor and getattr(each, "mode", None) == mode)
         return next((type(each).__name__ for each in found), None)
 
     @property
@@ -162,7 +180,7 @@ class Fit:
         """The factor by which the gradient scaler multiplies the loss; 1 if there is no scaler."""
         return self._scaler.get_scale() if self._scaler else 1.0
 
-    def scaler_skips_step(self, *, has_loss: bool) -> bool:
+    def scaler_skips_step(self, optimizer: torch.optim.Optimizer, *, has_loss: bool) -> bool:
         """Whether the gradient scaler will skip this step, because the gradient is missing or not finite.
 
         Call it once in each step, when the gradient is complete. It also unscales a fused optimizer's gradient, which
@@ -170,11 +188,11 @@ class Fit:
         """
         if self._scaler is None:
             return False
-        gradients = [p.grad for group in self.optimizer.param_groups for p in group["params"] if p.grad is not None]
+        gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
         if not has_loss or not gradients:
             return True
-        if getattr(self.optimizer, "_step_supports_amp_scaling", False):
-            self._scaler.unscale_(self.optimizer)
+        if getattr(optimizer, "_step_supports_amp_scaling", False):
+            self._scaler.unscale_(optimizer)
         return self.scaler_would_skip(gradients)
 
     def scaler_would_skip(self, gradients: Sequence[Tensor | None]) -> bool:

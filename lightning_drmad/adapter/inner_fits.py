@@ -82,13 +82,13 @@ def without_files(trainer: Trainer, module: LightningModule, ours: Callback) -> 
         yield
 
 
-def stop_after(trainer: Any, steps: int) -> None:
-    """Replaces any `EarlyStopping` callbacks by a stop after `steps` steps.
+def stop_after(trainer: Any, steps: int, *, always: bool) -> None:
+    """Replaces any `EarlyStopping` callbacks by a stop after `steps` steps. With `always`, it stops there anyway.
 
     It is for a fit that trains on its validation data.
     """
     stoppers = [callback for callback in trainer.callbacks if is_a(callback, "callbacks.EarlyStopping")]
-    if stoppers:
+    if stoppers or always:
         trainer.callbacks = [callback for callback in trainer.callbacks if callback not in stoppers]
         trainer.callbacks.append(_StopAtStep(steps))
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.packages import is_a
-from lightning_drmad.patches import shadowed
+from lightning_drmad.patches import all_shadowed, shadowed
 
 
 def _around(fit: Fit, owner: object, name: str, wrapper: Callable[..., Any]) -> None:
@@ -91,6 +91,29 @@ def before_validation(fit: Fit, before: Callable[[], None]) -> None:
     _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", wrapper)
 
 
+def after_validation(fit: Fit, after: Callable[[list[Any]], None]) -> None:
+    """Calls `after` once each run of the validation loop has ended, with what it logged for each loader."""
+
+    def wrapper(run: Callable[[], Any]) -> Any:
+        after(logged := run())
+        return logged
+
+    _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", wrapper)
+
+
+def on_best_checkpoint(fit: Fit, note: Callable[[dict[str, Any], str], None]) -> None:
+    """Calls `note` with the weights and path of each new best file of the `ModelCheckpoint` that has a monitor."""
+
+    def wrapper(save: Callable[..., None], checkpoint: dict[str, Any], path: Any, *rest: Any, **options: Any) -> None:
+        if saver is not None and str(path) == str(saver.best_model_path):
+            note(checkpoint["state_dict"], str(path))
+        save(checkpoint, path, *rest, **options)
+
+    savers = (each for each in fit.callbacks if is_a(each, "callbacks.ModelCheckpoint") and each.monitor is not None)
+    if (saver := next(savers, None)) is not None:
+        _around(fit, fit.trainer.strategy, "save_checkpoint", wrapper)
+
+
 def around_validation(fit: Fit, context: Callable[[], AbstractContextManager[None]]) -> None:
     """Runs each run of the validation loop inside `context()`, with all its hooks."""
     _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", partial(_inside, context))
@@ -101,13 +124,16 @@ def around_saving(fit: Fit, context: Callable[[], AbstractContextManager[None]])
     _around(fit, fit.trainer, "save_checkpoint", partial(_inside, context))
 
 
-def around_gradient_hooks(fit: Fit, before: Callable[[], None], after: Callable[[], None]) -> None:
-    """Calls `before` ahead of the `on_before_optimizer_step` hooks, and `after` once the gradient has been clipped."""
+def around_gradient_hooks(fit: Fit, before: Callable[[int], None], after: Callable[[int], None]) -> None:
+    """Calls `before` ahead of the `on_before_optimizer_step` hooks, and `after` once the gradient has been clipped.
 
-    def wrapper(hooks_and_clipping: Callable[..., None], *arguments: Any) -> None:
-        before()
-        hooks_and_clipping(*arguments)
-        after()
+    Both get the optimizer's number.
+    """
+
+    def wrapper(hooks_and_clipping: Callable[..., None], module: Any, optimizer: Any) -> None:
+        before(number := fit.number_of(optimizer))
+        hooks_and_clipping(module, optimizer)
+        after(number)
 
     _around(fit, fit.trainer.precision_plugin, "_after_closure", wrapper)
 
@@ -150,14 +176,10 @@ def on_clipping(fit: Fit, note: Callable[[bool, float], None]) -> None:
 
 
 def on_optimizers(fit: Fit, check: Callable[[list[Any]], None]) -> None:
-    """Calls `check` with the user's optimizers once they are built, or with none if Lightning found too many."""
+    """Calls `check` with the user's optimizers once they are built."""
 
     def wrapper(set_up: Callable[[Any], None], trainer: Any) -> None:
-        try:
-            set_up(trainer)
-        except RuntimeError as error:  # Lightning's own advice for this is manual optimization
-            if "multiple optimizers" not in str(error):
-                raise
+        set_up(trainer)
         check([each for each in trainer.optimizers if type(each).__name__ != "_MockOptimizer"])
 
     _around(fit, fit.trainer.strategy, "setup_optimizers", wrapper)
@@ -172,3 +194,17 @@ def after_the_modules_save_hook(module: Any, after: Callable[[dict[str, Any]], N
         after(checkpoint)
 
     (patch := ExitStack()).enter_context(shadowed(module, "on_save_checkpoint", once))
+
+
+def validate_on_a_part(fit: Fit, divide: Callable[[Any], tuple[Any, Any]]) -> None:
+    """Makes Lightning train on one of the two loaders that `divide` makes of the user's, and validate on the other."""
+    training, validation = fit.trainer.fit_loop._data_source, fit.trainer.fit_loop.epoch_loop.val_loop._data_source
+    own, parts = training.dataloader, list[Any]()
+
+    def take(part: int) -> Any:
+        if not parts or (part == 0 and fit.training_loaders()):  # the latter is a reload
+            parts[:] = divide(own())
+        return parts[part]
+
+    patches = (training, "dataloader", partial(take, 0)), (validation, "dataloader", partial(take, 1))
+    fit.patches.enter_context(all_shadowed([*patches, (validation, "is_defined", lambda: True)]))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch.utils._pytree import tree_map_only
 
@@ -23,21 +25,31 @@ class Forecast(NamedTuple):
     warms_up: bool
 
 
-def clocked_schedulers(fit: Fit) -> list[tuple[Any, int]]:
-    """The schedulers that can be foreseen, which are torch's that follow a clock, each with its period in steps."""
+def clocked_schedulers(fit: Fit, optimizer: Optimizer, each_step: Container[Any] = ()) -> list[tuple[Any, int]]:
+    """The schedulers that can be foreseen, which are torch's that follow a clock, each with its period in steps.
+
+    `each_step` has those that the training step is known to step itself.
+    """
     epoch = fit.epoch_steps() or _FURTHEST
     return [
-        (config.scheduler, config.frequency * (1 if config.interval == "step" else epoch))
+        (
+            config.scheduler,
+            config.frequency * (1 if config.interval == "step" or config.scheduler in each_step else epoch),
+        )
         for config in fit.trainer.lr_scheduler_configs
         if isinstance(config.scheduler, LRScheduler) and not isinstance(config.scheduler, ReduceLROnPlateau)
-        if not overrides(fit.module, "lr_scheduler_step")
+        if not overrides(fit.module, "lr_scheduler_step") and is_scheduler_of(config.scheduler, optimizer, fit)
     ]
 
 
-def forecast_of(fit: Fit) -> Forecast:
-    """The rates from the present step on."""
-    optimizer, clocked = fit.optimizer, clocked_schedulers(fit)
-    steps = int(min(fit.planned_steps() - fit.trainer.global_step, _FURTHEST)) if clocked else 1
+def is_scheduler_of(scheduler: Any, optimizer: Optimizer, fit: Fit) -> bool:
+    return not fit.optimizers[1:] or getattr(scheduler, "optimizer", None) is optimizer
+
+
+def forecast_of(fit: Fit, optimizer: Optimizer, each_step: Container[Any] = ()) -> Forecast:
+    """The optimizer's rates from the present step on."""
+    clocked = clocked_schedulers(fit, optimizer, each_step)
+    steps = int(min(fit.planned_steps() - fit.step, _FURTHEST)) if clocked else 1
     states = [_copy_of(scheduler.state_dict()) for scheduler, _ in clocked]
     groups = [dict(group) for group in optimizer.param_groups]
     course = [[float(group["lr"]) for group in optimizer.param_groups]]

@@ -14,7 +14,7 @@ from lightning_drmad.adapter.loggers import muted_loggers
 from lightning_drmad.adapter.manual import loss_of_manual_step
 from lightning_drmad.adapter.packages import beside, classes, is_a
 from lightning_drmad.adapter.validation import acting_callbacks
-from lightning_drmad.patches import shadowed
+from lightning_drmad.patches import all_shadowed, shadowed
 
 
 def takes(module: object, step: str, argument: str, **options: Any) -> bool:
@@ -48,8 +48,11 @@ class Steps:
         """The context in which Lightning runs a forward pass, such as autocast."""
         return self._trainer.precision_plugin.forward_context()
 
+    def training_output(self, batch: Any, batch_idx: int) -> Any:
+        return self._module.training_step(*(batch, batch_idx)[: self._training_arguments])
+
     def training_loss(self, batch: Any, batch_idx: int) -> Tensor | None:
-        step = partial(self._module.training_step, *(batch, batch_idx)[: self._training_arguments])
+        step = partial(self.training_output, batch, batch_idx)
         return loss_in(step()) if self._module.automatic_optimization else loss_of_manual_step(self._fit, step)
 
     def validation_output(self, batch: Any, batch_idx: int, *dataloader_idx: int) -> Any:
@@ -77,3 +80,16 @@ class Steps:
             for part in (*modules, *acting_callbacks(self._fit)):
                 undo.enter_context(shadowed(part, "log", log))
             yield
+
+
+def validating_by_training_step(fit: Fit, name: str) -> AbstractContextManager[None]:
+    """A context in which the validation step logs the training loss under `name`, and nothing else."""
+
+    def validation_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        with all_shadowed((part, "log", lambda *_, **__: None) for part in modules):
+            loss = steps.training_loss(batch, batch_idx)
+        if loss is not None:
+            fit.module.log(name, loss.reshape(()), batch_size=steps.batch_size(batch), sync_dist=fit.ranks.size > 1)
+
+    steps, modules = Steps(fit), [part for part in fit.module.modules() if is_a(part, "LightningModule")]
+    return shadowed(fit.module, "validation_step", validation_step)

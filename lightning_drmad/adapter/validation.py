@@ -88,7 +88,7 @@ class Hooks:
             return []
         schedulers = [config.scheduler for config in self._fit.trainer.lr_scheduler_configs]
         callbacks = [owner for owner in self.ending if owner is not self._fit.module]
-        return [*map(vars, (*callbacks, *schedulers)), *self._fit.optimizer.param_groups]
+        return [*map(vars, (*callbacks, *schedulers)), *(x for each in self._fit.optimizers for x in each.param_groups)]
 
     def call(self, hook: str, *arguments: Any) -> None:
         """Calls one hook on each owner that takes part, and discards what they print or write to files."""

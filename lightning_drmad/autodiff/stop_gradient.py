@@ -44,6 +44,12 @@ def nodes_of(tensor: Tensor) -> Iterator[Any]:
             yield node
 
 
+def leads_to(tensor: Tensor, leaves: Sequence[Tensor]) -> bool:
+    """Whether the tensor's graph reaches any of the `leaves`."""
+    wanted = set(map(id, leaves))
+    return any(id(getattr(node, "variable", None)) in wanted for node in nodes_of(tensor))
+
+
 def has_stops(loss: Tensor) -> bool:
     """Whether any path to `loss` goes through a stop."""
     return any(getattr(node, "_forward_cls", None) is _Stop for node in nodes_of(loss))

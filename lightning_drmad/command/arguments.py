@@ -35,7 +35,7 @@ COMMAND = Versioned("lightning-drmad command", 2, {1: _upgrade_command_1})
 _COMMAND_FILE = "command.json"
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")
-_PATH_KEYS = ("data.root", "hydra.run.dir", "hydra.sweep.dir", "reverse.spill_dir", "resume")
+_PATH_KEYS = ("data.root", "hydra.run.dir", "hydra.sweep.dir", "reverse.spill_dir", "resume", "values")
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 
 
@@ -134,6 +134,12 @@ def _resumed_command(folder: Path, flags: list[str], overrides: list[str]) -> tu
         os.chdir(saved["working_folder"])  # for relative paths in the settings
     new = [override for override in overrides if key_of(override) != "resume"]
     return saved["flags"] + flags, _overridden(saved["overrides"], [*new, f"hydra.run.dir={folder}"])
+
+
+def overrides_in(folder: Path) -> list[str]:
+    """Return the overrides of the job whose folder this is."""
+    path = folder / _COMMAND_FILE
+    return COMMAND.unwrap(json.loads(path.read_bytes()), path)["overrides"]
 
 
 def save_command(folder: Path, hydra_config: Any) -> None:

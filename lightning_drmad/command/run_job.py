@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import shlex
 import sys
 from pathlib import Path
@@ -17,18 +18,19 @@ from lightning_drmad.adapter.packages import package_of, retargeted
 from lightning_drmad.command.arguments import is_first_rank
 from lightning_drmad.command.failures import tidy_warnings
 from lightning_drmad.command.job_logger import job_logger
+from lightning_drmad.command.ranking import RESULT
 from lightning_drmad.command.targets import build, check, located
 from lightning_drmad.command.tune import Tuned, tune
-from lightning_drmad.files import Versioned, write_atomically
+from lightning_drmad.files import write_atomically
 from lightning_drmad.reporting.result import score
 from lightning_drmad.reporting.summary import summary
 from lightning_drmad.storage import to_bytes
 
-RESULT = Versioned("lightning-drmad result", 1)
+_FIELDS = ("mode", "refit", "monitor", "metrics", "verdict", "comparison", "checkpoint")
 
 
 def run_job(settings: dict[str, Any], folder: Path, group: str | None = None) -> float:
-    """Tune, run the comparisons, draw the figures, and return the `score` of the main run's chosen step.
+    """Tune, run the comparisons, draw the figures, and return the main run's `score_of`.
 
     Only rank 0 logs and writes the results. `group` names the sweep that the job belongs to, if any.
     """
@@ -58,7 +60,18 @@ def run_job(settings: dict[str, Any], folder: Path, group: str | None = None) ->
         if is_first:
             print(f"\nStopped. To carry on: drmad {shlex.quote(f'resume={folder}')}", file=sys.stderr)
         raise
-    return score(main.result.history[main.result.best_step], main.result.mode)
+    return score_of(main.result)
+
+
+def score_of(result: Result) -> float:
+    """Return the number by which sweeps compare jobs: the monitor, for the model that the job ends with.
+
+    `DrMAD` flatters the validation data that it was tuned on, so there it is the held-out loss.
+    """
+    scores = result.chosen.get("scores", {})
+    is_flattered = "reverse_steps" in result.chosen and scores.get("is_objective", True) and not result.checkpoint
+    number = None if is_flattered else result.metrics.get(result.monitor)
+    return score(result.chosen, result.mode) if number is None else number
 
 
 def _logger_node(settings: dict[str, Any]) -> Any:
@@ -78,6 +91,7 @@ def _write_run(run: Tuned, settings: dict[str, Any], folder: Path) -> None:
     save_values(run.result.hyperparameters, folder / "values.pt")
     write_atomically(folder / "weights.pt", to_bytes(run.model.state_dict()))
     write_atomically(folder / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    write_atomically(folder / "tuned.yaml", _config_to_train_again(run.result, settings, folder))
     _write_result(run.result, folder, {})
     names, show = (getattr(run.data, name, None) for name in ("input_names", "show_example"))
     write_report(run.result, folder / "report.html", input_names=names, show_example=show)
@@ -85,10 +99,28 @@ def _write_run(run: Tuned, settings: dict[str, Any], folder: Path) -> None:
         run.result.write_examples(folder / f"{quote(name, safe='')}.csv", name, show_example=show)
 
 
+def _config_to_train_again(result: Result, settings: dict[str, Any], folder: Path) -> str:
+    again = {"tuner": "frozen", "values": str((folder / "values.pt").resolve()), "comparisons": {}, "figures": {}}
+    command = f"drmad --config-path {shlex.quote(str(folder.resolve()))} --config-name tuned"
+    notes = [
+        "To train again with the tuned values, and without tuning:",
+        f"  {command}",
+        "They come to these settings:",
+    ]
+    notes += [f"  {key}: {number:.6g}" for key, number in result.settings.items()]
+    comments = "".join(f"# {line}\n" for note in notes[: None if result.settings else 2] for line in note.splitlines())
+    return comments + yaml.safe_dump(settings | again, sort_keys=False, allow_unicode=True)
+
+
 def _write_result(result: Result, folder: Path, measures: dict[str, Any]) -> None:
-    content = {"n_hyperparameters": result.n_hyperparameters, "best_step": result.best_step, "measures": measures}
+    content: dict[str, Any] = {
+        "n_hyperparameters": result.n_hyperparameters,
+        "best_step": result.best_step,
+        "measures": measures,
+    }
     content["settings"] = result.settings
-    content |= {"mode": result.mode, "refit": result.refit}
+    content |= {name: getattr(result, name) for name in _FIELDS} | {"score": score_of(result)}
+    content["score"] = content["score"] if math.isfinite(content["score"]) else None
     write_atomically(folder / "result.json", json.dumps(RESULT.wrap(content | {"history": result.history}), indent=2))
 
 
@@ -107,6 +139,7 @@ def _draw_and_summarise(runs: dict[str, Tuned], settings: dict[str, Any], folder
         "report.html",
         *sorted(path.name for pattern in ("*.png", "*.csv") for path in folder.glob(pattern)),
         "result.json",
+        "tuned.yaml",
         "values.pt",
         "weights.pt",
     ]

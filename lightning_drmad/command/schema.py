@@ -14,10 +14,11 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 @dataclass
 class Meta:
-    """The settings under `meta`, which configure the outer loop of `tuner=meta`."""
+    """The settings under `meta`, which configure the outer loop, also of a budget of `Online` fits."""
 
     steps: int | None = None
-    held_out: float = 0.2
+    fits: int | None = None
+    held_out: float | None = None
     patience: int | None = 10
     keep: str = "best"
     resplit: bool = False
@@ -31,6 +32,8 @@ class Online:
 
     fits: int = 1
     max_cost: float | None = None
+    average: bool = True
+    held_out: float | None = None
 
 
 @dataclass
@@ -53,6 +56,7 @@ class Config:
     tuner: str = "meta"
     monitor: str = "val_loss"
     mode: str | None = None
+    values: str | None = None
     self_check: bool = True
     store_batches: bool = False
     model: Any = MISSING

@@ -18,7 +18,11 @@ def group_name(hydra_config: Any) -> str | None:
     """Return the name that a sweep's jobs share in W&B, taken from the sweep's folder, or None outside a sweep."""
     if hydra_config.mode != RunMode.MULTIRUN:
         return None
-    return "-".join(Path(hydra_config.sweep.dir).resolve().parts[-2:])
+    return group_of(Path(hydra_config.sweep.dir))
+
+
+def group_of(sweep: Path) -> str:
+    return "-".join(sweep.resolve().parts[-2:])
 
 
 def _device_count(devices: Any, accelerator: Any) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,18 +22,14 @@ from lightning_drmad.adapter.packages import (
     refuse_mixture,
     retargeted,
 )
-from lightning_drmad.adapter.trainers import join_processes, measure_on_test_data, seed_everything, spawns
+from lightning_drmad.adapter.trainers import seed_everything
+from lightning_drmad.command.one_fit import fit_once
 from lightning_drmad.command.targets import build
-from lightning_drmad.reporting.logs import Logs
-from lightning_drmad.reporting.progress import training_bar
-from lightning_drmad.tuning.outer.data import Data
-from lightning_drmad.tuning.outer.fits import Fits
-from lightning_drmad.tuning.outer.quiet import quiet
-from lightning_drmad.tuning.plan import FitPlan
 
 _STEPS_IF_UNSET = 1000
 # Prefixes of the settings that `_identity` leaves out. Any other must be the same when a job resumes.
-_CHANGEABLE = ("logger", "figures", "comparisons", "label", "threads", "meta.steps", "meta.patience", "reverse.")
+_CHANGEABLE = ("logger", "figures", "comparisons", "label", "threads", "reverse.", "values")
+_LENGTHS = ("meta.steps", "meta.fits", "meta.patience")
 _CHECKED_ELSEWHERE = ("tuner", "online.", "meta.refit", "meta.keep")
 _PLACEMENT = ("server.processes", "server.nodes", "trainer.devices", "trainer.num_nodes", "data.root", "data.mirror")
 
@@ -56,18 +51,16 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
     refuse_mixture(model=model, DataModule=data)
     factory = partial(_build_trainer, retargeted(settings["trainer"], package_of(model)), folder)
     declared = {name: build(node) for name, node in (settings["hyperparameters"] or {}).items() if node}
-    if _is_online(settings):
-        max_cost = settings["online"]["max_cost"]
-        online = Online(declared or None, monitor=settings["monitor"], mode=settings["mode"], max_cost=max_cost)
-        return Tuned(tune_online(factory, online, model, data, settings["online"]["fits"], logger), model, data)
-    options = {name: settings[name] for name in ("monitor", "mode", "self_check", "store_batches")}
-    drmad = DrMAD(declared or None, reverse=build(settings["reverse"]), **options)
-
-    meta, server = settings["meta"], settings["server"]
+    meta, server, online = settings["meta"], settings["server"], settings["online"]
+    callback = _callback(settings, declared)
+    if settings["tuner"] == "frozen" or (settings["tuner"] == "online" and online["fits"] == 1):
+        result = fit_once(factory, callback, model, data, logger, tunes=settings["tuner"] == "online")
+        return Tuned(result, model, data)
     tuner = (HyperparameterServer if server["clients"] else MetaTrainer)(
         factory,
-        drmad,
-        meta["steps"],
+        callback,
+        None if isinstance(callback, Online) or meta["fits"] else meta["steps"],
+        fits=online["fits"] if isinstance(callback, Online) else meta["fits"],
         optimizer=build(meta["optimizer"], _partial_=True),
         held_out=meta["held_out"],
         patience=meta["patience"],
@@ -75,8 +68,8 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
         state_path=folder / "state.pt",
         logger=logger,
         progress=progress,
-        identity=_identity(settings, folder),
     )
+    tuner.identity = _identity(settings, folder, tuner.held_out)
     if isinstance(tuner, MetaTrainer):
         return Tuned(tuner.fit(model, datamodule=data, resplit=meta["resplit"], refit=meta["refit"]), model, data)
     if meta["resplit"] or meta["refit"]:
@@ -84,17 +77,24 @@ def tune(settings: dict[str, Any], folder: Path, logger: Logger | None = None, *
     return Tuned(_serve(tuner, model, data, server, settings["seed"]), model, data)
 
 
-def _is_online(settings: dict[str, Any]) -> bool:
-    """Return whether the settings choose `tuner=online`, and raise if they do not suit that choice."""
-    if settings["tuner"] not in ("meta", "online"):
-        raise DrMADError(f"tuner must be meta or online; got {settings['tuner']!r}.")
-    if settings["tuner"] == "meta":
-        return False
-    if any(settings["meta"][key] for key in ("resplit", "refit", "optimizer")) or settings["server"]["clients"]:
-        raise DrMADError("meta.resplit, meta.refit, meta.optimizer and server.clients need tuner=meta.")
-    if settings["online"]["fits"] < 1:
-        raise DrMADError(f"online.fits must be at least 1; got {settings['online']['fits']}.")
-    return True
+def _callback(settings: dict[str, Any], declared: dict[str, Any]) -> Online | DrMAD:
+    """Return the callback that `tuner` asks for, and raise if the other settings do not suit that choice."""
+    tuner, meta, online = settings["tuner"], settings["meta"], settings["online"]
+    if tuner not in ("meta", "online", "frozen"):
+        raise DrMADError(f"tuner must be meta, online or frozen; got {tuner!r}.")
+    if tuner == "online" and (meta["resplit"] or meta["optimizer"] or meta["fits"] or settings["server"]["clients"]):
+        raise DrMADError("meta.resplit, meta.optimizer, meta.fits and server.clients need tuner=meta.")
+    if tuner == "online" and online["fits"] < 1 + meta["refit"]:
+        raise DrMADError(f"online.fits must be at least 1, or 2 with meta.refit; got {online['fits']}.")
+    if tuner == "frozen" and not settings["values"]:
+        raise DrMADError(
+            "tuner=frozen trains with values that were tuned earlier. Name their file: values=RUN/values.pt."
+        )
+    options = {name: settings[name] for name in ("monitor", "mode", "values")}
+    if tuner == "online" or (tuner == "frozen" and all(kind.tunes_online for kind in declared.values())):
+        return Online(declared or None, **options, **{name: online[name] for name in online.keys() - {"fits"}})
+    options |= {name: settings[name] for name in ("self_check", "store_batches")}
+    return DrMAD(declared or None, reverse=build(settings["reverse"]), **options)
 
 
 def _build_trainer(node: dict[str, Any], folder: Path) -> Trainer:
@@ -104,7 +104,7 @@ def _build_trainer(node: dict[str, Any], folder: Path) -> Trainer:
     return build(node)
 
 
-def _identity(settings: dict[str, Any], folder: Path) -> dict[str, str]:
+def _identity(settings: dict[str, Any], folder: Path, held_out: float) -> dict[str, str]:
     """Return, by dotted name, the settings that must be unchanged for a saved state to be resumed."""
 
     def flattened(node: Any, path: str) -> dict[str, Any]:
@@ -112,10 +112,11 @@ def _identity(settings: dict[str, Any], folder: Path) -> dict[str, str]:
             return {path: node}
         return {k: v for key, child in node.items() for k, v in flattened(child, f"{path}.{key}".lstrip(".")).items()}
 
+    settings = settings | {"meta": settings["meta"] | {"held_out": held_out}}
     return {
         key: str(value).replace(str(folder), "<run folder>")
         for key, value in flattened(settings, "").items()
-        if not key.startswith(_CHANGEABLE + _CHECKED_ELSEWHERE + _PLACEMENT) and key != "mode"
+        if not key.startswith(_CHANGEABLE + _LENGTHS + _CHECKED_ELSEWHERE + _PLACEMENT) and key != "mode"
     }
 
 
@@ -145,35 +146,3 @@ def _serve(
     ]
     places = {name: settings[name] for name in ("processes", "nodes")}
     return server.fit(model, clients, data.val_dataloader(), test, pooled_dataloader=pooled, **places)
-
-
-def tune_online(
-    factory: Callable[[], Trainer],
-    online: Online,
-    model: LightningModule,
-    datamodule: LightningDataModule,
-    count: int,
-    logger: Logger | None,
-) -> Result:
-    """Run `count` fits with `Online`, each from the same first weights, and then measure on any test data.
-
-    The values carry over from fit to fit. Only the last fit is logged, and its history is the result's.
-    """
-    data = Data(datamodule=datamodule)
-    with quiet():
-        fits = Fits(factory, online, model, data)
-        ranks = join_processes(fits.first_trainer)
-        for number in range(1, count + 1):
-            trainer = fits.new_trainer()
-            # A logger's files or run cannot be shared with spawned processes.
-            trainer.loggers = [logger] if logger is not None and number == count and not spawns(trainer) else []
-            with Logs(trainer.logger, []).kept_open(), training_bar(trainer, f"Fit {number} of {count}"):
-                fits.train(trainer, data, FitPlan(online.own_task()), keeps_files=number == count)
-            online.values = online.values  # so that the next fit carries on from them
-        result, test_data = online.result, data.test_source(model)
-        if test_data is not None:
-            fits.reseed()  # so that a DataModule's setup deals the same split as for training
-            metrics = measure_on_test_data(model, test_data, trainer, online) if ranks.rank == 0 else None
-            result.history[-1] |= ranks.from_first(metrics)
-    Logs(logger, []).online_job_done(result, whole_history=spawns(trainer))
-    return result

@@ -79,6 +79,10 @@ class Attribute(OnStep):
         return self._copy_with(_own=own, bounds=(lower, upper), pace=Pace(_LINEAR_PACE * size))
 
     @property
+    def stride(self) -> float:  # type: ignore[override]
+        return 2 * self.pace.lr
+
+    @property
     def _start(self) -> float:
         return math.log(self._own) if self._own > 0 else self._own
 

@@ -75,6 +75,9 @@ class Declarations(dict[str, Hyperparameter]):
         off = {name: kind.switched_off() for name, kind in self.penalties.items() if kind.finds_own_start}
         return Declarations(self | off)
 
+    def neutral(self) -> Declarations:
+        return Declarations({name: kind.neutral() for name, kind in self.items()})
+
     def awaiting_start(self, values: Mapping[str, Tensor]) -> list[str]:
         """The keys of the penalties whose values are still switched off."""
         penalties = self.penalties
@@ -156,6 +159,22 @@ def starting_values(
             )
         values |= {key: layout.like_model(value) for key, value in (initial | stored | of_frozen).items()}
     return values
+
+
+def of_other_widths(
+    declared: Declarations, module: nn.Module, given: Mapping[str, Tensor]
+) -> dict[str, dict[str, Tensor]]:
+    """Return values that are switched off, by name, for each penalty whose `given` values have other sizes.
+
+    It is empty unless there is something else to carry over, since the wrong file is then the likelier cause.
+    """
+    misfits = {}
+    for name, kind in declared.penalties.items() if any(owner_of(k) not in declared.penalties for k in given) else ():
+        if any(owner_of(key) == name for key in given):
+            off = kind.neutral().initial_values(name, Layout(module))
+            if all(key in given for key in off) and any(given[key].shape != x.shape for key, x in off.items()):
+                misfits[name] = off
+    return misfits
 
 
 def _shapes(values: Mapping[str, Tensor]) -> dict[str, tuple[int, ...]]:

@@ -23,7 +23,6 @@ from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnStep, Pace, c
 from lightning_drmad.patches import Patch, all_shadowed
 
 _LOWEST, _HIGHEST = 0.002, 0.8  # the default bounds; the way back from a lower rate would take too many updates
-_START_FOR_ZERO = 0.01
 
 
 class DropoutRate(OnStep):
@@ -56,6 +55,8 @@ class DropoutRate(OnStep):
     """
 
     pace = Pace(0.5)
+    stride = -math.log(10)
+    _start_for_zero = 0.01
     warm_starts = drawn_back = True
     follows_autograd = False
 
@@ -86,8 +87,11 @@ class DropoutRate(OnStep):
         compiled = compiled_layers(module)
         return self._copy_with(_sites=sites, _compiled={k for k, x in sites.items() if x.layer_in(module) in compiled})
 
+    def neutral(self) -> DropoutRate:
+        return self._copy_with(init=None, _start_for_zero=1e-30)
+
     def _start(self, site: Site) -> float:
-        return self.init or site.rate or _START_FOR_ZERO
+        return self.init or site.rate or self._start_for_zero
 
     def _rate(self, site: Site, value: Tensor) -> float:
         theta, start = number_in(value), self._start(site)

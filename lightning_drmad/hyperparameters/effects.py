@@ -17,7 +17,7 @@ from torch import Tensor
 
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.declarations import Declarations, owner_of
-from lightning_drmad.hyperparameters.kind import Layout
+from lightning_drmad.hyperparameters.kind import Layout, key_for
 from lightning_drmad.hyperparameters.per_parameter import PerParameter, pull_back_coefficient
 
 Kind = TypeVar("Kind", bound=PerParameter)
@@ -111,8 +111,10 @@ class Effects:
         # On the host, so that no step waits for the device to learn its settings.
         kinds = self.declared.on_optimizer.items()
         self._on_optimizer = [(name, kind, self.values[name].cpu().double()) for name, kind in kinds]
-        self._are_constant = all(kind.is_constant(value) for _, kind, value in self._on_optimizer)
-        self._factors: tuple[int | None, dict[str, float]] = None, {}
+        later = (key for key in self.values if "/" in key and owner_of(key) in self.declared.on_optimizer)
+        self._of_later_optimizers = {key: self.values[key].cpu().double() for key in later}
+        self._are_constant = not self._of_later_optimizers and all(k.is_constant(x) for _, k, x in self._on_optimizer)
+        self._factors: tuple[tuple[int, int] | None, dict[str, float]] = None, {}
 
     def _sites(self, name: str, kind: Kind) -> list[Site[Kind]]:
         sites = []
@@ -186,19 +188,21 @@ class Effects:
     def _all_sites(self) -> list[Site]:
         return [*(site for sites in self.penalties for site in sites), *self.maps]
 
-    def factors_at(self, step: int) -> dict[str, float]:
-        """Return the multiplier of each tuned setting of the optimizer, for the update at `step`."""
+    def factors_at(self, step: int, optimizer: int = 0) -> dict[str, float]:
+        """Return the multiplier of each tuned setting of the optimizer with this number, for the update at `step`."""
         step = 0 if self._are_constant else step
-        if self._factors[0] != step:
+        if self._factors[0] != (step, optimizer):
             logs = dict.fromkeys(self.tuned_settings, 0.0)
-            for _, kind, value in self._on_optimizer:
+            for name, kind, first in self._on_optimizer:
+                value = self._of_later_optimizers.get(key_for(name, optimizer), first)
                 logs[kind.setting] += float(kind.log_factor(value, step, self._planned_steps))
-            self._factors = step, {setting: math.exp(log) for setting, log in logs.items()}
+            self._factors = (step, optimizer), {setting: math.exp(log) for setting, log in logs.items()}
         return self._factors[1]
 
-    def applied_settings(self, step: int, group: Mapping[str, Any]) -> dict[str, Any]:
+    def applied_settings(self, step: int, group: Mapping[str, Any], optimizer: int = 0) -> dict[str, Any]:
         """Return the settings of one of the user's parameter groups, as they are for the update at `step`."""
-        return {**group, **{setting: group[setting] * factor for setting, factor in self.factors_at(step).items()}}
+        factors = self.factors_at(step, optimizer)
+        return {**group, **{setting: group[setting] * factor for setting, factor in factors.items()}}
 
     def settings(self) -> dict[str, float]:
         """Return the values that are single numbers, in the user's own units, by key."""

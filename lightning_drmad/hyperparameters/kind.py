@@ -37,6 +37,11 @@ Bounds = tuple[float | None, float | None]
 OFF = -120.0
 
 
+def key_for(name: str, optimizer: int) -> str:
+    """Return the key of one optimizer's part of a declaration or setting: "lr" for the first, and then "lr/1"."""
+    return f"{name}/{optimizer}" if optimizer else name
+
+
 def switched_on(value: Tensor) -> Tensor:
     """Return a mask of the values that are not `OFF`."""
     return value != OFF
@@ -103,6 +108,8 @@ class Hyperparameter(ABC):
     drawn_back = False
     #: Whether it may scale the training loss without limit, which under SGD is the same as raising the learning rate.
     may_scale_loss = False
+    #: By how much a search over whole fits first shifts θ, or 0 if it leaves the kind alone.
+    stride = 0.0
     #: What `in_unit` gives, as a word for the user.
     unit = "value"
 
@@ -116,6 +123,10 @@ class Hyperparameter(ABC):
 
         It is called once the model is complete, before any of its values are made or applied.
         """
+        return self
+
+    def neutral(self) -> Hyperparameter:
+        """Return this declaration with initial values that leave training as the user wrote it."""
         return self
 
     def _copy_with(self, **attributes: Any) -> Any:
@@ -213,7 +224,10 @@ class OnExamples(InLoss):
 
 
 class OnOptimizer(Hyperparameter):
-    """A kind that multiplies one setting of the optimizer during each update. Its one key is its name."""
+    """A kind that multiplies one setting of the optimizer during each update.
+
+    Its key is its name. It may have more, from `key_for`, for the later optimizers of a fit that has several.
+    """
 
     #: The entry of each parameter group that it multiplies, such as "lr".
     setting: str
@@ -233,7 +247,12 @@ class OnOptimizer(Hyperparameter):
         return value.exp()
 
     def settings(self, name: str, values: Mapping[str, Tensor], layout: Layout) -> dict[str, float]:
-        return {name: layout.own_settings[self.setting] * math.exp(values[name].mean())}
+        return {key: own * math.exp(values[key].mean()) for key, own in self.own_numbers(name, layout).items()}
+
+    def own_numbers(self, name: str, layout: Layout) -> dict[str, float]:
+        """Return the user's number that each key multiplies."""
+        found = layout.own_settings.items()
+        return {name + key.removeprefix(self.setting): x for key, x in found if key.partition("/")[0] == self.setting}
 
 
 _NUMBERS = WeakIdKeyDictionary()  # by tensor: its version, and the number that it then held

@@ -14,6 +14,8 @@ from lightning_drmad.hyperparameters.kind import Bounds, Layout, OnOptimizer, Pa
 class LearningRate(OnOptimizer):
     """A multiplier `exp(θ)` on the learning rate, on top of any scheduler and the same for every parameter group.
 
+    Each optimizer has its own. With several, the keys are the declared name, then "lr/1" and so on.
+
     `Online` chooses it by short trials before the first step, with any optimizer that does not set its own rate.
     `MetaTrainer` takes the rate from one such fit.
 
@@ -36,6 +38,7 @@ class LearningRate(OnOptimizer):
 
     setting = "lr"
     pace = Pace(0.2)
+    stride = math.log(2)
     tunes_online = True
 
     def __init__(self, *, knots: int = 10, bounds: Bounds = (None, None)) -> None:
@@ -45,7 +48,7 @@ class LearningRate(OnOptimizer):
         self.bounds = log_bounds(bounds)
 
     def initial_values(self, name: str, layout: Layout) -> dict[str, Tensor]:
-        return {name: torch.zeros(self.knots)}
+        return {key: torch.zeros(self.knots) for key in self.own_numbers(name, layout) or [name]}
 
     def log_factor(self, value: Tensor, step: int, planned_steps: float) -> Tensor:
         if self.knots == 1:
@@ -83,6 +86,7 @@ class WeightDecay(OnOptimizer):
 
     setting = "weight_decay"
     pace = Pace(0.5)
+    stride = math.log(3)
     tunes_online = warm_starts = drawn_back = True
 
     def __init__(self, *, bounds: Bounds = (None, None)) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
@@ -25,6 +26,7 @@ class Penalty(Grouped):
 
     pace = Pace(1.0, shrinkage=0.1)
     two_level = True
+    stride = -math.log(5)
     unit = "strength"
     towards = "zero"
     #: The size of its gradient at a measured start, as a share of the loss's gradient.
@@ -59,6 +61,9 @@ class Penalty(Grouped):
     def switched_off(self) -> Penalty:
         """Return a copy whose initial values do nothing, as far as its bounds allow."""
         return self._copy_with(start=self._off)
+
+    def neutral(self) -> Penalty:
+        return self._copy_with(start=OFF)
 
     def awaits_start(self, value: Tensor) -> bool:
         """Whether these values are still switched off, for want of a measured start."""

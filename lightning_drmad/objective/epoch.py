@@ -39,6 +39,7 @@ class ObjectiveSource(NamedTuple):
         follows: Whether detached values keep their graph. It is False if validation fails when they do.
         weighs_batches: Whether a mean over batches weighs each by its size.
         is_logged: Whether Lightning's validation logs it. With "output", True means that the two were seen to agree.
+        has_graph: Whether it can be differentiated by the trained weights.
     """
 
     found_in: Literal["steps", "end", "output"] = "steps"
@@ -49,6 +50,7 @@ class ObjectiveSource(NamedTuple):
     follows: bool = True
     weighs_batches: bool = True
     is_logged: bool = True
+    has_graph: bool = True
 
 
 class Epoch:

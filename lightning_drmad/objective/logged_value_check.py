@@ -19,6 +19,7 @@ def warnings_about_the_fit(objective: Objective, value: float, *, validated: boo
     """
     validator, fit = objective.validator, objective.validator.sandbox.fit
     logged, comparable = fit.trainer.callback_metrics.get(validator.monitor.name), validated and fit.ranks.size == 1
+    comparable &= not validator.watched.by_training_step
     if not objective.source.is_logged and (logged is None or not comparable):
         return warnings_about_a_returned_loss(objective)
     if not thorough and not (comparable and objective.is_whole):

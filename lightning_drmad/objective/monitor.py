@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -13,10 +14,27 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.autodiff.traced_numbers import TracedNumber, as_tensor, carries_graph
 from lightning_drmad.errors import DrMADError
+from lightning_drmad.objective.validation_data import HeldOut
 from lightning_drmad.training.sandbox import Logged
 
-DEFAULT_MONITOR = "val_loss"
+DEFAULT_MONITOR, RETURNED_LOSS = "val_loss", "loss"
 Mode = Literal["min", "max"]
+#: The words that show which way a monitor improves. Those of a loss come first, as in "dice_loss".
+_WORDS: dict[Mode, str] = {
+    "min": r".*loss|.*error|err|r?ms(l?e)|s?mape|mae|nll|ppl|perplexity|wer|cer|fid|kid|mmd|.*distance|brier",
+    "max": r".*accuracy|acc\d*|f\d(score)?|fbeta.*|.*auroc|(roc|pr)?auc|auprc|m?ap\d*|.*precision|.*recall|m?iou|dice"
+    r"|jaccard.*|mcc|r2(score)?|psnr|ssim|bleu|rouge.*|ndcg|mrr|.*corr(coef)?|pearson|spearman|reward|return",
+}
+
+
+class Goal(NamedTuple):
+    """What a fit is tuned for: the monitored name, "min" or "max", and how much validation data is held out."""
+
+    monitor: str
+    mode: str
+    held_out: HeldOut
+    #: Whether anything has shown the mode. If not, it is "min", which only a differentiable value may be left at.
+    knows_mode: bool = True
 
 
 class Reading(NamedTuple):
@@ -37,7 +55,7 @@ class Monitor:
     def __init__(self, name: str) -> None:
         self.name = name
         self._bare_name, _, self._only_loader = name.partition("/dataloader_idx_")
-        self._names_seen: set[str] = set()
+        self.names_seen: set[str] = set()
 
     def counts(self, loader: int) -> bool:
         """Whether the loader with this number contributes to the monitored value."""
@@ -50,7 +68,7 @@ class Monitor:
 
         A logged number that has lost its graph is replaced by the one of `candidates` that equals it.
         """
-        self._names_seen |= {entry.name for entry in logged}
+        self.names_seen |= {entry.name for entry in logged}
         entry = next((e for e in logged if {self.name, self._bare_name} & {e.name, f"{e.name}_epoch"}), None)
         if entry is None:
             return None
@@ -66,9 +84,9 @@ class Monitor:
 
         Under the names "val_loss" and "loss", the returned loss counts even if it is not named so.
         """
-        self._names_seen |= set(output if isinstance(output, Mapping) else ())
+        self.names_seen |= set(output if isinstance(output, Mapping) else ())
         named = output.get(self._bare_name) if isinstance(output, Mapping) else None
-        value = loss_in(output) if named is None and self._bare_name in (DEFAULT_MONITOR, "loss") else named
+        value = loss_in(output) if named is None and self._bare_name in (DEFAULT_MONITOR, RETURNED_LOSS) else named
         if not (isinstance(value, int | float) or (isinstance(value, Tensor) and value.numel() == 1)):
             return None
         return Reading(_with_graph(value, ()), "returned" if named is None else "named", size=batch_size())
@@ -81,7 +99,7 @@ class Monitor:
         """The error for a validation that never gives the monitored value. It lists the names that were seen."""
         return DrMADError(
             f"Validation neither logs nor returns the monitored value {self.name!r} as one number (it gives "
-            f"{sorted(map(str, self._names_seen)) or 'no named value'}). Set monitor= to the name of a loss that "
+            f"{sorted(map(str, self.names_seen)) or 'no named value'}). Set monitor= to the name of a number that "
             "validation_step or on_validation_epoch_end logs."
         )
 
@@ -89,8 +107,8 @@ class Monitor:
         """The error for a monitored value that cannot be differentiated by the weights."""
         return DrMADError(
             f"The monitored value {self.name!r} has no graph that leads to the trained weights, so it has no "
-            "gradient. Monitor a differentiable loss, not an accuracy, and compute it with torch: NumPy, float() and "
-            "the math module drop the graph."
+            "gradient. Compute a loss in validation with torch, from the trained weights and not from an averaged "
+            "copy: NumPy, float() and the math module drop the graph."
         )
 
 
@@ -121,16 +139,26 @@ def checked_mode(mode: str | None) -> Mode | None:
     return mode  # type: ignore[return-value]
 
 
-def mode_of(fit: Fit, monitor: str, given: Mode | None) -> Mode:
-    """Whether to minimise or maximise the monitored value.
+def mode_of(fit: Fit, monitor: str, given: Mode | None) -> Mode | None:
+    """Whether to minimise or maximise the monitored value; None if nothing shows that.
 
-    It is `given`, if there is one. Otherwise it is "max" if a callback or scheduler of the Trainer maximises the
-    monitor, and "min" if none does. It raises if `given` is "min" while one does.
+    It is `given`, or else that of a callback or scheduler that watches the monitor, or else what its name suggests. It
+    raises if `given` is "min" while one of those watchers maximises it.
     """
-    maximiser = fit.maximiser_of(monitor)
+    maximiser = fit.watcher_of(monitor, "max")
     if given == "min" and maximiser:
         raise DrMADError(f"mode is 'min', but the Trainer's {maximiser} maximises {monitor!r}. Make the two agree.")
-    return given or ("max" if maximiser else "min")
+    words = re.findall(r"[a-z0-9]+", monitor.lower())
+    named = (mode for mode, pattern in _WORDS.items() if any(re.fullmatch(pattern, word) for word in words))
+    watched: Mode | None = "max" if maximiser else "min" if fit.watcher_of(monitor, "min") else None
+    return given or watched or next(named, None)
+
+
+def direction_needed(monitor: str) -> DrMADError:
+    return DrMADError(
+        f"{monitor!r} is not a differentiable loss, and nothing shows whether higher is better. Pass mode='max' or "
+        "mode='min'."
+    )
 
 
 def sign_of(mode: str) -> int:

@@ -9,16 +9,20 @@ from torch import Tensor
 
 from lightning_drmad.adapter.validation import EndHooks, Hooks
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
+from lightning_drmad.autodiff.stop_gradient import leads_to
 from lightning_drmad.errors import DrMADError, is_no_answer
 from lightning_drmad.objective.epoch import Batches, ObjectiveSource
 from lightning_drmad.objective.monitor import Reading
+from lightning_drmad.objective.shards import refuse_unknown_shards
+from lightning_drmad.objective.validation_data import with_new_workers
 from lightning_drmad.objective.validator import Validator
+from lightning_drmad.training.randomness import preserved_randomness
 
 _PRIORITY = {"logged": 2, "named": 1, "returned": 0}
 
 
-def find_source(validator: Validator) -> ObjectiveSource:
-    """Run validation on trial to find the monitored value, and raise if it is missing or has no graph.
+def find_source(validator: Validator, weights: list[Tensor]) -> ObjectiveSource:
+    """Run validation on trial to find the monitored value and any graph to `weights`. It raises if it is missing.
 
     What the steps log is preferred, then what the end of the epoch logs, and only then what the steps return. End hooks
     may have side effects, so more of them are run only while nothing logged has been found.
@@ -30,10 +34,10 @@ def find_source(validator: Validator) -> ObjectiveSource:
         # With no end hook, a returned loss settles it. The first of several trials reads one batch.
         found, by_output = _trial_epoch(validator, ends, any_will_do=not counts[ends], most=None if last or ends else 1)
         if found is not None:
-            return _verified(validator, found, by_output)
+            return _verified(validator, found, by_output, weights)
     if by_output is None:
         raise validator.monitor.missing()
-    return _verified(validator, by_output, None)
+    return _verified(validator, by_output, None, weights)
 
 
 def _trial_epoch(
@@ -94,13 +98,19 @@ def _value(validator: Validator, source: ObjectiveSource, *, with_graph: bool) -
         return epoch.total()
 
 
-def _verified(validator: Validator, source: ObjectiveSource, by_output: ObjectiveSource | None) -> ObjectiveSource:
-    """Settle a source's `sample_size` and `follows` by trying it, and check that its value has a graph.
+def _verified(
+    validator: Validator, source: ObjectiveSource, by_output: ObjectiveSource | None, weights: list[Tensor]
+) -> ObjectiveSource:
+    """Settle a source's `sample_size`, `follows` and `has_graph` by trying it.
 
-    If it has none, `by_output`, the source of the returned loss, takes its place, provided that it gives the same
+    If it has no graph, `by_output`, the source of the returned loss, takes its place, provided that it gives the same
     number.
     """
     if source.gathered:
+        fit = validator.sandbox.fit
+        for number in source.loaders:
+            with preserved_randomness(fit.device, validator.generators()):
+                refuse_unknown_shards(with_new_workers(validator.loaders[number]), fit.ranks, validator.monitor.name)
         try:
             enough = (value := _value(validator, source, with_graph=False)) is not None and bool(value.isfinite())
         except Exception as error:  # a score may need more than one batch
@@ -110,24 +120,19 @@ def _verified(validator: Validator, source: ObjectiveSource, by_output: Objectiv
         source = source if enough else source._replace(sample_size=None)
     try:
         value = _value(validator, source, with_graph=True)
-    except (RuntimeError, TypeError) as error:
+    except (RuntimeError, TypeError):
         source = source._replace(follows=False)
         try:
             value = _value(validator, source, with_graph=True)
-        except DrMADError:
-            raise
-        except (RuntimeError, TypeError):
+        except (RuntimeError, TypeError) as error:  # it can be run only without a graph
+            if isinstance(error, DrMADError) or is_no_answer(error):
+                raise
             value = None
-        if (value is None or not value.requires_grad) and by_output is None:
-            raise DrMADError(
-                f"Validation fails when it is run with a graph ({error!r}). Pass that operation plain numbers, from "
-                ".item(), or move it to a hook at the end of the epoch, after the monitored value is logged."
-            ) from error
-    if value is not None and value.requires_grad:
+    if value is not None and leads_to(value, weights):
         return source
     if by_output is not None and (same := _same_as_logged(validator, source, by_output)):
-        return _verified(validator, same, None)
-    raise validator.monitor.no_graph()
+        return _verified(validator, same, None, weights)
+    return source._replace(has_graph=False)
 
 
 def _same_as_logged(

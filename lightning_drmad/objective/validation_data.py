@@ -89,6 +89,38 @@ class TuningSample(NamedTuple):
         return validation_batches(loader, limit, self.held_out, ranks, self)
 
 
+@dataclass
+class HeldOutSample:
+    """The held-out examples, as if they were the tuning data. They are dealt into `groups`, and one may be `left_out`.
+
+    Reading it sets `units`, the number of rows or batches that there were to deal. With `padded`, a short batch is
+    filled with repeats, for a step that works for one size only.
+    """
+
+    held_out: HeldOut
+    groups: int
+    left_out: int | None = None
+    padded: bool = False
+    units: int = 0
+
+    def batches(self, number: int, loader: Any, limit: float, ranks: Ranks) -> Iterator[ValidationBatch]:
+        return validation_batches(loader, limit, self.held_out, ranks, self)
+
+    def kept(self, units: Iterable[Any]) -> Iterator[Any]:
+        for place, unit in enumerate(units):
+            self.units = max(self.units, place + 1)
+            if place % self.groups != self.left_out:
+                yield unit
+
+    def of_draws(self, draws: list[_Draw]) -> list[_Draw]:
+        held = [draw._replace(held_out=False) for draw in draws if draw.held_out]
+        if self.held_out.unit != ROWS or not held:
+            return list(self.kept(held))
+        size = max(len(draw.indices) for draw in draws)
+        parts = BatchSampler(list(self.kept(_examples_of(held))), size, drop_last=False)
+        return [_Draw(list(islice(cycle(x), size)), False, len(x) / size) if self.padded else _Draw(x) for x in parts]
+
+
 class _Draw(NamedTuple):
     """The example indices of a batch that has yet to be read. The other fields are as in `ValidationBatch`."""
 
@@ -111,7 +143,7 @@ def _fixed_choice(count: int, chosen: int) -> list[bool]:
 
 
 def validation_batches(
-    loader: Any, limit: float, held_out: HeldOut, ranks: Ranks, sample: TuningSample | None = None
+    loader: Any, limit: float, held_out: HeldOut, ranks: Ranks, sample: TuningSample | HeldOutSample | None = None
 ) -> Iterator[ValidationBatch]:
     """This rank's batches from one loader, each marked as held out or not.
 
@@ -120,7 +152,10 @@ def validation_batches(
     """
     loader, as_it_is = with_new_workers(loader), not held_out.fraction and ranks.size == 1 and sample is None
     if as_it_is or not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
-        return _own_batches(loader, batch_limit(loader, limit, 1), held_out)
+        batches = _own_batches(loader, batch_limit(loader, limit, 1), held_out)
+        if isinstance(sample, HeldOutSample):
+            return sample.kept(batch._replace(held_out=False) for batch in batches if batch.held_out)
+        return batches
     sampler, size = loader.batch_sampler.sampler, loader.batch_sampler.batch_size
     # A sampler that we do not know may shard already, so every rank then takes all that its own yields.
     whole = type(sampler) in WHOLE_SAMPLERS
@@ -133,7 +168,9 @@ def validation_batches(
         draws = [draw._replace(held_out=held_out.holds_batch(index, len(draws))) for index, draw in enumerate(draws)]
     elif held_out.fraction and draws:
         draws = _split_held_out(draws, held_out, size, drop_last=loader.batch_sampler.drop_last)
-    if sample is not None:
+    if isinstance(sample, HeldOutSample):
+        draws = sample.of_draws(draws)
+    elif sample is not None:
         draws = _sampled([draw for draw in draws if not draw.held_out], sample)
     mine = draws[ranks.rank % sharers :: sharers]
     mine += [draw._replace(share=0) for draw in draws[:1]] * (math.ceil(len(draws) / sharers) - len(mine))
@@ -190,9 +227,13 @@ def _split_held_out(draws: list[_Draw], held_out: HeldOut, size: int, *, drop_la
     return parted
 
 
+def _examples_of(draws: list[_Draw]) -> list[Any]:
+    return [example for draw in draws for example in draw.indices[: round(draw.share * len(draw.indices))]]
+
+
 def _sampled(draws: list[_Draw], sample: TuningSample) -> list[_Draw]:
     """The sample's batches. They take examples from all over the set, which may be sorted by class or time."""
-    examples = [example for draw in draws for example in draw.indices[: round(draw.share * len(draw.indices))]]
+    examples = _examples_of(draws)
     size = len(draws[0].indices) if draws else 1
     count = math.ceil(sample.size / size) * size
     if count >= len(examples):

@@ -10,28 +10,20 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from lightning_drmad.adapter.logged_metrics import as_numbers
+from lightning_drmad.adapter.validation import EndHooks
 from lightning_drmad.autodiff.derivatives import ObjectiveGradient, naming_autograd_failures
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
 from lightning_drmad.autodiff.stop_gradient import total_derivative
 from lightning_drmad.errors import DivergenceError
-from lightning_drmad.objective.epoch import Batches, ObjectiveSource, counted
+from lightning_drmad.objective.epoch import Batches, counted
 from lightning_drmad.objective.gathering import CarriesState, batch_derivative, gathered_gradient
-from lightning_drmad.objective.shards import refuse_unknown_shards
-from lightning_drmad.objective.source import find_source
-from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut, Sample, with_new_workers
-from lightning_drmad.objective.validator import FirstBatches, Validator
+from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut, HeldOutSample, Sample
+from lightning_drmad.objective.validator import FirstBatches, Validator, Watched
 from lightning_drmad.tensors import accumulate, copy_of, zeros_for_none
 from lightning_drmad.training.module_state import LeftoverGraphs
-from lightning_drmad.training.randomness import RandomState, preserved_randomness
+from lightning_drmad.training.randomness import RandomState
 from lightning_drmad.training.sandbox import Sandbox
-
-
-class Goal(NamedTuple):
-    """What a fit is tuned for: the monitored name, "min" or "max", and how much validation data is held out."""
-
-    monitor: str
-    mode: str
-    held_out: HeldOut
 
 
 class Evaluation(NamedTuple):
@@ -56,15 +48,14 @@ class Objective:
     `evaluate` and `value` cover the validation data, and every rank must call them together. The methods whose names
     start with `sample` normally read only the first batch or so, which is cheap enough for checks.
 
-    `source` and `read` may come from an earlier objective of the same fit, to save finding the source and reading the
-    first batches again. See `Validator` for `accepts_swapped_weights` and `random`.
+    `watched` comes from `choose`. `read` may come from an earlier objective of the same fit, to save reading the first
+    batches again. See `Validator` for `accepts_swapped_weights` and `random`.
     """
 
     def __init__(
         self,
         sandbox: Sandbox,
-        monitor: str,
-        source: ObjectiveSource | None = None,
+        watched: Watched,
         *,
         held_out: HeldOut = NONE_HELD_OUT,
         accepts_swapped_weights: bool = False,
@@ -74,12 +65,10 @@ class Objective:
         self._sandbox, self._module, self._ranks, self.held_out = sandbox, sandbox.module, sandbox.fit.ranks, held_out
         read = {} if read is None else read
         self.validator = Validator(
-            sandbox, monitor, read, accepts_swapped_weights=accepts_swapped_weights, random=random
+            sandbox, watched, read, accepts_swapped_weights=accepts_swapped_weights, random=random
         )
-        self._monitor, self.source = self.validator.monitor, source or find_source(self.validator)
-        for number in self.source.loaders if self.source.gathered and source is None else ():
-            with preserved_randomness(sandbox.fit.device, self.validator.generators()):
-                refuse_unknown_shards(with_new_workers(self.validator.loaders[number]), self._ranks, monitor)
+        assert watched.source is not None
+        self._monitor, self.source, self.sign = self.validator.monitor, watched.source, watched.sign
         #: Whether `evaluate` sees the very batches that Lightning does.
         self.is_whole = not held_out.fraction and self._ranks.size == 1
 
@@ -111,6 +100,10 @@ class Objective:
     def whole_value(self, most: int | None = None) -> float | None:
         """The value as Lightning would log it on one device: nothing held out, and at `most` so many batches each."""
         return self._total(partial(self.validator.batches, self.source.loaders, most=most), float, with_graph=False)
+
+    def metrics(self) -> dict[str, float]:
+        """All that validation logs on all its data. Callbacks' end hooks run only if the monitored value needs them."""
+        return as_numbers(self.validator.lightnings_own_figures(max(self.source.ends, EndHooks.MODULE)))
 
     def value(self, sample: Sample | None = None) -> float:
         """The objective on the tuning data or a `sample` of it, without its gradient."""
@@ -232,7 +225,7 @@ class Objective:
 
         Every rank takes all the batches, and the held-out ones are an epoch of their own.
         """
-        sample = sample if self.source.sample_size else None
+        sample = sample if self.source.sample_size or isinstance(sample, HeldOutSample) else None
 
         def part(held_out: bool) -> Batches:
             batches = self.validator.batches(self.source.loaders, held_out=self.held_out, sample=sample)

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
-from lightning_drmad.adapter.validation import Hooks, as_one_device, lightnings_own_figures, validating
+from lightning_drmad.adapter.steps import validating_by_training_step
+from lightning_drmad.adapter.validation import EndHooks, Hooks, as_one_device, lightnings_own_figures, validating
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
+from lightning_drmad.objective.averaged_copies import Copies, as_their_sources
 from lightning_drmad.objective.epoch import Batches, Epoch, ObjectiveSource
 from lightning_drmad.objective.monitor import Monitor
 from lightning_drmad.objective.shards import joined
@@ -33,6 +35,20 @@ from lightning_drmad.training.weights import keeping_weights
 FirstBatches = dict[tuple[tuple[int, ...], int | None], list[tuple[int, ValidationBatch]]]
 
 
+class Watched(NamedTuple):
+    """One value that validation gives, and how validation is run for it."""
+
+    name: str
+    #: −1 if it is to be raised, and otherwise 1.
+    sign: float = 1
+    #: The averaged copies that compute with their sources' weights.
+    copies: Copies = ()
+    #: Whether the training step, in evaluation mode, stands in for the validation step.
+    by_training_step: bool = False
+    #: None until it has been found.
+    source: ObjectiveSource | None = None
+
+
 class Validator:
     """Supplies a fit's validation batches, and opens epochs over them that leave no trace.
 
@@ -44,13 +60,14 @@ class Validator:
     def __init__(
         self,
         sandbox: Sandbox,
-        monitor: str,
+        watched: Watched,
         read: FirstBatches,
         *,
         accepts_swapped_weights: bool,
         random: RandomState | None,
     ) -> None:
-        self.sandbox, self.monitor, self._fit = sandbox, Monitor(monitor), sandbox.fit
+        self.sandbox, self.monitor, self._fit = sandbox, Monitor(watched.name), sandbox.fit
+        self.watched = watched
         self._accepts_swapped_weights, self._random = accepts_swapped_weights, random
         self._cache = read
         with preserved_randomness(self._fit.device):
@@ -107,14 +124,18 @@ class Validator:
         parameters = list(self._fit.module.parameters())
         gradients = [parameter.grad for parameter in parameters]  # a step may call backward, for its inputs' sake
         state = self.sandbox.new_state(parameters if hooks.may_swap_weights() else (), others=hooks.within_reach())
-        with preserved_randomness(self._fit.device, self.generators()):
+        with preserved_randomness(self._fit.device, self.generators()), ExitStack() as undo:
             try:
+                undo.enter_context(as_their_sources(self._fit.module, self.watched.copies))
+                if self.watched.by_training_step:
+                    undo.enter_context(validating_by_training_step(self._fit, self.monitor.name))
                 for parameter in parameters:
                     parameter.grad = None
                 if self._random is not None:
                     self._random.restore(self._fit.device)
                 yield
             finally:
+                undo.close()
                 state.restore()
                 for parameter, gradient in zip(parameters, gradients):
                     parameter.grad = gradient
@@ -151,6 +172,10 @@ class Validator:
 
     def lightnings_own_figure(self, source: ObjectiveSource, most: int | None) -> Any:
         """What Lightning's own validation loop logs under the monitored name, on one device; None if nothing."""
-        hooks, loaders = Hooks(self._fit, source.ends), [with_new_workers(loader) for loader in self.loaders]
+        return self.lightnings_own_figures(source.ends, most).get(self.monitor.name)
+
+    def lightnings_own_figures(self, ends: EndHooks, most: int | None = None) -> dict[str, Any]:
+        """All that Lightning's own validation loop logs with these end hooks, on one device."""
+        hooks, loaders = Hooks(self._fit, ends), [with_new_workers(loader) for loader in self.loaders]
         with self._without_trace(hooks):
-            return lightnings_own_figures(self._fit, hooks, loaders, self.limit(most)).get(self.monitor.name)
+            return lightnings_own_figures(self._fit, hooks, loaders, self.limit(most))

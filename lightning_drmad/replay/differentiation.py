@@ -11,13 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_drmad.adapter.loggers import say
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.hyperparameters.declarations import Declarations
-from lightning_drmad.objective.epoch import ObjectiveSource
+from lightning_drmad.objective.choice import Choice, choose
 from lightning_drmad.objective.hook_tensor_check import HookTensors
 from lightning_drmad.objective.logged_value_check import warnings_about_the_fit
+from lightning_drmad.objective.monitor import Goal, Monitor
 from lightning_drmad.objective.regrouping import with_its_unit
-from lightning_drmad.objective.validation_objective import Goal, Objective
+from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.objective.validator import FirstBatches
 from lightning_drmad.replay.recorder import Recorder
 from lightning_drmad.replay.recording import Probe, Recording, ReplayableFeed
@@ -91,7 +93,7 @@ class Differentiation(Recorder):
     ) -> None:
         fit, self._goal, self._self_check, self._bitwise = feed.fit, goal, options.self_check, options.replays_bitwise
         self._is_first_fit, self._held = self._bitwise is None, options.held
-        self._objective_source: ObjectiveSource | None = None
+        self._choice: Choice | None = None
         self._hook_tensors: HookTensors | None = None
         self._first_batches: FirstBatches = {}  # for the early checks only: the data may change as training goes on
         size = bytes_of([p for p in fit.module.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)])
@@ -106,15 +108,13 @@ class Differentiation(Recorder):
     ) -> Iterator[tuple[StepReplay, Objective]]:
         """Open a sandbox, and yield the step replay and the objective that work inside it."""
         with sandboxed(Sandbox(recording.fit, recording.weights, recording.weights.parameters)) as sandbox:
-            objective = Objective(
-                sandbox,
-                self._goal.monitor,
-                self._objective_source,
-                held_out=self._goal.held_out,
-                random=random,
-                read=read,
-            )
-            self._objective_source = objective.source
+            if self._choice is None:
+                self._choice = choose(sandbox, self._goal, recording.weights.parameters, read, follows_averages=False)
+                if self._is_first_fit and (sentence := self._choice.describe()):
+                    say(recording.fit.trainer, sentence)
+            if self._choice.loss is None:
+                raise Monitor(self._goal.monitor).no_graph()
+            objective = Objective(sandbox, self._choice.loss, held_out=self._goal.held_out, random=random, read=read)
             if self._is_first_fit and self._hook_tensors is None:
                 self._hook_tensors = HookTensors(objective)
             yield StepReplay(sandbox, recording), objective
@@ -195,7 +195,7 @@ class Differentiation(Recorder):
             seconds,
             self._bitwise,
             lazy,
-            self._goal.mode,
+            "max" if objective.sign < 0 else "min",
             device_measures(fit.device),
             recording.weights.effects.settings(),
         )

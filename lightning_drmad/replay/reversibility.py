@@ -36,6 +36,11 @@ def refuse_to_reverse(fit: Fit, declared: Declarations, reverse: Reverse, held: 
 
     The declarations named in `held` need no hypergradient.
     """
+    if fit.optimizers[1:]:
+        raise DrMADError(
+            "DrMAD cannot reverse a fit with several optimizers. Online tunes those, within one fit or over a few: "
+            "MetaTrainer(new_trainer, Online(), fits=5)."
+        )
     if not fit.module.automatic_optimization:
         raise DrMADError(
             "Manual optimization is not supported by DrMAD, which must replay each update of the weights. Use Online, "

@@ -76,7 +76,9 @@ def standing_out(scores: Tensor, *, descending: bool) -> list[int]:
 
 def about_the_weights(result: Result) -> str | None:
     """A sentence if the model did not end with the last weights of its training; otherwise None."""
-    last = result.history[-1]
+    last = result.history[-1] if result.online else {}
+    if result.refit is None and result.checkpoint:
+        return f"The model holds the weights of the best checkpoint, {result.checkpoint}."
     if "weights_from" in last:
         return (
             f"The model ends with its averaged weights from step {last['weights_from']:,}. They did better in "
@@ -91,14 +93,18 @@ def about_the_weights(result: Result) -> str | None:
 
 def next_steps(result: Result) -> list[str]:
     """What to do with the result, as sentences."""
+    if result.averaged_untuned:
+        return ["Keep your own settings. The model holds an average of their fit's weights, which did best of all."]
     if not result.online and not result.best_step:
         return ["Tuning did not help, so keep your own settings. The model holds the untuned fit's weights."]
     steps = ["Judge the model on test data. It is already trained, and the validation data has steered its tuning."]
     steps += filter(None, [about_the_weights(result)])
     if any(entry["warnings"] for entry in result.history):
         steps.append("Read the warnings. Each says what happened.")
-    if result.settings:
+    if result.settings and result.verdict == "better":
         steps.append("To start the next fit closer, copy the tuned settings into your config.")
+    elif result.settings:
+        steps.append("Before you copy the settings, note that nothing has shown them to be better than your own.")
     if any("index" in result.examples(name) for name in result.names_of_example_weights()):
         steps.append("Look at the most suspect examples, and correct or remove those that are wrong.")
     if not result.online and result.refit is None and not result.names_of_example_weights():

@@ -89,6 +89,8 @@ class Logs:
             return
         scalars = {f"meta/{name}": x + 0 for name, x in entry.items() if isinstance(x, int | float)}
         scalars |= {f"meta/settings/{key}": number for key, number in entry.get("settings", {}).items()}
+        metrics = entry.get("scores", entry).get("metrics", {})
+        scalars |= {f"meta/metrics/{name}": number for name, number in metrics.items() if number is not None}
         tensors = {f"meta/values/{key}": value for key, value in values.items()}
         tensors |= {f"meta/hypergradients/{key}": value for key, value in hypergradients.items()}
         for name, tensor in tensors.items():
@@ -115,14 +117,14 @@ class Logs:
         return nullcontext() if self._logger is None else kept_open(self._logger, self._logger.log_metrics)
 
     @_survives_failure
-    def online_job_done(self, result: Result, *, whole_history: bool) -> None:
-        """Log the test metrics of an `Online` job, and finalise the logger.
+    def one_fit_done(self, result: Result, *, whole_history: bool) -> None:
+        """Log the test metrics of a job that is one fit, and finalise the logger.
 
         With `whole_history`, every entry and the values are logged, for a fit that ran in other processes and so could
         not log them itself.
         """
         last = result.history[-1]
-        tested = {name: x for name, x in last.items() if name.startswith("test_") or name == "step"}
+        tested = {name: x for name, x in last.items() if name.startswith("test_") or name in ("step", "metrics")}
         for entry in result.history if whole_history else [tested]:
             self.step_done(entry, {}, {}, at=entry.get("training_steps", last["training_steps"]))
         if whole_history:
@@ -145,6 +147,8 @@ class Logs:
 
             run.summary.update({"best_step": result.best_step, "n_hyperparameters": result.n_hyperparameters})
             run.summary.update({f"settings/{key}": number for key, number in result.settings.items()})
+            run.summary.update({f"metrics/{name}": number for name, number in result.metrics.items()})
+            run.summary.update({"verdict": result.verdict} if result.verdict else {})
             result.log_examples(self._logger)
             artifact = wandb.Artifact(
                 "values-" + re.sub(r"[^A-Za-z0-9_.-]", "-", run.id)[:_LONGEST_ID], type="hyperparameters"

@@ -18,7 +18,7 @@ from lightning_drmad.hyperparameters.declarations import owner_of
 from lightning_drmad.hyperparameters.kind import OFF, Hyperparameter
 from lightning_drmad.reporting.changes import Spread, kind_of, spreads
 from lightning_drmad.reporting.result import Result
-from lightning_drmad.reporting.summary import label_of, measures
+from lightning_drmad.reporting.summary import is_budget, label_of, measures
 
 _MOST_LAYERS, _MOST_LEVELS, _PANELS_IN_A_ROW = 40, 10, 3
 
@@ -57,7 +57,9 @@ def x_positions(result: Result) -> list[int]:
 
 def draw_series(axes: Axes, result: Result, name: str, label: str | None = None, **style: Any) -> Any:
     """Plot one measure of the history, and return the line."""
-    (line,) = axes.plot(x_positions(result), series(result, name), marker=".", label=label or label_of(name), **style)
+    (line,) = axes.plot(
+        x_positions(result), series(result, name), marker=".", label=label or label_of(name, result), **style
+    )
     axes.set_xlabel("training step" if result.online else "tuning step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if name == "test_error":
@@ -77,7 +79,8 @@ def draw_image(axes: Axes, image: Tensor, title: str, scale: str | None = None, 
 def curves(result: Result) -> Figure:
     """Plot the losses and up to two test metrics over the meta-steps, and mark the chosen step."""
     names = measures(result)
-    losses = [name for name in names if name.endswith("loss")]
+    on_another_scale = ("test_loss",) if is_budget(result) and "loss" not in result.monitor else ()
+    losses = [name for name in names if name.endswith("loss") and name not in on_another_scale]
     groups = [losses, *([name] for name in names if name not in losses)][:3]
     figure, axes = panels(len(groups), width=5)
     for panel, group in zip(axes, groups):

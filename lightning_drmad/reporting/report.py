@@ -70,16 +70,19 @@ def write_report(
     import jinja2
 
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__ or "", "."), autoescape=True)
-    columns = {name: summary.label_of(name) for name in summary.measures(result)}
+    columns = {name: summary.label_of(name, result) for name in summary.measures(result)}
     on_device = {name: label for name, label in _DEVICE_COLUMNS.items() if name in result.history[0]}
+    costs = {name: label for name, label in _COST_COLUMNS.items() if any(name in entry for entry in result.history)}
     page = environment.get_template("report.html").render(
         title=title,
         result=result,
         headline=summary.headline(result),
+        verdict=summary.verdict(result),
+        table=summary.table_of_measures(result),
         first_settings=result.history[0].get("settings", {}),
         measures=columns,
         compared=summary.compared(result),
-        columns=(_ONLINE_COLUMNS if result.online else columns | _COST_COLUMNS) | on_device,
+        columns=(_ONLINE_COLUMNS if result.online else columns | costs) | on_device,
         shown=summary.shown,
         warnings=summary.warnings_by_step(result),
         pictures=_pictures(result, with_map=input_names is None),

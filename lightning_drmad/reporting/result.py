@@ -6,11 +6,12 @@ import math
 import os
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
 from lightning_drmad.adapter.loggers import wandb_run
@@ -35,12 +36,18 @@ class Result:
             strengths.
         history: A dict of losses, diagnostics and costs for each meta-step, which is one fit and one update of the
             values. Step 0 is untuned.
-        best_step: The index of the chosen step in `history`. 0 means that tuning did not help.
+        best_step: The index of the chosen step in `history`. 0 means that the values are the untuned ones.
         kinds: For each declared name, the class name of its kind, such as "L2".
         online: Whether it comes from `Online`. The history is then that of one fit: its start, each update, and its
             end, which is `best_step`.
         mode: "min" if tuning lowered the monitored value, and "max" if it raised it.
         refit: After `refit=True`, the test metrics of the model that was trained last; otherwise None.
+        monitor: The name of the monitored value.
+        metrics: All that validation logs, for the model that tuning chose. A refit does not change them.
+        comparison: The figures behind `verdict`: the "difference" in the monitor, its "interval", and the "untuned"
+            and "tuned" numbers. It is None if there was no untuned fit to compare with.
+        checkpoint: The path of the winning fit's best checkpoint, if the model holds that one's weights.
+        averaged_untuned: Whether the winner is an average of the untuned fit's weights.
 
     Example:
         >>> from lightning.pytorch import Trainer
@@ -62,9 +69,28 @@ class Result:
     online: bool = False
     mode: str = "min"
     refit: dict[str, float] | None = None
+    monitor: str = "val_loss"
+    metrics: dict[str, float] = field(default_factory=dict)
+    comparison: dict[str, Any] | None = None
+    checkpoint: str | None = None
+    averaged_untuned: bool = False
 
     def __str__(self) -> str:
         return summary(self)
+
+    @property
+    def verdict(self) -> str | None:
+        """How the best tuned fit did against the untuned one: "better", "worse" or "unclear". A lone fit has None."""
+        return self.comparison["verdict"] if self.comparison else None
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The history's entry for the model that tuning chose."""
+        entry = self.history[self.best_step]
+        if not self.averaged_untuned:
+            return entry
+        scores = entry["averaged"]["scores"]
+        return entry | entry["averaged"] | {"val_loss": scores["tuning"], "held_out_loss": scores["held_out"]}
 
     @property
     def settings(self) -> dict[str, float]:
@@ -142,7 +168,7 @@ def history_entry(
     entry = {"step": step, "val_loss": None, "held_out_loss": None, "diverged": False, "warnings": [], **measures}
     entry |= {"value_mean": float(everything.mean()), "value_std": float(everything.std(correction=0))}
     entry |= {"seconds": seconds, "peak_memory_mb": _peak_memory_mb()}
-    return {name: None if isinstance(x, float) and not math.isfinite(x) else x for name, x in entry.items()}
+    return apply_to_collection(entry, float, lambda number: number if math.isfinite(number) else None)
 
 
 def on_cpu(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from lightning_drmad.reporting.changes import about_examples, about_the_weights, spreads
+from lightning_drmad.reporting.verdict import in_words
 
 if TYPE_CHECKING:
     from lightning_drmad.reporting.result import Result
@@ -19,8 +20,15 @@ def measures(result: Result) -> list[str]:
     return [name for name in names if first.get(name) is not None]
 
 
-def label_of(name: str) -> str:
+def is_budget(result: Result) -> bool:
+    """Return whether the history is that of a budget of `Online` fits, whose losses are the monitor's own numbers."""
+    return "leads" in result.history[0]
+
+
+def label_of(name: str, result: Result | None = None) -> str:
     """Return the label that a reader sees for a key of the history."""
+    if result is not None and is_budget(result) and name in ("val_loss", "held_out_loss"):
+        return f"{result.monitor}, {'tuning part' if name == 'val_loss' else 'held out'}"
     return {"val_loss": "validation loss", "held_out_loss": "held-out loss"}.get(name, name.replace("_", " "))
 
 
@@ -38,10 +46,34 @@ def compared(result: Result) -> dict[str, dict[str, Any]]:
 
     A result of `Online` has only the final one, since its first entry is an untrained model, not an untuned one.
     """
-    best = result.history[result.best_step]
     if result.online:
-        return {"final": best}
-    return {"untuned": result.history[0], "best": best} | ({"refit": result.refit} if result.refit else {})
+        return {"final": result.chosen}
+    more = {"checkpoint": result.chosen.get("at_checkpoint"), "refit": result.refit}
+    return {"untuned": result.history[0], "best": result.chosen} | {title: x for title, x in more.items() if x}
+
+
+def table_of_measures(result: Result) -> dict[str, list[str]]:
+    """Return the text of each row, by label, with a cell for each of the `compared`.
+
+    What validation logs comes first. If there is any, it stands in for the losses on parts of the validation data.
+    """
+    entries = compared(result).values()
+    metrics = [entry.get("scores", entry).get("metrics", {}) for entry in entries]
+    rows = {name: [shown(name, each.get(name)) for each in metrics] for name in result.metrics}
+    for name in measures(result):
+        if not (result.metrics and (name == "val_loss" or (name == "held_out_loss" and is_budget(result)))):
+            rows[label_of(name)] = [shown(name, entry.get(name)) for entry in entries]
+    return rows
+
+
+def verdict(result: Result) -> str | None:
+    """Return one sentence on whether tuning helped, or on how to find out."""
+    if result.online:
+        return (
+            "This fit had no control, so it cannot say whether tuning helped. To find out, run "
+            "MetaTrainer(new_trainer, Online(), fits=2)."
+        )
+    return in_words(result.comparison) if result.comparison else None
 
 
 def headline(result: Result) -> str:
@@ -49,9 +81,12 @@ def headline(result: Result) -> str:
     if result.online:
         updates = sum(not entry["diverged"] and entry.get("event") != "search" for entry in result.history[1:-1])
         steps = result.history[-1]["training_steps"]
-        return (
-            f"Tuned {result.n_hyperparameters:,} hyperparameters in {updates} updates, within {steps:,} training steps."
-        )
+        moved = result.history[-1].get("moved", result.n_hyperparameters)
+        count = f"{moved:,} of " * (moved < result.n_hyperparameters) + f"{result.n_hyperparameters:,}"
+        return f"Tuned {count} hyperparameters in {updates} updates, within {steps:,} training steps."
+    if is_budget(result):
+        winner = "an average of the untuned fit's weights" if result.averaged_untuned else "the untuned fit"
+        return f"Ran {len(result.history)} fits, and kept {f'fit {result.best_step}' if result.best_step else winner}."
     if len(result.history) == 1:
         return f"Tuned {result.n_hyperparameters:,} hyperparameters for no steps, so they have their starting values."
     chosen = f"kept those of step {result.best_step}" if result.best_step else "none beat the untuned step 0"
@@ -70,12 +105,15 @@ def warnings_by_step(result: Result) -> dict[str, list[int]]:
 
 def summary(result: Result) -> str:
     """Return what printing a result shows: the headline, the measures, what changed and a count of warnings."""
-    entries = compared(result)
-    lines = [headline(result), " " * 18 + "".join(f"{title:>10}" for title in entries)]
-    for name in measures(result):
-        lines.append(f"  {label_of(name):<16}" + "".join(f"{shown(name, e.get(name)):>10}" for e in entries.values()))
+    rows = table_of_measures(result)
+    width = max([16, *map(len, rows)])
+    lines = [*filter(None, [headline(result), verdict(result)])]
+    lines.append(" " * (width + 2) + "".join(f"{title:>11}" for title in compared(result)))
+    lines += [f"  {label:<{width}}" + "".join(f"{cell:>11}" for cell in cells) for label, cells in rows.items()]
     first = result.history[0].get("settings", {})
-    lines += _at_most([f"  {key}: {first.get(key, 0):.3g} -> {number:.3g}" for key, number in result.settings.items()])
+    lines += _at_most(
+        [f"  {key}: {first.get(key, 0):.3g} -> {number:.3g}" for key, number in changed_settings(result).items()]
+    )
     described = "  {0.key}: a typical {0.unit} of {1:.2g}, from {2:.2g} to {3:.2g}"
     lines += _at_most([described.format(each, *each.quantiles(0.5, 0, 1)) for each in spreads(result)])
     singles = (name for name in result.names_of_example_weights() if "index" in result.examples(name))
@@ -84,6 +122,11 @@ def summary(result: Result) -> str:
     if warned := warnings_by_step(result):
         lines.append(f"  The report lists {len(warned)} warning{'s' * (len(warned) > 1)}.")
     return "\n".join(lines)
+
+
+def changed_settings(result: Result) -> dict[str, float]:
+    first = result.history[0].get("settings", {})
+    return {key: number for key, number in result.settings.items() if number != first.get(key)}
 
 
 def _at_most(lines: list[str]) -> list[str]:

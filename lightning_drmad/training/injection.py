@@ -61,8 +61,11 @@ class Observer:
     def on_overflow(self) -> None:
         """Called in place of `on_gradient` when the gradient scaler will skip this step."""
 
-    def on_gradient(self) -> None:
-        """Called once the gradient includes the penalties, before `on_before_optimizer_step` and clipping."""
+    def on_several_losses(self) -> None:
+        """Called after each batch in which the optimizers did not all follow one loss, as those of a GAN do not."""
+
+    def on_gradient(self, optimizer: int) -> None:
+        """Called once this optimizer's gradient includes the penalties, before the user's hooks and clipping."""
 
     def before_update(self, step: int) -> None:
         """Called just before the optimizer's update, with the gradient complete and clipped.
@@ -70,10 +73,11 @@ class Observer:
         Under a weight map, the parameters hold the unmapped tensors at this point: see `TrainedWeights`.
         """
 
-    def on_rate(self, applied: float) -> None:
+    def on_rate(self, optimizer: int, applied: float) -> None:
         """Called with the highest rate of the update that follows, if the rate is tuned."""
 
-    def after_update(self, steps_taken: int) -> None: ...
+    def after_update(self, steps_taken: int) -> None:
+        """Called after the update, or with several optimizers, after the last of a batch."""
 
     def finish(self) -> dict[str, Any] | None:
         """Called when training ends. Returns the observer's findings as tensors and plain data, if it has any."""
@@ -114,6 +118,7 @@ class Injection:
         self._history = History(dict(resumed.get("origins", {})), set(every_name if reached is None else reached))
         self._losses_in_window = 0
         self._has_loss = False
+        self._backward_passes, self._stepped = 0, set[int]()  # in this batch
         self._draws: Draws | None = None
         self._in_step = False  # an optimizer such as LBFGS may ask for the same batch's loss again
         self._during_update = fit.patches.enter_context(ExitStack())
@@ -129,33 +134,44 @@ class Injection:
             around_backward(fit, partial(Declarations(declared.on_step).around_step, fit.module, values, {}, None))
         if declared.on_optimizer:
             defer_rate_monitors(fit, self._monitors.append)
-        if self._stated is not None and resumed.get("own_rates"):
-            self._stated.was_set = resumed["rate_was_set"]
+        if self._stated and resumed.get("own_rates"):
+            for stated in self._stated:
+                stated.was_set = resumed["rate_was_set"]
             after_train_start(fit, partial(self._notice_a_new_rate, resumed["own_rates"]))
 
+    @property
+    def weights(self) -> TrainedWeights | None:
+        """None until the first batch."""
+        return self._weights
+
     def _follow_optimizer(self) -> None:
-        """Reads the user's configured settings from the fit's optimizer, which may have been rebuilt."""
+        """Reads the user's configured settings from the fit's optimizers, which may have been rebuilt."""
         fit, names = self._fit, self._declared.tuned_settings
-        self._optimizer, self._stated = fit.optimizer, StatedRates(fit) if "lr" in names else None
-        own = own_settings(fit.optimizer, names)
+        self._optimizers = list(fit.optimizers)
+        self._stated = [StatedRates(fit, optimizer) for optimizer in fit.optimizers if "lr" in names]
+        own = own_settings(fit.optimizers, names)
         self._layout = Layout(fit.module, self._feed.example_count, fit.planned_steps, own)
 
+    @property
+    def _has_several(self) -> bool:
+        return len(self._optimizers) > 1
+
     def _rates(self) -> list[float]:
-        return [float(group["lr"]) for group in self._optimizer.param_groups] if self._stated else []
+        return [float(group["lr"]) for optimizer in self._optimizers for group in optimizer.param_groups]
 
     def _notice_a_new_rate(self, saved: list[float]) -> None:
-        if self._stated is not None and self._rates() != saved:
-            self._stated.was_set = True
+        for stated in self._stated if self._rates() != saved else ():
+            stated.was_set = True
 
-    def _tuned_settings(self, *, for_user: bool = True) -> AbstractContextManager[None]:
-        """A context in which the optimizer holds the settings of the coming update."""
+    def _tuned_settings(self, number: int, *, for_user: bool) -> AbstractContextManager[None]:
+        """A context in which the optimizer with this number holds the settings of the coming update."""
         if self._weights is None or self.observer is None or not self._weights.effects.tuned_settings:
             return nullcontext()
-        tuned = self._weights.effects.factors_at(self._steps_taken)
-        factors = {name: [factor] * len(self._optimizer.param_groups) for name, factor in tuned.items()}
-        if self._stated is not None and self.observer.spares_stated_rates:
-            factors["lr"] = self._stated.factors(tuned["lr"])
-        return multiplied(self._optimizer, factors, for_user=for_user)
+        optimizer, tuned = self._optimizers[number], self._weights.effects.factors_at(self._steps_taken, number)
+        factors = {name: [factor] * len(optimizer.param_groups) for name, factor in tuned.items()}
+        if self._stated and self.observer.spares_stated_rates:
+            factors["lr"] = self._stated[number].factors(tuned["lr"])
+        return multiplied(optimizer, factors, for_user=for_user)
 
     def _start(self) -> Observer:
         """Creates the observer just before the first training step, and attaches the weights unless some are lazy."""
@@ -174,7 +190,7 @@ class Injection:
         others = {name: kind for name, kind in declared.items() if name not in declared.in_loss}
         values.update(starting_values(others, self._layout, values, extend=self._weights is not None))
         unmapped, self._resumed = self._resumed.get("unmapped", {}), {}
-        self._weights = TrainedWeights(self._fit.optimizer, declared, values, self._layout, unmapped, self._history)
+        self._weights = TrainedWeights(self._fit.optimizers, declared, values, self._layout, unmapped, self._history)
         observer.on_weights(self._weights)
 
     def _attach_again(self) -> None:
@@ -187,10 +203,11 @@ class Injection:
         self._attach(self.observer)
 
     def _on_training_step(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        fit, is_rebuilt = self._fit, self._fit.optimizer is not self._optimizer
+        fit, is_rebuilt = self._fit, self._fit.optimizers != self._optimizers
         if is_rebuilt:
             self._follow_optimizer()
-        if is_rebuilt and self._weights is not None:
+        # Within a step, several optimizers may each freeze the others' parameters.
+        if self._weights is not None and (is_rebuilt or (self._has_several and not self._weights.are_current())):
             self._attach_again()
         observer = self.observer or self._start()
         opens_window = fit.batch_index % fit.trainer.accumulate_grad_batches == 0
@@ -200,11 +217,20 @@ class Injection:
         observer.before_loss(arguments[0], draws, opens_window and not self._in_step)
         example_weights = self._declared.example_weights(self._values, example_indices(draws))
         applied = self._declared.around_step(fit.module, self._values, example_weights, arguments[0])
-        with applied, nullcontext() if self._is_manual else self._tuned_settings():
+        with applied, nullcontext() if self._is_manual else self._tuned_settings(0, for_user=True):
             output = step(*arguments)
         if not self._is_manual:
             self._note_loss(loss_in(output))
+        if self._has_several:
+            self._end_batch(observer)
         return output
+
+    def _end_batch(self, observer: Observer) -> None:
+        if self._backward_passes > 1 or 0 < len(self._stepped) < len(self._optimizers):
+            observer.on_several_losses()
+        if self._stepped:
+            self._count_step()
+        self._backward_passes, self._stepped = 0, set()
 
     def _note_loss(self, loss: Tensor | None) -> None:
         assert self.observer is not None
@@ -213,17 +239,22 @@ class Injection:
         self._has_loss = loss is not None
         if loss is not None:
             self._losses_in_window += 1
+            self._backward_passes += 1
             self.observer.after_loss(loss)
 
-    def _complete_gradient(self) -> None:
+    def _complete_gradient(self, number: int) -> None:
         """Applies the weight maps and penalties to the accumulated gradient, ahead of the user's hooks and clipping."""
         assert self._weights is not None and self.observer is not None
-        if not self._weights.are_current():
+        if not (self._has_several or self._weights.are_current()):
             self._attach_again()
-        skipped = self._fit.scaler_skips_step(has_loss=self._has_loss)
-        self._weights.prepare_update(0 if skipped else self._penalty_share())
+        skipped = self._fit.scaler_skips_step(self._optimizers[number], has_loss=self._has_loss)
+        self._weights.prepare_update(0 if skipped else self._penalty_share(), number)
         self._in_step = True
-        (self.observer.on_overflow if skipped else self.observer.on_gradient)()
+        self._stepped.add(number)
+        if skipped:
+            self.observer.on_overflow()
+        else:
+            self.observer.on_gradient(number)
 
     def _penalty_share(self) -> float:
         """The fraction of a full accumulation window that gave a loss, which scales the penalties' gradient."""
@@ -236,13 +267,13 @@ class Injection:
         assert self._weights is not None
         return self._weights.effects.penalty(self._weights.parameters) / self._fit.trainer.accumulate_grad_batches
 
-    def _before_update(self) -> None:
+    def _before_update(self, number: int) -> None:
         """Puts the tuned settings into the optimizer. `_after_update` puts the user's own back."""
         assert self._weights is not None and self.observer is not None
         self.observer.before_update(self._steps_taken)
-        self._during_update.enter_context(self._tuned_settings(for_user=False))
-        if self._stated is not None:
-            self.observer.on_rate(max(self._rates()))
+        self._during_update.enter_context(self._tuned_settings(number, for_user=False))
+        if self._stated:
+            self.observer.on_rate(number, max(float(group["lr"]) for group in self._optimizers[number].param_groups))
         while self._monitors:  # only now is the rate certain
             self._monitors.pop(0)()
 
@@ -250,9 +281,14 @@ class Injection:
         assert self._weights is not None and self.observer is not None
         self._during_update.close()
         self._weights.finish_update()
-        self._steps_taken += 1
         self._in_step = False
         self._losses_in_window = 0
+        if not self._has_several:
+            self._count_step()
+
+    def _count_step(self) -> None:
+        assert self.observer is not None
+        self._steps_taken += 1
         self.observer.after_update(self._steps_taken)
 
     def saved(self) -> dict[str, Any]:
@@ -261,6 +297,6 @@ class Injection:
             return {"steps_taken": self._steps_taken, "unmapped": {}} | self._resumed
         own = {"steps_taken": self._steps_taken, "unmapped": dict(self._weights.unmapped)}
         own |= {"origins": dict(self._history.origins), "reached": sorted(self._history.reached)}
-        if self._stated is not None:
-            own |= {"own_rates": self._rates(), "rate_was_set": self._stated.was_set}
+        if self._stated:
+            own |= {"own_rates": self._rates(), "rate_was_set": self._stated[0].was_set}
         return own | self.observer.saved()

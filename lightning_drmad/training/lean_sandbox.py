@@ -93,12 +93,19 @@ class LeanSandbox(Sandbox):
             with Declarations(effects.declared.on_step).around_step(self.module, values, {}, None):
                 return self.derivatives(loss, self.weights.parameters)
 
-    def derivatives(self, loss: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
+    def whole_step(self, batch: Any, batch_idx: int, example_weights: Mapping[str, Tensor]) -> None:
+        """Run a step that does its own optimization to its end. Use it within `taken_over`."""
+        declared, weights = self.weights.effects.declared, {name: x.detach() for name, x in example_weights.items()}
+        applied = declared.around_step(self.module, self._constants, weights, batch)
+        with own_checkpointing(), self.precision(), plain_sync_batch_norm(), applied:
+            self.steps.training_output(batch, batch_idx)
+
+    def derivatives(self, loss: Tensor, inputs: list[Tensor], *, retain_graph: bool = False) -> list[Tensor | None]:
         """The derivatives of `loss`, which has been computed in the user's precision."""
 
         def of_scaled(factor: float) -> Sequence[Tensor | None]:
             scaled = loss if factor == 1 else loss.float() * factor
-            return torch.autograd.grad(scaled, inputs, allow_unused=True, retain_graph=factor > 1)
+            return torch.autograd.grad(scaled, inputs, allow_unused=True, retain_graph=retain_graph or factor > 1)
 
         return self._scale.derivatives(of_scaled)
 
@@ -126,9 +133,8 @@ def optimizer_state_set_aside(weights: TrainedWeights) -> AbstractContextManager
     """
     if not is_large(weights):
         return nullcontext()
-    states = (getattr(weights.optimizer, "state", {}).get(p, {}) for p in weights.parameters)
     in_use = [x for p in weights.parameters for x in (p, p.grad) if x is not None]
-    return paged_out([x for state in states for x in state.values() if isinstance(x, Tensor)], in_use)
+    return paged_out([x for state in weights.states() for x in state.values() if isinstance(x, Tensor)], in_use)
 
 
 @contextmanager

@@ -31,15 +31,21 @@ def refuse_to_train(trainer: Trainer, module: LightningModule) -> None:
         raise DrMADError("A training_step that takes dataloader_iter is not supported. Make it take a batch instead.")
 
 
-def refuse_all_but_one_optimizer(optimizers: list[Optimizer]) -> None:
-    if len(optimizers) != 1:
+def refuse_no_optimizer(optimizers: list[Optimizer]) -> None:
+    if not optimizers:
+        raise DrMADError("The model has no optimizer, so nothing trains. Return one from configure_optimizers.")
+
+
+def refuse_unsuitable_optimizers(optimizers: list[Optimizer], declared: Declarations) -> None:
+    for name in declared.weight_maps if optimizers[1:] else ():
         raise DrMADError(
-            "Exactly one optimizer is needed; several optimizers, or none, are not supported. Return one from "
-            "configure_optimizers, with parameter groups if layers need different settings."
+            f"{name!r}, a {type(declared[name]).__name__}, needs a single optimizer. Use parameter groups."
         )
+    for optimizer in optimizers:
+        _refuse_unsuitable(optimizer, declared)
 
 
-def refuse_unsuitable_optimizer(optimizer: Optimizer, declared: Declarations) -> None:
+def _refuse_unsuitable(optimizer: Optimizer, declared: Declarations) -> None:
     """Refuses declarations that cannot act on this optimizer."""
     if isinstance(optimizer, torch.optim.LBFGS):
         for name in (*declared.weight_maps, *declared.on_optimizer):
@@ -74,7 +80,7 @@ def refuse_to_differentiate(fit: Fit) -> None:
     if not fit.has_validation_data():
         raise DrMADError(
             "There is no validation data, and the hypergradient is that of the validation loss. Pass a validation "
-            "loader to fit, or define val_dataloader."
+            "loader to fit, or keep some training examples back with Online(held_out=0.1)."
         )
     if not overrides(fit.module, "validation_step"):
         raise DrMADError("The model has no validation_step. Add one that returns or logs the validation loss.")

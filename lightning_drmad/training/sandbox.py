@@ -190,7 +190,7 @@ def sandboxed(sandbox: Kind) -> Iterator[Kind]:
         undo.callback(sandbox.state.restore)
         if sandbox.lazily and sandbox.lazily.covered:
             undo.enter_context(sandbox.lazily)
-        for group in weights.optimizer.param_groups:  # a step may set its own rate
+        for _, group in weights.numbered_groups():  # a step may set its own rate
             undo.callback(group.update, dict(group))
         undo.enter_context(preserved_randomness(fit.device, generators_of(fit.training_loaders())))
         undo.enter_context(sandbox.steps.unseen(sandbox.log))

@@ -6,13 +6,16 @@ Between steps the optimizer holds the user's own numbers, so schedulers and chec
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from typing import Any, ClassVar
 
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.optim import Optimizer
+
+from lightning_drmad.hyperparameters.kind import key_for
 
 
 def configured(group: Mapping[str, Any], name: str) -> float:
@@ -20,9 +23,13 @@ def configured(group: Mapping[str, Any], name: str) -> float:
     return float(group.get(f"max_{name}", group.get(f"initial_{name}", group[name])))
 
 
-def own_settings(optimizer: Optimizer, names: list[str]) -> dict[str, float]:
-    """The highest `configured` number of any group, for each setting."""
-    return {name: max(configured(group, name) for group in optimizer.param_groups) for name in names}
+def own_settings(optimizers: Sequence[Optimizer], names: list[str]) -> dict[str, float]:
+    """The highest `configured` number of any group, for each setting. Each optimizer's rate has a key of its own."""
+    found: dict[str, float] = {}
+    for (number, optimizer), name in product(enumerate(optimizers), names):
+        key = key_for(name, number) if name == "lr" else name
+        found[key] = max(found.get(key, 0.0), *(configured(group, name) for group in optimizer.param_groups))
+    return found
 
 
 @contextmanager

@@ -5,9 +5,9 @@ One check warns of penalties whose hypergradient is zero. The other refuses weig
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -32,10 +32,10 @@ class History(NamedTuple):
 
 
 class TrainedWeights:
-    """The parameters that the optimizer trains, with the penalties and weight maps that act on them.
+    """The parameters that the optimizers train, with the penalties and weight maps that act on them.
 
-    `parameters` and `names` list them, and `groups` has the indices of each parameter group's members. `effects` binds
-    the hyperparameter values to them.
+    `parameters` and `names` list them, and `groups` has the indices of each parameter group's members. `owners` has
+    the number of each parameter's optimizer, or of its first. `effects` binds the hyperparameter values to them.
 
     Under a weight map (`Scale`, `Sharing`), the optimizer trains an unmapped tensor z while the model computes with
     `A z`. `unmapped` holds each z by index. The parameter holds `A z`, except from `prepare_update` to `finish_update`,
@@ -45,21 +45,25 @@ class TrainedWeights:
     @torch.no_grad()
     def __init__(
         self,
-        optimizer: Optimizer,
+        optimizers: Sequence[Optimizer],
         declared: Declarations,
         values: dict[str, Tensor],
         layout: Layout,
         unmapped: Mapping[int, Tensor],
         history: History,
     ) -> None:
-        self.optimizer = optimizer
+        self.optimizers, self.optimizer = list(optimizers), optimizers[0]
         self._trainable = self._find_trainable()
         self.parameters: list[Tensor] = []
         self.groups: list[list[int]] = []
-        for group in optimizer.param_groups:
+        self.owners: list[int] = []
+        for number, group in self.numbered_groups():
             members = [p for p in group["params"] if p.requires_grad and not nn.parameter.is_lazy(p)]
+            of_earlier = {id(p) for p, owner in zip(self.parameters, self.owners) if owner < number}
+            members = [p for p in members if id(p) not in of_earlier]
             self.groups.append(list(range(len(self.parameters), len(self.parameters) + len(members))))
             self.parameters += members
+            self.owners += [number] * len(members)
         if len({id(p) for p in self.parameters}) < len(self.parameters):
             raise DrMADError("A parameter is in the optimizer twice, so it is stepped twice. List it once.")
         self.effects = Effects(declared, values, layout, self.parameters, history.origins)
@@ -75,12 +79,28 @@ class TrainedWeights:
             self.unmapped[site.index] = unmapped.get(site.index, parameter).detach().to(parameter, copy=True)
             parameter.copy_(site.kind.apply(site.coefficient, self.unmapped[site.index]))
 
+    def numbered_groups(self) -> list[tuple[int, dict[str, Any]]]:
+        """The parameter groups in the order of `groups`, each with its optimizer's number."""
+        return [(number, group) for number, each in enumerate(self.optimizers) for group in each.param_groups]
+
+    def states(self) -> list[dict[str, Any]]:
+        """Each parameter's state in its optimizer."""
+        return [
+            getattr(self.optimizers[owner], "state", {}).get(p, {}) for p, owner in zip(self.parameters, self.owners)
+        ]
+
+    def of_others(self, optimizer: int) -> set[int]:
+        """The indices of the parameters that this optimizer does not own."""
+        return (
+            {index for index, owner in enumerate(self.owners) if owner != optimizer} if self.optimizers[1:] else set()
+        )
+
     def are_current(self) -> bool:
         """Whether these are still the parameters that the optimizer trains."""
         return self._trainable == self._find_trainable()
 
     def _find_trainable(self) -> list[list[int]]:
-        return [[id(p) for p in group["params"] if p.requires_grad] for group in self.optimizer.param_groups]
+        return [[id(p) for p in group["params"] if p.requires_grad] for _, group in self.numbered_groups()]
 
     def untrained(self) -> list[Tensor]:
         """The parameters that have had no gradient and that no penalty names by pattern; none before the first step."""
@@ -95,7 +115,7 @@ class TrainedWeights:
         return [self.unmapped.get(i, p) for i, p in enumerate(self.parameters)] if self.unmapped else self.parameters
 
     @torch.no_grad()
-    def prepare_update(self, share: float) -> None:
+    def prepare_update(self, share: float, optimizer: int) -> None:
         """Puts z into the parameters, and makes their gradient that of the penalised loss by z.
 
         `share` scales the penalties' gradient. It is the fraction of an accumulation window that gave a loss.
@@ -107,10 +127,11 @@ class TrainedWeights:
         if len(self._reached) < len(before) or self._waiting:
             self._reached.update(name for name, gradient in zip(self.names, before) if gradient is not None)
             self._waiting = {index for index in self._waiting if before[index] is None}
-        self.effects.complete_gradient(after, self.parameters, share, self._waiting)
+        self.effects.complete_gradient(after, self.parameters, share, self._waiting | self.of_others(optimizer))
         for parameter, old, new in zip(self.parameters, before, after):
             if new is not old:
-                parameter.grad = new.to_sparse(1) if new is not None and isinstance(self.optimizer, SparseAdam) else new
+                is_sparse = isinstance(self.optimizers[optimizer], SparseAdam)
+                parameter.grad = new.to_sparse(1) if new is not None and is_sparse else new
 
     def finish_update(self) -> None:
         """Takes the updated z out of the parameters, and puts `A z` back."""
@@ -142,8 +163,8 @@ def parked(weights: TrainedWeights) -> Iterator[None]:
     gradients = [parameter.grad if parameter.grad is None else parameter.grad.cpu() for parameter in on_device]
     entries = [
         (state, name, parameter.device)
-        for parameter in on_device
-        for state in [weights.optimizer.state.get(parameter, {})]
+        for parameter, state in zip(weights.parameters, weights.states())
+        if parameter.device.type != "cpu"
         for name in state
         if isinstance(state[name], Tensor) and state[name].device == parameter.device
     ]

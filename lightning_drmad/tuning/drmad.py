@@ -14,8 +14,7 @@ from lightning_drmad.adapter.packages import LightningModule, Trainer
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.kind import Hyperparameter
-from lightning_drmad.objective.monitor import DEFAULT_MONITOR
-from lightning_drmad.objective.validation_objective import Goal
+from lightning_drmad.objective.monitor import DEFAULT_MONITOR, Goal
 from lightning_drmad.replay.differentiation import Differentiation, Outcome, ReverseOptions, no_steps
 from lightning_drmad.replay.recording import ReplayableFeed
 from lightning_drmad.replay.reversibility import refuse_to_reverse, refuse_used
@@ -24,6 +23,7 @@ from lightning_drmad.reverse.method import Reverse
 from lightning_drmad.reverse.shortcut import Shortcut
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
+from lightning_drmad.tuning.frozen import GivenValues
 from lightning_drmad.tuning.plan import Task
 from lightning_drmad.tuning.tuning_callback import TuningCallback
 
@@ -78,7 +78,7 @@ class DrMAD(TuningCallback):
         reverse: Reverse | None = None,
         monitor: str = DEFAULT_MONITOR,
         mode: str | None = None,
-        values: Mapping[str, Tensor] | None = None,
+        values: GivenValues = None,
         self_check: bool = True,
         store_batches: bool = False,
     ) -> None:
@@ -143,9 +143,11 @@ class DrMAD(TuningCallback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not isinstance(differentiation := self._observer(trainer), Differentiation):
             self._findings = (differentiation and differentiation.finish()) or self._findings
+            self._assess()
             return
         try:
             self._findings = findings = differentiation.finish()
+            self._assess()
         except Exception as failure:
             if trainer.world_size > 1 and not isinstance(failure, DrMADError):
                 raise  # it may be this rank's alone, and the others are waiting

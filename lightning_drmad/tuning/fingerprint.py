@@ -19,8 +19,8 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.interception import around_training_step
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.objective.monitor import Goal
 from lightning_drmad.objective.validation_data import NONE_HELD_OUT, validation_batches, validation_loaders
-from lightning_drmad.objective.validation_objective import Goal
 from lightning_drmad.reverse.rules.rule import plain_settings
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
@@ -76,9 +76,9 @@ def take_fingerprint(fit: Fit) -> Fingerprint:
 
 def _settings(fit: Fit) -> dict[str, str]:
     """The settings of the optimizer, the schedulers, the model's `hparams` and the Trainer, as text by name."""
-    trainer, optimizer = fit.trainer, fit.optimizer
-    found: dict[str, Any] = {"optimizer": type(optimizer).__name__}
-    for number, group in enumerate(optimizer.param_groups):
+    trainer = fit.trainer
+    found: dict[str, Any] = {"optimizer": ", ".join(type(optimizer).__name__ for optimizer in fit.optimizers)}
+    for number, group in enumerate(group for optimizer in fit.optimizers for group in optimizer.param_groups):
         found |= {f"{name} of group {number}": x for name, x in _numbers(plain_settings(group)).items()}
     found["schedulers"] = [type(config.scheduler).__name__ for config in trainer.lr_scheduler_configs]
     found[f"batches in an epoch on {fit.ranks.size} devices"] = trainer.num_training_batches

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -17,7 +18,7 @@ from lightning_drmad.adapter.interception import after_the_modules_save_hook, on
 from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer
 from lightning_drmad.adapter.trainers import callbacks_of
 from lightning_drmad.errors import DrMADError, DrMADWarning
-from lightning_drmad.hyperparameters.declarations import Declarations, checked_declarations, owner_of
+from lightning_drmad.hyperparameters.declarations import Declarations, checked_declarations, of_other_widths, owner_of
 from lightning_drmad.hyperparameters.defaults import defaults_for
 from lightning_drmad.hyperparameters.kind import Hyperparameter, Layout
 from lightning_drmad.storage import (
@@ -26,14 +27,17 @@ from lightning_drmad.storage import (
     carrying,
     first_weights_of,
     has_old_axes,
+    load_values,
     marked_as_stored,
     marks_of,
 )
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Injection, Observer
-from lightning_drmad.training.refusals import refuse_all_but_one_optimizer, refuse_to_train, refuse_unsuitable_optimizer
+from lightning_drmad.training.refusals import refuse_no_optimizer, refuse_to_train, refuse_unsuitable_optimizers
 from lightning_drmad.training.tuned_settings import own_settings, with_plain_floats
 
+#: Values by key, or the path of a file that `load_values` reads.
+GivenValues = Mapping[str, Tensor] | str | os.PathLike | None
 # The parts of a saved fit that hold weights. Unlike batches, those are the same on every rank.
 _SAME_ON_EVERY_RANK = ("path", "unmapped", "origins", "window", "average", "fallback", "looks")
 
@@ -50,8 +54,8 @@ class Frozen(Callback):
     Args:
         hyperparameters: The declarations that the values were tuned with. A `DrMADMixin` model's own are added.
             None are needed for the values of an `Online()` that had none.
-        values: Values by key, such as `result.hyperparameters` or `load_values(path)`. A declaration that has none
-            there uses its `init`.
+        values: Values by key, such as `result.hyperparameters`, or the path of a file that holds them. A declaration
+            that has none there uses its `init`. A penalty from a model of another width is off, after a warning.
         first_weights: True starts each fit from the first weights that the values carry. False keeps the model's own
             weights. The default keeps them too, but warns if they differ from the carried ones.
 
@@ -70,9 +74,10 @@ class Frozen(Callback):
         self,
         hyperparameters: Mapping[str, Hyperparameter] | None = None,
         *,
-        values: Mapping[str, Tensor] | None = None,
+        values: GivenValues = None,
         first_weights: bool | None = None,
     ) -> None:
+        values = _read_if_a_path(values)
         self._tuned_from = None if first_weights is False else first_weights_of(values)
         self._loads_first_weights = bool(first_weights)
         if first_weights and self._tuned_from is None:
@@ -96,10 +101,11 @@ class Frozen(Callback):
         return self._values
 
     @values.setter
-    def values(self, values: Mapping[str, Tensor]) -> None:
+    def values(self, values: GivenValues) -> None:
         self._replace_values(values)
 
-    def _replace_values(self, values: Mapping[str, Tensor]) -> None:
+    def _replace_values(self, given: GivenValues) -> None:
+        values = _read_if_a_path(given) or {}
         self._values = carrying(values, **marks_of(values, self._values))
 
     @property
@@ -153,21 +159,35 @@ class Frozen(Callback):
             self._remove_patches()
             self._injection = self._to_resume = self._last_saved = None
             self._feed = self._new_feed(Fit(trainer, pl_module), declared)
-            on_optimizers(self._feed.fit, refuse_all_but_one_optimizer)
+            on_optimizers(self._feed.fit, refuse_no_optimizer)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._feed is not None
         feed, declared = self._feed, self._declarations_for_fit(self._feed.fit)
-        refuse_unsuitable_optimizer(feed.fit.optimizer, declared)
+        refuse_unsuitable_optimizers(feed.fit.optimizers, declared)
         resumed = self._take_resumed(feed.fit)
         if declared.on_optimizer and not resumed:
             self._values = _for_own_settings(
-                self.values, declared, own_settings(feed.fit.optimizer, declared.tuned_settings)
+                self.values, declared, own_settings(feed.fit.optimizers, declared.tuned_settings)
             )
+        if not resumed:
+            self._fit_values_to(declared, pl_module)
         declared.expose(pl_module, self.values)  # again, now that the model is on its device
         if self._tuned_from is not None and not resumed:
             check_first_weights(pl_module, self._tuned_from, self.values, load=self._loads_first_weights)
         self._injection = Injection(feed, declared, self.values, partial(self._new_observer, feed, declared), resumed)
+
+    def _fit_values_to(self, declared: Declarations, module: LightningModule) -> None:
+        """Drop the penalties that were tuned on a model of another width. Its rate and dropout still serve."""
+        if misfits := of_other_widths(declared, module, self.values):
+            warnings.warn(
+                f"The values of {', '.join(map(repr, misfits))} were tuned on parameters of other sizes, so those "
+                "penalties start switched off. The other values apply.",
+                DrMADWarning,
+                stacklevel=1,
+            )
+            for off in misfits.values():
+                self._values.update(off)
 
     def _take_resumed(self, fit: Fit) -> dict[str, Any]:
         """This rank's part of the checkpoint that the fit resumes from, if any."""
@@ -253,6 +273,10 @@ class Frozen(Callback):
         return vars(self) | {"_feed": None, "_injection": None, "_last_saved": None}
 
 
+def _read_if_a_path(values: GivenValues) -> Mapping[str, Tensor] | None:
+    return load_values(values) if isinstance(values, str | os.PathLike) else values
+
+
 def _for_own_settings(values: dict[str, Tensor], declared: Declarations, own: dict[str, float]) -> dict[str, Tensor]:
     """`values`, as factors on the optimizer's `own` settings that give the numbers that were tuned.
 
@@ -261,7 +285,9 @@ def _for_own_settings(values: dict[str, Tensor], declared: Declarations, own: di
     marks, values = marks_of(values), dict(values)
     for setting, number in own.items():
         before = marks["own_settings"].get(setting)
-        moved = [name for name in declared.multiplying(setting) if name in values and values[name].any()]
+        base, slash, optimizer = setting.partition("/")
+        keys = (name + slash + optimizer for name in declared.multiplying(base))
+        moved = [key for key in keys if key in values and values[key].any()]
         if moved and before and number:
             values[moved[0]] = values[moved[0]] + math.log(before / number)
     return carrying(values, old_axes=marks["old_axes"], own_settings=own)

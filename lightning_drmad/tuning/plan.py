@@ -5,16 +5,18 @@ In a fit that the user runs, a callback does its own task. An outer loop hands i
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.hyperparameters.declarations import Declarations
+from lightning_drmad.objective.monitor import Goal
 from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut
-from lightning_drmad.objective.validation_objective import Goal
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.training.weights import TrainedWeights
 
 
 class Task:
@@ -44,6 +46,13 @@ class Watcher(Protocol):
         """Called when the optimizer exists, and no step has been taken."""
 
 
+class Assessor(Protocol):
+    """Measures a fit for an outer loop, whatever its task."""
+
+    def watch(self, fit: Fit, goal: Goal, weights: Callable[[], TrainedWeights | None]) -> Callable[[], dict[str, Any]]:
+        """Called as the fit starts. What it returns is called when training ends, and gives tensors and plain data."""
+
+
 @dataclass(frozen=True)
 class FitPlan:
     """The instructions for one fit. The defaults are those of a fit that the user runs."""
@@ -57,6 +66,11 @@ class FitPlan:
     #: `setup` hook may draw random numbers in the first fit only.
     random_at_start: RandomState | None = None
     watcher: Watcher | None = None
+    assessor: Assessor | None = None
+    #: Whether to start from the values that leave training as the user wrote it, whatever the declarations' `init`.
+    is_untuned: bool = False
+    #: Whether this is a refit, which keeps no training examples back.
+    trains_on_everything: bool = False
 
     @property
     def repeats(self) -> bool:

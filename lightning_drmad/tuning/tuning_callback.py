@@ -8,7 +8,7 @@ import tempfile
 import uuid
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,14 +20,13 @@ from lightning_drmad.adapter.packages import LightningModule, Trainer
 from lightning_drmad.adapter.trainers import spawns
 from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.kind import Hyperparameter
-from lightning_drmad.objective.monitor import Mode, checked_mode, mode_of
-from lightning_drmad.objective.validation_objective import Goal
+from lightning_drmad.objective.monitor import Goal, Mode, checked_mode, mode_of
 from lightning_drmad.storage import carrying, from_bytes, marks_of, to_bytes
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
 from lightning_drmad.training.refusals import refuse_to_differentiate
 from lightning_drmad.tuning.fingerprint import Fingerprint, take_fingerprint
-from lightning_drmad.tuning.frozen import Frozen
+from lightning_drmad.tuning.frozen import Frozen, GivenValues
 from lightning_drmad.tuning.plan import FitPlan, Task
 
 
@@ -43,14 +42,16 @@ class TuningCallback(Frozen, ABC):
         hyperparameters: Mapping[str, Hyperparameter] | None,
         monitor: str,
         mode: str | None,
-        values: Mapping[str, Tensor] | None,
+        values: GivenValues,
     ) -> None:
         super().__init__(hyperparameters, values=values, first_weights=False)
         self.monitor, self.mode = monitor, checked_mode(mode)
-        self._fit_mode: Mode = "min"
+        self._fit_mode: Mode | None = None
         self._given_plan: FitPlan | None = None
         self._fingerprint: Fingerprint | None = None
         self._findings: dict[str, Any] | None = None  # tensors and plain data
+        self._assessment: dict[str, Any] | None = None
+        self._finish_assessing: Callable[[], dict[str, Any]] | None = None
         self._spawned = SpawnedResult()
         self._originals: tuple[weakref.ref[TuningCallback], ...] = ()  # the callbacks that this is a deep copy of
 
@@ -61,7 +62,7 @@ class TuningCallback(Frozen, ABC):
         return self._values
 
     @values.setter
-    def values(self, values: Mapping[str, Tensor]) -> None:
+    def values(self, values: GivenValues) -> None:
         self._receive_findings()
         self._replace_values(values)
 
@@ -87,8 +88,10 @@ class TuningCallback(Frozen, ABC):
         return declared.starting_off() if self._plan.starts_off else declared
 
     def _new_observer(self, feed: Feed, declared: Declarations, resumed: dict[str, Any]) -> Observer:
-        goal = Goal(self.monitor, self._fit_mode, self._plan.held_out)
-        return self._plan.task.new_observer(feed, declared, goal, resumed)
+        return self._plan.task.new_observer(feed, declared, self._goal(), resumed)
+
+    def _goal(self) -> Goal:
+        return Goal(self.monitor, self._fit_mode or "min", self._plan.held_out, self._fit_mode is not None)
 
     def _saved(self) -> dict[str, Any] | None:
         # An outer loop never resumes a fit, so only its closing fit writes whole checkpoints.
@@ -97,7 +100,7 @@ class TuningCallback(Frozen, ABC):
     def _receive_findings(self) -> dict[str, Any] | None:
         """Take up anything that a spawned process has sent, and return the last fit's findings, if there are any."""
         if (sent := self._spawned.receive()) is not None:
-            values, self._findings, self._fingerprint = sent
+            values, self._findings, self._fingerprint, self._assessment = sent
             self._replace_values(values)
         return self._findings
 
@@ -124,7 +127,8 @@ class TuningCallback(Frozen, ABC):
         if stage != "fit":
             return
         assert self._feed is not None
-        plan, self._fingerprint = self._plan, None
+        plan = self._plan
+        self._fingerprint = self._assessment = self._finish_assessing = None
         if plan.task.has_findings:
             self._findings = None
         if plan.repeats:
@@ -145,11 +149,25 @@ class TuningCallback(Frozen, ABC):
         plan.task.refuse_unsupported(fit, self.declarations(pl_module))
         if plan.takes_fingerprint:
             self._fingerprint = take_fingerprint(fit)
+        if plan.assessor is not None and (injection := self._injection) is not None:
+            self._finish_assessing = plan.assessor.watch(fit, self._goal(), lambda: injection.weights)
+
+    def _assess(self) -> None:
+        """Call it when training has ended, and the task is done."""
+        finish, self._finish_assessing = self._finish_assessing, None
+        if finish is not None:
+            self._assessment = finish()
+
+    def take_assessment(self) -> dict[str, Any] | None:
+        """What the last fit's assessor found, if its plan had one. It is meant for this library's outer loops."""
+        self._receive_findings()
+        found, self._assessment = self._assessment, None
+        return found
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().teardown(trainer, pl_module, stage)
         if stage == "fit" and spawns(trainer) and trainer.is_global_zero:
-            self._spawned.send((self._values, self._findings, self._fingerprint))
+            self._spawned.send((self._values, self._findings, self._fingerprint, self._assessment))
         if stage == "fit":
             self._report_to_originals()
 
@@ -170,7 +188,7 @@ class TuningCallback(Frozen, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive_findings()
-        return super().__getstate__() | {"_originals": ()}
+        return super().__getstate__() | {"_originals": (), "_finish_assessing": None}
 
 
 class SpawnedResult:

@@ -91,6 +91,18 @@ def about_recompilation(names: Collection[str]) -> str:
     )
 
 
+def about_values_without_a_gradient(names: Collection[str], *, is_a_game: bool) -> str:
+    cause = (
+        "The optimizers follow different losses, as in a GAN, so no hypergradient is sound."
+        if is_a_game
+        else "Neither the monitor nor any loss has a gradient on the validation batches."
+    )
+    return (
+        f"Online left {', '.join(map(repr, names))} alone. {cause} Declare only a LearningRate to hide this, or try "
+        "other numbers in whole fits, with MetaTrainer(new_trainer, Online(), fits=5)."
+    )
+
+
 def _cause(error: Exception) -> str:
     return str(error) if isinstance(error, DrMADError) else repr(error)
 
@@ -115,7 +127,7 @@ def about_unsettled_penalties(history: History, drifts: Mapping[str, float]) -> 
         return []
     trends = " ".join(_trend(history, key, drift) for key, drift in list(drifts.items())[:3])
     more = f" {len(drifts) - 3} more had not settled either." if len(drifts) > 3 else ""
-    return [f"{trends}{more} Run again with `values=online.values`, from the same first weights."]
+    return [f"{trends}{more} A few more fits may find better: MetaTrainer(new_trainer, Online(), fits=5)."]
 
 
 def _trend(history: History, key: str, drift: float) -> str:

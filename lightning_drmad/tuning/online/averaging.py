@@ -46,7 +46,7 @@ def user_averages(fit: Fit) -> bool:
     return (
         any(is_a(callback, *callbacks) for callback in fit.callbacks)
         or any(isinstance(part, AveragedModel) for part in fit.module.modules())
-        or hasattr(fit.optimizer, "eval")  # a schedule-free optimizer
+        or any(hasattr(optimizer, "eval") for optimizer in fit.optimizers)  # a schedule-free optimizer
     )
 
 
@@ -109,7 +109,7 @@ class Averaging:
             self._average.swap()
 
     def commit(self, *, is_better: bool) -> None:
-        self._state = replace(self._state, is_better=is_better, compared_at=self._fit.trainer.global_step)
+        self._state = replace(self._state, is_better=is_better, compared_at=self._fit.step)
 
     @contextmanager
     def shown(self) -> Iterator[None]:

@@ -14,7 +14,7 @@ from lightning_drmad.tuning.online.averaging import Averaging
 from lightning_drmad.tuning.online.budget import FORWARD_WORK, Budget
 from lightning_drmad.tuning.online.events import Event
 from lightning_drmad.tuning.online.fallback import Fallback, FallbackState
-from lightning_drmad.tuning.online.paired_comparison import Scores, compare, scores_of
+from lightning_drmad.tuning.online.paired_comparison import Scores, is_better, scores_of
 from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.samples import COMPARED_EXAMPLES, Samples
 from lightning_drmad.tuning.online.update_log import UpdateLog
@@ -34,10 +34,10 @@ class BestWeights:
         budget: Budget,
         pauses: Pauses,
         log: UpdateLog,
-        sign: float,
     ) -> None:
         self._fit, self.averaging, self.fallback, self.budget = fit, averaging, fallback, budget
-        self._samples, self._pauses, self._log, self._sign = samples, pauses, log, sign
+        self._samples, self._pauses, self._log = samples, pauses, log
+        self._has_shown_average = False
 
     def on_weights(self, weights: TrainedWeights) -> None:
         self._weights = weights
@@ -53,7 +53,10 @@ class BestWeights:
         return FORWARD_WORK * self._samples.work(COMPARED_EXAMPLES)
 
     def _scores(self, objective: Objective, turn: int) -> Scores:
-        return scores_of(objective, [self._samples.sample(objective, COMPARED_EXAMPLES, turn)], self._sign)
+        """The monitor's score. An accuracy often ties, and the loss then decides, if it reads the same weights."""
+        parts, monitor = [self._samples.sample(objective, COMPARED_EXAMPLES, turn)], self._pauses.monitor(objective)
+        breaks_ties = monitor is not objective and not objective.validator.watched.copies
+        return scores_of(monitor, parts) + (scores_of(objective, parts) if breaks_ties else ())
 
     def _scores_of_means(self, objective: Objective, turn: int) -> Scores:
         with self.averaging.tried():
@@ -69,7 +72,7 @@ class BestWeights:
             return None
 
     def before_step(self) -> None:
-        step = self._fit.trainer.global_step
+        step = self._fit.step
         if self.fallback.is_due(step) and self.averaging.has_steps:
             scores, work = None, self._scoring_work()
             if self.budget.affords_checks(step, work + self._work_at_the_end()):
@@ -84,25 +87,30 @@ class BestWeights:
     @contextmanager
     def validating(self) -> Iterator[None]:
         """A context for Lightning's validation, in which the model holds the better of the average and raw weights."""
-        step, ceiling = self._fit.trainer.global_step, self.budget.ceiling
+        step, ceiling = self._fit.step, self.budget.ceiling
         if self._samples.can_judge():
             work = self.budget.spent + 2 * self._scoring_work()
             is_affordable = work <= ceiling.allowance(step)
             is_affordable &= work + self._work_at_the_end() <= ceiling.allowance(ceiling.horizon(step))
             if is_affordable or step >= ceiling.planned:
                 self._compare_average()
+        self._has_shown_average = self.averaging.is_better
         with self.averaging.shown():
             yield
 
     def _compare_average(self) -> None:
-        step = self._fit.trainer.global_step
+        step = self._fit.step
 
         def wins(objective: Objective) -> bool:
-            return compare(self._scores_of_means(objective, step), self._scores(objective, step)).is_positive
+            return is_better(self._scores_of_means(objective, step), self._scores(objective, step))
 
         if self.averaging.has_steps and self.averaging.compared_at != step:
             self.budget.charge(2 * self._scoring_work())
             self.averaging.commit(is_better=bool(self._in_a_pause(wins)))
+
+    def ends_as_validated(self, kept: dict[str, Any]) -> bool:
+        """Whether `finish`, which returned `kept`, has left the weights that Lightning's last validation was shown."""
+        return "weights_from" not in kept and self.averaging.is_better == self._has_shown_average
 
     def finish(self) -> dict[str, Any]:
         """Leave the best weights in the model, and return what the last entry of the history says of them."""
@@ -110,7 +118,7 @@ class BestWeights:
         def fallback_wins(objective: Objective) -> bool:
             last = self._scores(objective, 0)
             self.fallback.load(self.averaging.tensors)  # the pause undoes it
-            return compare(self._scores(objective, 0), last).is_positive
+            return is_better(self._scores(objective, 0), last)
 
         if self._samples.can_judge():
             self._compare_average()

@@ -11,21 +11,24 @@ from typing import Any
 from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
-from lightning_drmad.adapter.packages import LightningModule, Trainer
+from lightning_drmad.adapter.interception import validate_on_a_part
+from lightning_drmad.adapter.packages import LightningModule, Trainer, overrides
+from lightning_drmad.adapter.steps import validating_by_training_step
 from lightning_drmad.adapter.trainers import spawns
 from lightning_drmad.errors import DrMADError, DrMADWarning
 from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.hyperparameters.defaults import defaults_for, found_in
 from lightning_drmad.hyperparameters.kind import Hyperparameter
-from lightning_drmad.objective.monitor import DEFAULT_MONITOR
-from lightning_drmad.objective.validation_objective import Goal
+from lightning_drmad.objective.monitor import DEFAULT_MONITOR, Goal
 from lightning_drmad.reporting.result import Result
 from lightning_drmad.storage import carrying, marks_of
 from lightning_drmad.training.feed import Feed
 from lightning_drmad.training.injection import Observer
+from lightning_drmad.training.keeping_back import divided
+from lightning_drmad.tuning.frozen import GivenValues
 from lightning_drmad.tuning.online.advice import about_a_rate_left_alone
 from lightning_drmad.tuning.online.budget import SURE_STEPS, Ceiling
-from lightning_drmad.tuning.online.rate_search import sets_own_rate
+from lightning_drmad.tuning.online.optimizer_rate import sets_own_rate
 from lightning_drmad.tuning.online.tuner import Tuner, TunerOptions
 from lightning_drmad.tuning.plan import Task
 from lightning_drmad.tuning.tuning_callback import TuningCallback
@@ -37,12 +40,16 @@ class TuneOnline(Task):
 
     max_cost: float | None
     average: bool
+    #: Whether it only averages the weights, and leaves every value as it is given.
+    holds_values: bool = False
+    is_alone: bool = True
     has_findings = True
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
         costly = sum(kind.by_differences for kind in declared.in_loss.values())
         ceiling = Ceiling(feed.fit.planned_steps(), self.max_cost, costly_numbers=costly)
-        return Tuner(feed, goal, resumed, TunerOptions(ceiling, declared, self.average))
+        moving = Declarations() if self.holds_values else declared
+        return Tuner(feed, goal, resumed, TunerOptions(ceiling, moving, self.average, is_alone=self.is_alone))
 
 
 @dataclass(frozen=True)
@@ -70,21 +77,24 @@ class Online(TuningCallback):
     estimate a hypergradient, the derivative of the validation loss by the other values, and moves those each time.
     Afterwards the model is trained, and the callback has `values` and a `result`.
 
-    Choose it when you can afford one fit, or two. `MetaTrainer` with `DrMAD` takes about twenty, and often gains more.
-    `Online` keeps no record of training, so it works with any optimizer, but it cannot tune `Scale` or `Sharing`.
+    Give it to `MetaTrainer` if you can afford more than one fit, or want to know whether tuning helped.
+    `Online` keeps no record of training, so it works with any optimizers, but it cannot tune `Scale` or `Sharing`.
     The whole validation set steers it, so judge the model on test data.
 
     Args:
         hyperparameters: What to tune, by name. A `DrMADMixin` model's own declarations are added. With none at all, it
             tunes the learning rate, any dropout, and an `L2` penalty for each neuron.
-        monitor: The name under which validation logs or returns the objective.
-        mode: "max" for a score to raise. By default "min", unless the Trainer's own callbacks maximise the monitor.
-        values: Values from an earlier fit to carry on from, by key. They move at half the usual speed. Without
+        monitor: The name under which validation logs or returns what you judge the model by. If that has no gradient,
+            as an accuracy has none, gradients come from a loss.
+        mode: "max" for a score to raise. By default it is that of the Trainer's callbacks, or what the name suggests.
+        values: Values from an earlier fit to carry on from, or their file. They move at half the usual speed. Without
             them, every new fit starts afresh.
         max_cost: The most work that it may add, as a fraction of the training's own. By default it is a half, but no
             more than a twentieth of the fit and 250 steps, with 250 more for each `Attribute`.
         average: Keep an average of the weights. Validation, checkpoints and the finished model get it while it is
             better than the raw weights, from which training always goes on.
+        held_out: For a fit with no validation loader, the share of the training examples to keep back and validate on.
+            If the model has no `validation_step`, their training loss in evaluation mode is logged as `monitor`.
 
     Example:
         >>> from lightning.pytorch import Trainer
@@ -103,15 +113,18 @@ class Online(TuningCallback):
         *,
         monitor: str = DEFAULT_MONITOR,
         mode: str | None = None,
-        values: Mapping[str, Tensor] | None = None,
+        values: GivenValues = None,
         max_cost: float | None = None,
         average: bool = True,
+        held_out: float | None = None,
     ) -> None:
         super().__init__(hyperparameters, monitor, mode, values)
         refuse_to_tune_online(self.hyperparameters or {})
         if max_cost is not None and not (isinstance(max_cost, int | float) and max_cost > 0):
             raise DrMADError(f"max_cost is a positive fraction of the training's work, such as 0.5; got {max_cost!r}.")
-        self.max_cost, self.average = max_cost, average
+        if held_out is not None and not (isinstance(held_out, float) and 0 < held_out < 1):
+            raise DrMADError(f"held_out is a share of the training examples, such as 0.1; got {held_out!r}.")
+        self.max_cost, self.average, self.held_out = max_cost, average, held_out
         self._given = _copy_of(self._values)  # what a new fit starts from
 
     @property
@@ -120,7 +133,7 @@ class Online(TuningCallback):
         return super().values
 
     @values.setter
-    def values(self, values: Mapping[str, Tensor]) -> None:
+    def values(self, values: GivenValues) -> None:
         self._receive_findings()
         self._replace_values(values)
         self._given = _copy_of(self._values)
@@ -134,6 +147,23 @@ class Online(TuningCallback):
         super().setup(trainer, pl_module, stage)
         if carries_on:  # a used Trainer may take no step
             self._findings = findings
+
+    def _new_feed(self, fit: Fit, declared: Declarations) -> Feed:
+        if self.held_out is not None:
+            self._keep_examples_back(fit, self.held_out)
+        return super()._new_feed(fit, declared)
+
+    def _keep_examples_back(self, fit: Fit, share: float) -> None:
+        if fit.has_validation_data():
+            raise DrMADError("held_out is for a fit with no validation data, and this one has some. Remove either.")
+
+        def parts(loader: Any) -> tuple[Any, Any]:
+            rest, back = divided(loader, share, in_ranks=fit.ranks.size > 1)
+            return loader if self._plan.trains_on_everything else rest, back
+
+        validate_on_a_part(fit, parts)
+        if not overrides(fit.module, "validation_step"):
+            fit.patches.enter_context(validating_by_training_step(fit, self.monitor))
 
     def _new_observer(self, feed: Feed, declared: Declarations, resumed: dict[str, Any]) -> Observer:
         self._findings = None
@@ -150,26 +180,28 @@ class Online(TuningCallback):
     def declarations(self, module: LightningModule) -> Declarations:
         declared = super().declarations(module)
         refuse_to_tune_online(declared)
-        return declared.starting_off()
+        return declared.neutral() if self._plan.is_untuned else declared.starting_off()
 
     def _default_declarations(self, module: LightningModule) -> Declarations:
         return Declarations(found_in(module) | defaults_for(self.values))
 
     def _declarations_for_fit(self, fit: Fit) -> Declarations:
         declared = super()._declarations_for_fit(fit)
-        for name in declared.multiplying("lr") if sets_own_rate(fit.optimizer) else ():
+        own = next(filter(sets_own_rate, fit.optimizers), None)
+        for name in declared.multiplying("lr") if own is not None else ():
             if fit.trainer.is_global_zero:
-                warnings.warn(about_a_rate_left_alone(fit.optimizer), DrMADWarning, stacklevel=1)
+                warnings.warn(about_a_rate_left_alone(own or fit.optimizer), DrMADWarning, stacklevel=1)
             if name not in self.values and len(declared) > 1:
                 del declared[name]
         return declared
 
-    def own_task(self) -> Task:
+    def own_task(self) -> TuneOnline:
         return TuneOnline(self.max_cost, self.average)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (tuner := self._observer(trainer)) is not None:
             self._findings = tuner.finish()
+        self._assess()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if self._findings is None and isinstance(tuner := self._observer(trainer), Tuner):

@@ -41,6 +41,7 @@ class Estimate(NamedTuple):
         masses: The same sums as the hypergradients, with every term taken as positive.
         used: The keys of the values that the training loss was seen to depend on.
         products: How many Hessian-vector products the solve took.
+        sign: 1 if the objective is to be lowered, and −1 if it is to be raised.
     """
 
     val_loss: float
@@ -48,6 +49,7 @@ class Estimate(NamedTuple):
     masses: dict[str, Tensor]
     used: set[str]
     products: int
+    sign: float
 
 
 class TrainingPoint(NamedTuple):
@@ -59,8 +61,6 @@ class TrainingPoint(NamedTuple):
     #: The weights some steps ago. The present ones share their noise with the validation gradient, which would make
     #: every penalty look useful.
     earlier: Sequence[Tensor]
-    #: 1 if the objective is to be lowered, and −1 if it is to be raised.
-    sign: float
     #: The batches for the derivatives by the numbers in the step. Without any, the present one serves.
     recent_batches: Sequence[Batch] = ()
 
@@ -76,10 +76,10 @@ def estimate(
     """
     fit, weights, effects = sandbox.fit, sandbox.weights, sandbox.weights.effects
     val_loss, _, gradient = objective.evaluate(sample)
-    steps, values = max(fit.trainer.global_step, 1), list(effects.in_loss.values())
+    steps, values = max(fit.step, 1), list(effects.in_loss.values())
     damping = [p.new_full((), 1 / time) for p, time in zip(weights.parameters, _believable(point.times))]
     with torch.no_grad():
-        shifts = Shifts(sandbox, point.earlier, point.sign)
+        shifts = Shifts(sandbox, point.earlier, objective.sign)
         curvature: Curvature
         if exact:
             batches = point.batch, *(point.recent_batches if follows_values(effects) else ())
@@ -100,7 +100,7 @@ def estimate(
         if not all(tensor.isfinite().all() for tensor in hypergradients.values()):
             raise DivergenceError("The hypergradient is not finite.")
         masses = effects.masses(sums)
-    return Estimate(val_loss, hypergradients, masses, used | more_sums.keys(), products)
+    return Estimate(val_loss, hypergradients, masses, used | more_sums.keys(), products, objective.sign)
 
 
 def _believable(times: list[float]) -> list[float]:
@@ -132,11 +132,12 @@ def _by_differences(
 
 def _by_weight_decay(sandbox: LeanSandbox, point: TrainingPoint, direction: list[Tensor]) -> Tensor:
     """The derivative by the logarithm of the optimizer's weight decay, taken as the penalty that would do as much."""
-    weights, steps, strengths = sandbox.weights, sandbox.fit.trainer.global_step, []
-    for own, group in zip(weights.optimizer.param_groups, weights.groups):
-        settings = weights.effects.applied_settings(steps, own)
+    weights, steps, strengths = sandbox.weights, sandbox.fit.step, []
+    for (number, own), group in zip(weights.numbered_groups(), weights.groups):
+        settings = weights.effects.applied_settings(steps, own, number)
+        is_decoupled = any(kind.__name__ in ("AdamW", "Muon") for kind in type(weights.optimizers[number]).__mro__)
         decay = float(settings["weight_decay"])
-        if isinstance(weights.optimizer, torch.optim.AdamW) or settings.get("decoupled_weight_decay"):
+        if is_decoupled or settings.get("decoupled_weight_decay"):
             strengths += [decay * float(settings["lr"]) * steps / (point.times[i] or math.inf) for i in group]
         else:
             strengths += [decay] * len(group)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.shelf import Shelf
-from lightning_drmad.tuning.online.paired_comparison import Scores, compare
+from lightning_drmad.tuning.online.paired_comparison import Scores, is_better
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Fallback:
     def commit(self, step: int, means: Mapping[str, Tensor], scores: Scores | None) -> None:
         """Keep these `means` if they are the first, or have scored better. `scores` is None if they were not tried."""
         self._state = replace(self._state, due=2 * step)
-        if scores is not None and (not self.names or compare(scores, self._state.scores).is_positive):
+        if scores is not None and (not self.names or is_better(scores, self._state.scores)):
             self.names, self._shelf = list(means), Shelf(means.values())
             self._state = replace(self._state, kept_at=step, scores=scores)
 

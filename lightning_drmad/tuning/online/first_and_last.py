@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from lightning_drmad.errors import DivergenceError
 from lightning_drmad.objective.hook_tensor_check import HookTensors
@@ -20,7 +21,7 @@ _LAST_SHARE = 0.25  # of the ceiling, beyond which the last value is taken on a 
 
 
 class FirstAndLast:
-    """Both methods are work for a pause, and return the objective's value and any warnings."""
+    """Both methods are work for a pause, and return what they measured and any warnings."""
 
     def __init__(self, samples: Samples, budget: Budget) -> None:
         self._samples, self._budget = samples, budget
@@ -32,14 +33,16 @@ class FirstAndLast:
         """Measure the data, and pay for both ends. It raises for a set-up that would give a wrong result."""
         messages = []
         if is_thorough:
-            messages, self._hook_tensors = warnings_from_a_few_batches(objective), HookTensors(objective)
+            messages = warnings_from_a_few_batches(objective)
+            self._hook_tensors = HookTensors(objective) if objective.source.has_graph else None
             rows = sandbox.fit.ranks.gather(len(example_indices(batch.draws)))  # so that all ranks check, or none
             check_example_weights(sandbox, batch.draws if min(rows) >= FEWEST_EXAMPLES else None, batch.place)
         self._samples.measure(objective, batch.content)
         self._budget.charge_checks(self._samples.checking_work())
         self._budget.charge(FORWARD_WORK * self._samples.work(self._last_examples()))
         try:
-            return objective.evaluate(self._samples.smallest(objective)).value, messages
+            sample = self._samples.smallest(objective)
+            return objective.evaluate(sample).value if objective.source.has_graph else objective.value(sample), messages
         except DivergenceError:  # an untrained model may have no finite loss yet
             return None, messages
 
@@ -48,9 +51,19 @@ class FirstAndLast:
         whole = replace(self._budget.ceiling, share=_LAST_SHARE)
         return whole.allowance(whole.planned) / FORWARD_WORK * self._samples.step_examples
 
-    def last(self, _: LeanSandbox, objective: Objective) -> tuple[float, list[str]]:
+    def last(
+        self, objective: Objective, monitor: Objective, logged: dict[str, float] | None
+    ) -> tuple[dict[str, Any], list[str]]:
+        """`logged` is what Lightning's validation has logged for the present weights, if it has run on them."""
         examples = self._last_examples() if self._samples.are_measured else math.inf
         is_sampled = examples < math.inf and examples < self._samples.examples
-        value = objective.value(self._samples.sample(objective, round(examples)) if is_sampled else None)
+        if logged is None:  # figures from a sample would pass for those of the whole
+            logged = {} if is_sampled and self._budget.ceiling.max_cost is not None else monitor.metrics()
+        name = objective.validator.monitor.name
+        if objective is monitor and objective.is_whole and objective.source.is_logged and name in logged:
+            value = logged[name]
+        else:
+            value = objective.value(self._samples.sample(objective, round(examples)) if is_sampled else None)
         messages = warnings_about_a_returned_loss(objective)
-        return value, messages + (self._hook_tensors.warnings(objective) if self._hook_tensors else [])
+        messages += self._hook_tensors.warnings(objective) if self._hook_tensors else []
+        return {"val_loss": value, "metrics": logged}, messages

@@ -34,8 +34,8 @@ _FORWARD_WORK, _TEST_WORK = 0.5, 8.0  # in training steps
 class Looks:
     """Takes the looks for the declarations `names`. `saved` is what the method of that name returned, or nothing."""
 
-    def __init__(self, fit: Fit, names: list[str], sign: float, saved: dict[str, Any]) -> None:
-        self._fit, self._names, self._sign = fit, names, sign
+    def __init__(self, fit: Fit, names: list[str], saved: dict[str, Any]) -> None:
+        self._fit, self._names = fit, names
         self._state: dict[str, Any] = {"looks": 0, "at": 0, "work": 0.0, "back_off": 1.0} | saved
         self._earlier = Shelf(saved.get("earlier", ()))
         self._weighing, self._reader = Weighing(names, saved.get("weighing", {})), BatchReader()
@@ -68,7 +68,7 @@ class Looks:
 
     def is_due(self, ceiling: Ceiling) -> bool:
         """Whether to take a look before this training step. Ask before every step."""
-        step, due = self._fit.trainer.global_step, self._next_look(ceiling)
+        step, due = self._fit.step, self._next_look(ceiling)
         if not self._earlier and step + _WATCHED_STEPS >= due:
             self._earlier, self._state["since"] = Shelf(self._weights.parameters), step
         return step >= due and step > self._state["since"]
@@ -101,7 +101,7 @@ class Looks:
         left = allowed - test_work - len(batches) * batch_work
         steps = max(_FEWEST_STEPS, int(min(left / step_work, max(_USUAL_STEPS, 4 * half / size / ranks.size))))
         tested = min(test_batches * size * ranks.size, half) / rows
-        plan = LookPlan(halves, self._state["looks"] % 2, test_batches, tested, steps, self._rates(), self._sign)
+        plan = LookPlan(halves, self._state["looks"] % 2, test_batches, tested, steps, self._rates(), objective.sign)
         found = look_ahead(sandbox, objective, plan, self._names, batches)
         return found, test_work + len(batches) * batch_work + steps * step_work * (1 if found.back_off == 1 else 1.5)
 
@@ -117,7 +117,7 @@ class Looks:
     @torch.no_grad()
     def _rates(self) -> list[float]:
         """A look's rates, from the longest steps that training has been seen to take, which outlasts a decay."""
-        steps = self._fit.trainer.global_step - self._state["since"]
+        steps = self._fit.step - self._state["since"]
         pairs = zip(self._weights.parameters, self._earlier, self._state["rates"])
         self._state["rates"] = [max(old, float(p.dist(q)) / steps / max(p.numel(), 1) ** 0.5) for p, q, old in pairs]
         return [_STRIDE * rate / self._state["back_off"] for rate in self._state["rates"]]
@@ -125,7 +125,7 @@ class Looks:
     def done(self, look: Look | None, work: float) -> None:
         """Move the values by a look, which is None if it failed."""
         state, self._earlier = self._state, Shelf()
-        state |= {"looks": state["looks"] + 1, "at": self._fit.trainer.global_step, "work": state["work"] + work}
+        state |= {"looks": state["looks"] + 1, "at": self._fit.step, "work": state["work"] + work}
         if look is None:
             return
         state["back_off"] *= look.back_off

@@ -12,7 +12,7 @@ from lightning_drmad.files import Versioned
 from lightning_drmad.tuning.online.averaging import AverageState
 from lightning_drmad.tuning.online.checkpoint_size import packed, unpacked
 from lightning_drmad.tuning.online.fallback import FallbackState
-from lightning_drmad.tuning.online.rate_search import RateState
+from lightning_drmad.tuning.online.optimizer_rate import RateState
 from lightning_drmad.tuning.online.samples import Sizes
 from lightning_drmad.tuning.online.updates import UpdateState
 
@@ -29,7 +29,7 @@ def _upgrade_2(old: dict[str, Any]) -> dict[str, Any]:
     }
     sizes = {"traits": old["traits"], "rows": old["rows"]} if old.get("rows") else {}
     course = {"planned": old["planned"], "work": 0.0, "average_work": 0.0, "history": old["history"]}
-    return course | {"updates": updates, "sizes": sizes, "rate": {}, "average": {}, "fallback": {}}
+    return course | {"updates": updates, "sizes": sizes, "rates": [], "average": {}, "fallback": {}}
 
 
 ONLINE_STATE = Versioned("lightning-drmad online state", 3, {1: lambda old: {"planned": None} | old, 2: _upgrade_2})
@@ -47,7 +47,7 @@ class OnlineState:
     average_work: float = 0.0
     history: list[dict[str, Any]] = field(default_factory=list)
     sizes: Sizes = field(default_factory=Sizes)
-    rate: RateState = field(default_factory=RateState)
+    rates: list[RateState] = field(default_factory=list)
     updates: UpdateState = field(default_factory=UpdateState)
     average: AverageState = field(default_factory=AverageState)
     fallback: FallbackState = field(default_factory=FallbackState)
@@ -56,12 +56,12 @@ class OnlineState:
 
     def saved(self) -> dict[str, Any]:
         """As plain data. Copies of the weights lie beside the envelope, so that only one rank's are written."""
-        parts = {name: dict(vars(getattr(self, name))) for name in ("sizes", "rate", "updates", "average", "fallback")}
+        parts = {name: dict(vars(getattr(self, name))) for name in ("sizes", "updates", "average", "fallback")}
         course = {"planned": self.planned, "work": self.work, "average_work": self.average_work}
         average, fallback = parts["average"].pop("others") or {}, parts["fallback"].pop("tensors") or {}
         weights = {"average": average, "fallback": packed(fallback, average)}
         weights |= {"window": self.window, "looks": self.looks}
-        content = course | parts | {"history": list(self.history)}
+        content = course | parts | {"history": list(self.history), "rates": [dict(vars(rate)) for rate in self.rates]}
         # A setting that the user gave as a NumPy number would keep the checkpoint from loading with `weights_only`.
         envelope = ONLINE_STATE.wrap(apply_to_collection(content, np.generic, lambda number: number.item()))
         return {"online": envelope} | {name: part for name, part in weights.items() if part}
@@ -78,7 +78,7 @@ class OnlineState:
             own["average_work"],
             own["history"],
             Sizes(**own["sizes"]),
-            RateState(**own["rate"]),
+            [RateState(**rate) for rate in own["rates"]],
             UpdateState(**own["updates"]),
             AverageState(saved.get("average"), **own["average"]),
             FallbackState(unpacked(saved.get("fallback", {}), saved.get("average", {})), **own["fallback"]),

@@ -32,9 +32,9 @@ class Gain(NamedTuple):
         return self.mean > _STANDARD_ERRORS * self.error
 
 
-def scores_of(objective: Objective, parts: Sequence[Sample], sign: float) -> Scores:
-    """The scores of the weights that the model holds. `sign` is −1 for an objective to raise, and otherwise 1."""
-    return tuple(sign * objective.value(part) for part in parts)
+def scores_of(objective: Objective, parts: Sequence[Sample]) -> Scores:
+    """The scores of the weights that the model holds."""
+    return tuple(objective.sign * objective.value(part) for part in parts)
 
 
 def compare(candidate: Scores, incumbent: Scores) -> Gain:
@@ -46,3 +46,8 @@ def compare(candidate: Scores, incumbent: Scores) -> Gain:
     gains = [old - new for new, old in zip(candidate, incumbent)]
     error = statistics.stdev(gains) / math.sqrt(len(gains)) if len(gains) > 1 else 0.0
     return Gain(statistics.fmean(gains), error)
+
+
+def is_better(candidate: Scores, incumbent: Scores) -> bool:
+    """Whether the candidate wins on the first score that differs. These are scores by several measures, not parts."""
+    return next((compare((new,), (old,)).is_positive for new, old in zip(candidate, incumbent) if new != old), False)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from functools import partial
+from typing import TypeVar, cast
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.errors import DeviceFault, is_device_fault, is_out_of_memory
-from lightning_drmad.objective.epoch import ObjectiveSource
-from lightning_drmad.objective.validation_objective import Goal, Objective
+from lightning_drmad.objective.choice import Choice, choose
+from lightning_drmad.objective.monitor import Goal
+from lightning_drmad.objective.validation_objective import Objective
+from lightning_drmad.objective.validator import Watched
 from lightning_drmad.training.lean_sandbox import (
     LeanSandbox,
     gradients_set_aside,
@@ -31,7 +34,9 @@ class Pauses:
 
     def __init__(self, fit: Fit, goal: Goal) -> None:
         self._fit, self._goal = fit, goal
-        self._source: ObjectiveSource | None = None
+        #: None until the first pause.
+        self.choice: Choice | None = None
+        self._reached: set[int] = set()  # the places of the weights to which the first batch gave a gradient
         self._room: float | None = None  # for activations, in bytes
         self._has_run_out = False
 
@@ -52,7 +57,7 @@ class Pauses:
             if not is_device_fault(error):
                 raise
             raise DeviceFault(
-                f"The device failed an assertion by the time that Online paused at step {self._fit.trainer.global_step}"
+                f"The device failed an assertion by the time that Online paused at step {self._fit.step}"
                 ", to run your training and validation steps. Look for an index or label out of range in either. With "
                 "CUDA_LAUNCH_BLOCKING=1, the traceback shows the operation."
             ) from error
@@ -62,7 +67,7 @@ class Pauses:
     ) -> Found:
         if not self._has_run_out:
             try:
-                return self._attempt(weights, batch, work, makes_room=differentiates or self._source is None)
+                return self._attempt(weights, batch, work, makes_room=differentiates or self.choice is None)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -73,13 +78,34 @@ class Pauses:
     def _attempt(self, weights: TrainedWeights, batch: Batch | None, work: Work[Found], *, makes_room: bool) -> Found:
         if self._room is None and batch is not None:
             with self._sandbox(weights, float("inf"), makes_room=True) as sandbox:
-                room = room_of_training(lambda: sandbox.gradient(*arguments_for(sandbox, batch)))
+                room = room_of_training(partial(self._first_gradient, sandbox, batch))
             self._room = room
         with self._sandbox(weights, self._room or 0, makes_room=makes_room) as sandbox:
-            monitor, _, held_out = self._goal
-            objective = Objective(sandbox, monitor, self._source, held_out=held_out, accepts_swapped_weights=True)
-            self._source = objective.source
-            return work(sandbox, objective)
+            if self.choice is None:
+                is_known = self._reached and len(self._fit.optimizers) == 1
+                trained = [p for i, p in enumerate(weights.parameters) if i in self._reached or not is_known]
+                self.choice = choose(sandbox, self._goal, trained, {}, follows_averages=True)
+            return work(sandbox, self._objective(sandbox, self.choice.loss or self.choice.trial))
+
+    def _first_gradient(self, sandbox: LeanSandbox, batch: Batch) -> None:
+        gradient = sandbox.gradient(*arguments_for(sandbox, batch))
+        self._reached = {index for index, part in enumerate(gradient) if part is not None}
+
+    def _objective(self, sandbox: LeanSandbox, watched: Watched) -> Objective:
+        return Objective(sandbox, watched, held_out=self._goal.held_out, accepts_swapped_weights=True)
+
+    def monitor(self, given: Objective) -> Objective:
+        """The monitor, in the pause whose work was `given` that objective, which is a loss if there is any."""
+        assert self.choice is not None
+        return self._beside(given, self.choice.monitor)
+
+    def for_trials(self, given: Objective) -> Objective:
+        assert self.choice is not None
+        return self._beside(given, self.choice.trial)
+
+    def _beside(self, given: Objective, watched: Watched) -> Objective:
+        sandbox = cast(LeanSandbox, given.validator.sandbox)
+        return given if watched == given.validator.watched else self._objective(sandbox, watched)
 
     @contextmanager
     def _sandbox(self, weights: TrainedWeights, room: float, *, makes_room: bool) -> Iterator[LeanSandbox]:

@@ -32,9 +32,10 @@ def plain_rates(weights: TrainedWeights) -> list[float]:
 
     It is 0 under any other optimizer, whose step is taken not to grow with the gradient.
     """
-    rates, factor = [0.0] * len(weights.parameters), weights.effects.factors_at(0).get("lr", 1.0)
-    if isinstance(weights.optimizer, torch.optim.SGD | torch.optim.ASGD):
-        for settings, group in zip(weights.optimizer.param_groups, weights.groups):
+    rates = [0.0] * len(weights.parameters)
+    for (number, settings), group in zip(weights.numbered_groups(), weights.groups):
+        if isinstance(weights.optimizers[number], torch.optim.SGD | torch.optim.ASGD):
+            factor = weights.effects.factors_at(0, number).get("lr", 1.0)
             for index in group:
                 rates[index] = factor * _highest_rate(settings) / max(1 - settings.get("momentum", 0), 1e-3)
     return rates
@@ -44,8 +45,8 @@ def _highest_rate(group: Mapping[str, Any]) -> float:
     return max(float(group.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
 
 
-def _room_from_decay(optimizer: torch.optim.Optimizer) -> float:
-    falls = [_highest_rate(group) / float(group["lr"]) for group in optimizer.param_groups if group["lr"] > 0]
+def _room_from_decay(weights: TrainedWeights) -> float:
+    falls = [_highest_rate(group) / float(group["lr"]) for _, group in weights.numbered_groups() if group["lr"] > 0]
     return min([_MOST_ROOM, *falls])
 
 
@@ -68,7 +69,7 @@ class StepReach:
         now = self._now
         if not MOST_REACH < now < math.inf:
             return {}
-        growth = _MOST_GROWTH * _room_from_decay(self._sandbox.weights.optimizer)
+        growth = _MOST_GROWTH * _room_from_decay(self._sandbox.weights)
         at_starts = self._with(starts)
         allowed = max(MOST_REACH, growth * at_starts)
         if now <= allowed:

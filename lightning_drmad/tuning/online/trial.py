@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import islice
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer, SparseAdam
 
+from lightning_drmad.adapter.manual import taken_over
 from lightning_drmad.errors import NoLoss
 from lightning_drmad.tensors import accumulate
 from lightning_drmad.training.lean_sandbox import LeanSandbox
@@ -27,30 +28,63 @@ _POWER = 2
 def train_on_trial(sandbox: LeanSandbox, batches: Iterator[Batch], rates: Iterable[Sequence[float]]) -> None:
     """Take one step for each item of `rates`, which has a rate for each parameter group. Leave the mean weights.
 
-    A step has the user's accumulation, clipping and penalties, but calls none of their hooks.
+    A step has the user's accumulation, clipping and penalties, but calls none of their hooks. With several optimizers,
+    it is the user's own step, from end to end.
     """
-    weights, step = sandbox.weights, sandbox.fit.trainer.global_step
+    weights, fit = sandbox.weights, sandbox.fit
     trained = [_alias_of(tensor) for tensor in weights.trained()]
-    optimizer = _copy_of(weights.optimizer, dict(zip(map(id, weights.parameters), trained)))
-    settings = [weights.effects.applied_settings(step, group) for group in optimizer.param_groups]
+    aliases = dict(zip(map(id, weights.parameters), trained))
+    optimizers = [_copy_of(optimizer, aliases) for optimizer in weights.optimizers]
+    groups = [(number, group) for number, optimizer in enumerate(optimizers) for group in optimizer.param_groups]
     average = WeightAverage(trained, _POWER)
+
+    def take_step(number: int, closure: Callable[[], object]) -> None:
+        optimizers[number].step(closure)  # type: ignore[arg-type]
+        for alias, tensor in zip(trained, weights.trained()):
+            if alias.data_ptr() != tensor.data_ptr():  # the optimizer has assigned to `.data`
+                alias.data = tensor.detach().copy_(alias.detach())
+
+    def update(number: int) -> None:
+        gradients, others = [p.grad for p in weights.parameters], weights.of_others(number)
+        _hand_over(sandbox, optimizers[number], trained, gradients, 1.0, others)
+        take_step(number, lambda: None)
+
     with ExitStack() as undo:
         for parameter in weights.parameters:
             undo.callback(setattr, parameter, "grad", parameter.grad)
-        for group, applied in zip(optimizer.param_groups, settings):
-            group.update(applied)
+        if optimizers[1:]:
+            undo.enter_context(taken_over(fit, partial(_backward, sandbox), update))
+        for number, group in groups:
+            group.update(weights.effects.applied_settings(fit.step, group, number))
         for group_rates in rates:
-            for group, rate in zip(optimizer.param_groups, group_rates):
+            for (_, group), rate in zip(groups, group_rates):
                 group["lr"] = torch.full_like(group["lr"], rate) if isinstance(group["lr"], Tensor) else rate
-            window = list(islice(batches, sandbox.fit.trainer.accumulate_grad_batches))
-            optimizer.step(partial(_set_gradients, sandbox, optimizer, trained, window))  # type: ignore[arg-type]
-            for alias, tensor in zip(trained, weights.trained()):
-                if alias.data_ptr() != tensor.data_ptr():  # the optimizer has assigned to `.data`
-                    alias.data = tensor.detach().copy_(alias.detach())
+            window = list(islice(batches, fit.trainer.accumulate_grad_batches))
+            if optimizers[1:]:
+                sandbox.whole_step(*arguments_for(sandbox, window[0]))
+            else:
+                take_step(0, partial(_set_gradients, sandbox, optimizers[0], trained, window))
             weights.apply_maps()
             average.add_step()
     average.swap()
     weights.apply_maps()
+
+
+def schedulers_stepped_by_hand(sandbox: LeanSandbox, batch: Batch) -> list[Any]:
+    """The schedulers that a step with several optimizers steps itself. Lightning knows no interval for them."""
+    with taken_over(sandbox.fit, partial(_backward, sandbox), lambda _: None) as stepped:
+        sandbox.whole_step(*arguments_for(sandbox, batch))
+    return stepped
+
+
+def _backward(sandbox: LeanSandbox, loss: Tensor, *_: Any, **options: Any) -> None:
+    """Stands in for `manual_backward`. Unlike that, it sets off no hook of DDP's."""
+    wanted = options.get("inputs") or sandbox.weights.parameters
+    parameters = [p for p in wanted if p.requires_grad]
+    found = sandbox.derivatives(loss, parameters, retain_graph=bool(options.get("retain_graph")))
+    for parameter, part in zip(parameters, found):
+        if part is not None:
+            parameter.grad = _like(parameter, part.clone()) if parameter.grad is None else parameter.grad + part
 
 
 def _alias_of(tensor: Tensor) -> Tensor:
@@ -96,17 +130,33 @@ def _set_gradients(sandbox: LeanSandbox, optimizer: Optimizer, trained: list[Ten
         gradients = [
             part if part is None else _like(p, part / len(window)) for p, part in zip(weights.parameters, total)
         ]
-        del total
-        if fit.ranks.size > 1:
-            gradients = _over_ranks(sandbox, gradients)
-        unreached = {index for index, part in enumerate(gradients) if part is None}
-        weights.effects.complete_gradient(gradients, trained, losses / len(window), unreached)
-        if not fit.scaler_would_skip(gradients):
-            for parameter, alias, part in zip(weights.parameters, trained, gradients):
-                is_dense = part is not None and not part.is_sparse
-                part = part.to_sparse(1) if is_dense and isinstance(optimizer, SparseAdam) else part  # type: ignore[union-attr]
-                parameter.grad = alias.grad = part
+    del total
+    if _hand_over(sandbox, optimizer, trained, gradients, losses / len(window), set()):
+        for parameter, alias in zip(weights.parameters, trained):
+            parameter.grad = alias.grad
+        with torch.no_grad():
             fit.clip_gradients(optimizer)
+
+
+@torch.no_grad()
+def _hand_over(
+    sandbox: LeanSandbox,
+    optimizer: Optimizer,
+    trained: list[Tensor],
+    gradients: list[Tensor | None],
+    share: float,
+    spared: set[int],
+) -> bool:
+    """Give the `trained` tensors the ranks' mean gradients, with the penalties. Return False if the step is skipped."""
+    if sandbox.fit.ranks.size > 1:
+        gradients = _over_ranks(sandbox, gradients)
+    unreached = {index for index, part in enumerate(gradients) if part is None}
+    sandbox.weights.effects.complete_gradient(gradients, trained, share, unreached | spared)
+    is_skipped = sandbox.fit.scaler_would_skip(gradients)
+    for alias, part in zip(trained, gradients):
+        needs_sparse = part is not None and not part.is_sparse and isinstance(optimizer, SparseAdam)
+        alias.grad = None if is_skipped else part.to_sparse(1) if needs_sparse else part  # type: ignore[union-attr]
+    return not is_skipped
 
 
 def _like(parameter: Tensor, gradient: Tensor) -> Tensor:

@@ -20,17 +20,19 @@ from lightning_drmad.tuning.online.paired_comparison import Scores, scores_of
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
-def scores_of_trial(sandbox: LeanSandbox, objective: Objective, parts: Sequence[Sample], sign: float) -> Scores:
+def scores_of_trial(sandbox: LeanSandbox, objective: Objective, parts: Sequence[Sample]) -> Scores:
     with ExitStack() as undo:
         undo.enter_context(_batch_statistics(sandbox.module))
-        if Hooks(sandbox.fit, objective.source.ends).may_swap_weights():
-            undo.enter_context(_despite_swaps(sandbox))
-        return scores_of(objective, parts, sign)
+        undo.enter_context(despite_swaps(sandbox, objective))
+        return scores_of(objective, parts)
 
 
 @contextmanager
-def _despite_swaps(sandbox: LeanSandbox) -> Iterator[None]:
+def despite_swaps(sandbox: LeanSandbox, objective: Objective) -> Iterator[None]:
     """A context in which each validation step has the present weights. The user's own average knows no trial."""
+    if not Hooks(sandbox.fit, objective.source.ends).may_swap_weights():
+        yield
+        return
     parameters, step = sandbox.weights.parameters, sandbox.steps.validation_output
     present = WeightAverage(parameters, 0, others=[parameter.detach() for parameter in parameters])
 

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from lightning_drmad.adapter.interception import around_saving, around_validation
-from lightning_drmad.errors import NoLoss
+from lightning_drmad.adapter.logged_metrics import LoggedMetrics
+from lightning_drmad.errors import DeviceFault, NoLoss
 from lightning_drmad.hyperparameters.declarations import Declarations
-from lightning_drmad.objective.monitor import sign_of
-from lightning_drmad.objective.validation_objective import Goal
+from lightning_drmad.objective.monitor import Goal
+from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.reporting.result import on_cpu
 from lightning_drmad.tensors import norm
 from lightning_drmad.training.feed import Feed
@@ -30,8 +31,9 @@ from lightning_drmad.tuning.online.first_and_last import FirstAndLast
 from lightning_drmad.tuning.online.looks import Looks
 from lightning_drmad.tuning.online.loss_watch import LossWatch
 from lightning_drmad.tuning.online.online_state import OnlineState
+from lightning_drmad.tuning.online.optimizer_rate import sets_own_rate
 from lightning_drmad.tuning.online.pause import Pauses
-from lightning_drmad.tuning.online.rate_search import Outcome, RateSearch, sets_own_rate
+from lightning_drmad.tuning.online.rate_search import Outcome, RateSearch
 from lightning_drmad.tuning.online.recent import Batch
 from lightning_drmad.tuning.online.samples import FEWEST_EXAMPLES, Samples
 from lightning_drmad.tuning.online.update_log import UpdateLog
@@ -49,6 +51,8 @@ class TunerOptions(NamedTuple):
     averages: bool = False
     #: A warm start logs nothing, warns of nothing and checks nothing.
     is_warm_start: bool = False
+    #: Whether to warn of values that are hardly tuned or unsettled. In a budget of fits, later ones see to those.
+    is_alone: bool = True
 
 
 class Tuner(Observer):
@@ -61,7 +65,7 @@ class Tuner(Observer):
     def __init__(self, feed: Feed, goal: Goal, resumed: dict[str, Any], options: TunerOptions) -> None:
         self._fit = fit = feed.fit
         self._goal, self._options = goal, options
-        state, moving, sign = OnlineState.resumed(resumed), options.moving, sign_of(goal.mode)
+        state, moving = OnlineState.resumed(resumed), options.moving
         rates, scored = list(moving.multiplying("lr")), list(moving.on_examples)
         updated = Declarations({name: kind for name, kind in moving.items() if name not in (*rates, *scored)})
         averages = options.averages and not user_averages(fit)
@@ -73,19 +77,20 @@ class Tuner(Observer):
         self._samples = samples = Samples(fit, goal.held_out, state.sizes)
         self._log = UpdateLog(fit, state.history, reports=not options.is_warm_start)
         self._pauses, self._ends = Pauses(fit, goal), FirstAndLast(samples, self._budget)
-        searches = bool(rates) and not sets_own_rate(fit.optimizer)
-        self._rate = RateSearch(fit, rates[0], samples, self._budget, sign, state.rate) if searches else None
+        searches = bool(rates) and not any(map(sets_own_rate, fit.optimizers))
+        self._rate = RateSearch(fit, rates[0], samples, self._budget, state.rates) if searches else None
         self._updates = Updates(
-            fit, updated, samples, self._budget, sign, state.updates, state.window, is_warm_start=options.is_warm_start
+            fit, updated, samples, self._budget, state.updates, state.window, is_warm_start=options.is_warm_start
         )
-        self._has_updates = bool(updated)
-        self._looks = Looks(fit, scored, sign, state.looks) if scored else None
+        self._updated = updated
+        self._looks = Looks(fit, scored, state.looks) if scored else None
         averaging, fallback = Averaging(fit, state.average, wanted=averages), Fallback(state.fallback)
         budget = Budget(self._ceiling.part(average_share), state.average_work)
-        self._best = BestWeights(fit, averaging, fallback, samples, budget, self._pauses, self._log, sign)
+        self._best = BestWeights(fit, averaging, fallback, samples, budget, self._pauses, self._log)
         self._weights: TrainedWeights | None = None
-        self._losses = LossWatch(fit)
+        self._losses, self._has_one_loss = LossWatch(fit), True
         self._is_ruined = any(entry.get("event") == Event.RUIN.value for entry in state.history)
+        self._logged = LoggedMetrics(fit)
         if averages:
             around_validation(fit, self._best.validating)
             around_saving(fit, averaging.shown)
@@ -120,26 +125,37 @@ class Tuner(Observer):
                 self._updates.plan()
 
     def _before_step(self, weights: TrainedWeights, batch: Batch) -> None:
-        if not (self._log.history and self._samples.are_measured):
+        if not (self._log.history and self._samples.are_measured and self._pauses.choice):
             self._start(weights, batch)
         if self._is_ruined or not self._samples.can_judge():
             return
+        has_gradient = self._has_gradient()
         searches = self._rate is not None and self._rate.is_due()
         if self._rate and searches:
             self._search(self._rate, batch)
-        if self._has_updates and (searches or not self._updates.effort):
+        if self._updated and (searches or not self._updates.effort):
             self._updates.plan()
-        if self._updates.is_due() and not self._notices_ruin(weights):
+        if has_gradient and self._updates.is_due() and not self._notices_ruin(weights):
             self._update(weights, batch)
-        if self._looks and self._looks.is_due(self._ceiling.part(self._looks_share)):
+        if has_gradient and self._looks and self._looks.is_due(self._ceiling.part(self._looks_share)):
             self._look(weights, self._looks, batch)
         self._best.before_step()
-        self._updates.watch_if_near()
+        if has_gradient:
+            self._updates.watch_if_near()
+        else:
+            self._updates.stop_watching()
+
+    def _has_gradient(self) -> bool:
+        """Whether a hypergradient would be sound. The optimizers of a game have no common loss to differentiate."""
+        return self._pauses.choice is not None and self._pauses.choice.loss is not None and self._has_one_loss
+
+    def on_several_losses(self) -> None:
+        self._has_one_loss = False
 
     def _notices_ruin(self, weights: TrainedWeights) -> bool:
         """Whether the weights are no longer finite. The first time, it warns and names the batch that began it."""
         if not self._is_ruined and not norm(weights.parameters).isfinite():
-            self._is_ruined, is_raised = True, self._rate is not None and self._rate.rate > 0
+            self._is_ruined, is_raised = True, self._rate is not None and self._rate.is_raised
             message = advice.about_ruined_weights(self._losses.first_bad_batch(), rate_was_raised=is_raised)
             self._log.add_entry(Event.RUIN, {"diverged": True, "warnings": [message]}, time.perf_counter())
         return self._is_ruined
@@ -147,14 +163,15 @@ class Tuner(Observer):
     def after_loss(self, loss: Tensor) -> None:
         self._losses.note(loss)
 
-    def on_rate(self, applied: float) -> None:
+    def on_rate(self, optimizer: int, applied: float) -> None:
         if self._rate:
-            self._rate.note_applied(applied)
+            self._rate.note_applied(optimizer, applied)
 
-    def on_gradient(self) -> None:
-        self._updates.add_gradient()
+    def on_gradient(self, optimizer: int) -> None:
+        if not optimizer:  # on one loss, every gradient is there by then
+            self._updates.add_gradient()
         if self._rate:
-            self._rate.follow_own_rate()
+            self._rate.follow_own_rate(optimizer)
 
     def after_update(self, steps_taken: int) -> None:
         self._best.averaging.after_update()
@@ -163,6 +180,9 @@ class Tuner(Observer):
     def _start(self, weights: TrainedWeights, batch: Batch) -> None:
         """Measure the data and try the objective, so that an unsupported set-up is refused before training."""
         started = time.perf_counter()
+        if self._log.history and self._samples.are_measured:  # a resumed fit only has to find its objective again
+            self._pauses.run(weights, None, lambda *_: None)
+            return
         check = partial(self._ends.first, batch, is_thorough=not self._options.is_warm_start)
         try:
             val_loss, messages = self._pauses.run(weights, batch, check)
@@ -172,6 +192,8 @@ class Tuner(Observer):
             messages.append(advice.about_too_little_data(self._samples.examples, FEWEST_EXAMPLES))
         if not self._log.history:  # a checkpoint of an early release has a history, but not the sizes of the data
             measures = {"val_loss": val_loss, "warnings": messages, "validation_examples": self._samples.examples}
+            assert self._pauses.choice is not None
+            self._log.announce(self._pauses.choice.describe())
             self._log.add_entry(Event.START, measures, started)
 
     def _search(self, rate: RateSearch, batch: Batch) -> None:
@@ -185,7 +207,7 @@ class Tuner(Observer):
         else:
             rate.commit(outcome)
             self._best.fall_back_from(outcome.own_end)
-            messages = [advice.about_a_rate_not_judged(len(outcome.trials))] if outcome.rate is None else []
+            messages = [advice.about_a_rate_not_judged(len(outcome.trials))] if outcome.rates is None else []
             self._log.add_entry(Event.SEARCH, {"trials": outcome.trials, "warnings": messages}, started)
 
     def _update(self, weights: TrainedWeights, batch: Batch) -> None:
@@ -227,13 +249,20 @@ class Tuner(Observer):
         started, messages = time.perf_counter(), self._final_warnings(weights)
         self._updates.stop_watching()
         kept = self._best.finish()
+        is_logged = self._logged.step == self._fit.step and self._best.ends_as_validated(kept)
+
+        def last(_: object, objective: Objective) -> tuple[dict[str, Any], list[str]]:
+            return self._ends.last(objective, self._pauses.monitor(objective), self._logged.last if is_logged else None)
+
         try:
-            val_loss, more = self._pauses.run(weights, None, self._ends.last, differentiates=False)
+            measures, more = self._pauses.run(weights, None, last, differentiates=False)
+        except DeviceFault:
+            raise
         except Exception as error:
-            val_loss, more = None, [advice.about_a_failure(Event.END, error)]
-        measures = {"val_loss": val_loss, "warnings": messages + more} | kept
+            measures, more = {}, [advice.about_a_failure(Event.END, error)]
+        measures |= {"warnings": messages + more} | kept
         self._log.add_entry(Event.END, measures | self._about_examples(), started)
-        return vars(self._log.result(self._goal.mode))
+        return vars(self._log.result(self._goal))
 
     def interrupted(self) -> dict[str, Any] | None:
         """The fields of the `Result` so far, for a fit that ended in an exception. It runs none of the user's code."""
@@ -241,7 +270,7 @@ class Tuner(Observer):
             return None
         measures = {"warnings": [advice.INTERRUPTED]} | self._about_examples()
         self._log.add_entry(Event.END, measures, time.perf_counter(), quietly=True)
-        return vars(self._log.result(self._goal.mode))
+        return vars(self._log.result(self._goal))
 
     def _about_examples(self) -> dict[str, Any]:
         return self._looks.measures() if self._looks else {}
@@ -250,12 +279,17 @@ class Tuner(Observer):
         if self._notices_ruin(weights) or not self._samples.can_judge():
             return []
         history, updates = self._log.history, self._updates
+        if not (self._options.is_alone and self._options.moving):
+            return []
+        if not self._has_gradient():
+            names = [*self._updated, *self._options.moving.on_examples]
+            return [advice.about_values_without_a_gradient(names, is_a_game=not self._has_one_loss)] if names else []
         untuned = advice.about_untuned_values(
             weights, {*updates.state.used, *(self._looks.used if self._looks else ())}
         )
-        if not self._has_updates:
+        if not self._updated:
             return untuned
-        steps, work = self._fit.trainer.global_step, updates.effort and updates.effort.work()
+        steps, work = self._fit.step, updates.effort and updates.effort.work()
         few = advice.about_too_few_updates(
             history, updates.state.made, steps, work or 0.0, steers_rate=bool(self._rate)
         )
@@ -274,4 +308,4 @@ class Tuner(Observer):
             window=self._updates.saved_window(),
             looks=self._looks.saved() if self._looks else {},
         )
-        return (replace(state, rate=self._rate.state) if self._rate else state).saved()
+        return (replace(state, rates=self._rate.states) if self._rate else state).saved()

@@ -59,9 +59,9 @@ class UpdateState:
 class Updates:
     """The updates of the `moving` declarations.
 
-    `sign` is −1 for an objective that is to be raised, and otherwise 1. `window` is what `saved_window` returned, or
-    nothing. An outer loop's warm start takes second derivatives from autograd, as that loop does. It leaves it to that
-    loop to scale penalties by their weights' norms, and to hold data out.
+    `window` is what `saved_window` returned, or nothing. An outer loop's warm start takes second derivatives from
+    autograd, as that loop does. It leaves it to that loop to scale penalties by their weights' norms, and to hold data
+    out.
     """
 
     def __init__(
@@ -70,13 +70,12 @@ class Updates:
         moving: Declarations,
         samples: Samples,
         budget: Budget,
-        sign: float,
         state: UpdateState,
         window: dict[str, Any],
         *,
         is_warm_start: bool,
     ) -> None:
-        self._fit, self._moving, self._samples, self._budget, self._sign = fit, moving, samples, budget, sign
+        self._fit, self._moving, self._samples, self._budget = fit, moving, samples, budget
         self._state, self._is_warm_start = state, is_warm_start
         leans = not (is_warm_start or has_normalisation(fit.module))
         self._updater = ValueUpdater(moving, Steering(**state.steering), leans=leans)
@@ -115,13 +114,13 @@ class Updates:
         self._state = replace(self._state, due=due, effort=tuple(effort))
 
     def _is_due_within(self, steps: int) -> bool:
-        return self._state.due is not None and self._fit.trainer.global_step + steps >= self._state.due
+        return self._state.due is not None and self._fit.step + steps >= self._state.due
 
     def is_due(self) -> bool:
         if self._window is None or not self._is_due_within(0):
             return False
         assert self.effort is not None
-        return self.effort.work() <= self._budget.left(self._fit.trainer.global_step)
+        return self.effort.work() <= self._budget.left(self._fit.step)
 
     def watch_if_near(self) -> None:
         """Start to watch the optimizer, if the next update is near."""
@@ -145,7 +144,7 @@ class Updates:
 
     def begin(self, batch: Batch) -> TrainingPoint:
         """End the watch, start any penalty that is waiting, and return the point at which to estimate."""
-        weights, window, step = self._weights, self._window, self._fit.trainer.global_step
+        weights, window, step = self._weights, self._window, self._fit.step
         assert window is not None and self.effort is not None
         times = dict(self._state.times)
         for name, rate in zip(weights.names, window.rates()):
@@ -153,7 +152,7 @@ class Updates:
         self._state, self._window = replace(self._state, times=times, timed_until=step), None
         self.starts |= start_penalties(weights, window, self._updater.has_moved)
         recent = self._recent.last(self.effort.training_batches, batch)
-        return TrainingPoint(batch, [times[name] for name in weights.names], window.start, self._sign, recent)
+        return TrainingPoint(batch, [times[name] for name in weights.names], window.start, recent)
 
     def estimate(self, point: TrainingPoint, sandbox: LeanSandbox, objective: Objective) -> tuple[Estimate, int | None]:
         """A hypergradient, and which half of the validation data it comes from, if that could be halved."""
@@ -165,7 +164,7 @@ class Updates:
     def move(self, found: Estimate, half: int | None, point: TrainingPoint) -> list[str]:
         """Move the values by what `estimate` returned. Return any warning."""
         newly_held = self.recompilation.before_move()
-        weights, state, ceiling, step = self._weights, self._state, self._budget.ceiling, self._fit.trainer.global_step
+        weights, state, ceiling, step = self._weights, self._state, self._budget.ceiling, self._fit.step
         pace = pacing.pace(ceiling.planned, step, state.made)
         gaps = (step - state.last) / pacing.usual_gap(ceiling, state.last)
         penalties = facts_of_penalties(weights, point.times, with_norms=not self._is_warm_start)
@@ -173,7 +172,7 @@ class Updates:
         used |= {name for names in self._fit.ranks.gather(sorted(found.used)) for name in names}
         for key, value in weights.effects.values.items() if pace > 0 else ():
             if key in used and owner_of(key) in self._moving and owner_of(key) not in self.recompilation.held:
-                descent, mass = self._sign * found.hypergradients[key], found.masses[key]
+                descent, mass = found.sign * found.hypergradients[key], found.masses[key]
                 if key in penalties:
                     trust = 1.0 if self._is_warm_start else self._updater.trust(key, value, descent, mass, half)
                     self._updater.move_penalty(key, value, descent, pace, mass, penalties[key], trust)
@@ -189,7 +188,7 @@ class Updates:
         """Pay for an update whose solver took so many products, or None if it failed, and plan the next."""
         assert self.effort is not None
         self._budget.charge(self.effort.work(products))
-        self._state = replace(self._state, last=self._fit.trainer.global_step)
+        self._state = replace(self._state, last=self._fit.step)
         self._recent.clear()
         self.plan()
 

@@ -17,9 +17,9 @@ from lightning_drmad.errors import DrMADError
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.training.module_state import ModuleState
 from lightning_drmad.training.randomness import RandomState
-from lightning_drmad.tuning.drmad import DrMAD
 from lightning_drmad.tuning.outer.job import Job, Request, Trial
 from lightning_drmad.tuning.outer.start import ExternalState, Start, weights_of
+from lightning_drmad.tuning.tuning_callback import TuningCallback
 
 
 class FunctionJob(Job):
@@ -28,8 +28,8 @@ class FunctionJob(Job):
     The job is also each fit's `Watcher`. That is how it finds the model, and resets it to the first fit's weights.
     """
 
-    def __init__(self, drmad: DrMAD, function: Callable[[DrMAD], Any]) -> None:
-        super().__init__(drmad, Ranks())
+    def __init__(self, callback: TuningCallback, function: Callable[[Any], Any]) -> None:
+        super().__init__(callback, Ranks())
         self._function, self.start = function, Start({}, tuple(RandomState.now()))
         self._optimizers = ExternalState((), ())
         self._fit: Fit | None = None
@@ -79,15 +79,15 @@ class FunctionJob(Job):
         self._optimizers.restore()
         random.restore()
         self._fits_seen = 0
-        with self.drmad.following(plan):
-            returned = self._function(self.drmad)
+        with self.callback.following(plan):
+            returned = self._function(self.callback)
         if not self._fits_seen or self.model is None:
             raise DrMADError(
                 "The function ran no fit with the callback that it was handed. Put that callback among the Trainer's, "
                 "on one device, and call fit inside the function."
             )
         trial = self._collect_trial(plan)
-        trial.weights = weights_of(self.model)
+        self._keep_weights(trial)
         if isinstance(returned, Mapping):
             trial.measures |= as_test_metrics({k: x for k, x in returned.items() if _is_number(x)})
         return trial

@@ -17,13 +17,16 @@ from lightning_drmad.hyperparameters.declarations import Declarations
 from lightning_drmad.ranks import Ranks
 from lightning_drmad.replay.differentiation import Outcome
 from lightning_drmad.reporting.logs import Logs
-from lightning_drmad.reporting.result import on_cpu
+from lightning_drmad.reporting.result import Result, on_cpu
 from lightning_drmad.reverse.method import Reverse
+from lightning_drmad.storage import carrying, marks_of
 from lightning_drmad.tuning.drmad import Differentiate, DrMAD
 from lightning_drmad.tuning.fingerprint import Fingerprint
+from lightning_drmad.tuning.online.callback import Online
 from lightning_drmad.tuning.outer.fits import Fits
-from lightning_drmad.tuning.outer.start import Start
+from lightning_drmad.tuning.outer.start import Start, weights_of
 from lightning_drmad.tuning.plan import FitPlan
+from lightning_drmad.tuning.tuning_callback import TuningCallback
 
 
 @dataclass
@@ -38,6 +41,7 @@ class Trial:
         mode: "min" or "max", the direction in which the objective improves.
         fingerprints: One for each fit, if the request asked for them.
         held_out_unit: What the held-out part of the validation data consisted of. See `HeldOut`.
+        average: The trial of the same fit's averaged weights, if those were assessed.
     """
 
     values: dict[str, Tensor]
@@ -47,6 +51,7 @@ class Trial:
     mode: str = "min"
     fingerprints: list[Fingerprint] = field(default_factory=list)
     held_out_unit: str | None = None
+    average: Trial | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, Tensor], outcome: Outcome | None, fingerprint: Fingerprint | None) -> Trial:
@@ -100,6 +105,8 @@ class Request:
     logs: Logs
     #: For the closing fit, which keeps its files: the chosen step's entry in the history.
     closes: Mapping[str, Any] | None = None
+    #: Whether it keeps its files although it is no closing fit.
+    keeps_files: bool = False
 
 
 class Job(ABC):
@@ -112,14 +119,16 @@ class Job(ABC):
     own_randomness = True
     #: Whether one fit that tunes as `Online` does can find starting values for this job.
     can_warm_start = True
+    #: Whether its fits can be assessed, which takes one model that has trained on all the data.
+    assesses = True
     #: Whether every step has the same training and validation examples.
     fixed_split = True
     #: Whether the closing fit trains on the validation examples too.
     refits = False
     start: Start
 
-    def __init__(self, drmad: DrMAD, ranks: Ranks) -> None:
-        self.drmad, self.ranks = drmad, ranks
+    def __init__(self, callback: TuningCallback, ranks: Ranks) -> None:
+        self.callback, self.ranks = callback, ranks
         self._replays_bitwise: bool | None = None
 
     @property
@@ -137,7 +146,12 @@ class Job(ABC):
 
     def declared(self) -> Declarations:
         """The declared hyperparameters, which include the model's own once the model is known."""
-        return self.drmad.declarations(self.model) if self.model else self.drmad.hyperparameters or Declarations()
+        return self.callback.declarations(self.model) if self.model else self.callback.hyperparameters or Declarations()
+
+    @property
+    def drmad(self) -> DrMAD:
+        assert isinstance(self.callback, DrMAD)
+        return self.callback
 
     def leaves_files(self) -> bool:
         """Whether the user's Trainer writes checkpoints or default logs, which only a closing fit keeps."""
@@ -158,7 +172,7 @@ class Job(ABC):
 
     def _set_values(self, values: Mapping[str, Tensor]) -> None:
         """Give the callback its values for the next fit."""
-        self.drmad.values = {key: value.clone() for key, value in values.items()}
+        self.callback.values = carrying({key: value.clone() for key, value in values.items()}, **marks_of(values))
 
     def _collect_trial(self, plan: FitPlan) -> Trial:
         """The trial of the fit that has just run, read from the callback."""
@@ -166,14 +180,36 @@ class Job(ABC):
         if outcome is not None:
             self._replays_bitwise = outcome.replays_bitwise
             self.start.weights.update({name: tensor.cpu() for name, tensor in outcome.first_lazy_values.items()})
-        return Trial.of(self.drmad.values, outcome, self.drmad.fingerprint())
+        trial = Trial.of(self.callback.values, outcome, self.callback.fingerprint())
+        if isinstance(self.callback, Online) and plan.task.has_findings:
+            trial.measures = _measures_of(self.callback.result)
+        return trial
+
+    def _keep_weights(self, trial: Trial) -> None:
+        """Give the trial its weights and any scores. The model then holds the weights that were assessed."""
+        assert self.model is not None
+        found = self.callback.take_assessment() or {}
+        if found.get("weights") is not None:
+            self.model.load_state_dict(found["weights"], strict=False)
+        trial.weights = weights_of(self.model)
+        if found:
+            trial.measures = found["measures"] | trial.measures | {"scores": found["scores"]}
+            trial.held_out_unit = trial.held_out_unit or found["held_out_unit"]
+        if average := found.get("average"):
+            trial.average = Trial(trial.values, {}, {"scores": average["scores"]}, average["weights"])
+
+
+def _measures_of(result: Result) -> dict[str, Any]:
+    """What an `Online` fit adds to the history of a budget."""
+    last = {name: x for name, x in result.history[-1].items() if name in ("settings", "peak_device_memory_mb")}
+    return last | {"warnings": list(dict.fromkeys(text for entry in result.history for text in entry["warnings"]))}
 
 
 class FactoryJob(Job):
     """A job whose Trainers come from the user's factory."""
 
-    def __init__(self, drmad: DrMAD, ranks: Ranks, fits: Fits) -> None:
-        super().__init__(drmad, ranks)
+    def __init__(self, callback: TuningCallback, ranks: Ranks, fits: Fits) -> None:
+        super().__init__(callback, ranks)
         self.fits, self.start = fits, fits.start
         self._leaves_files = leaves_files(fits.first_trainer)
 

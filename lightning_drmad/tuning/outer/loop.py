@@ -22,6 +22,9 @@ from lightning_drmad.reporting.result import Result, kinds_of
 from lightning_drmad.storage import carrying, marks_of
 from lightning_drmad.tuning.drmad import DrMAD
 from lightning_drmad.tuning.fingerprint import differences
+from lightning_drmad.tuning.online.callback import Online
+from lightning_drmad.tuning.outer.budget_run import BudgetRun
+from lightning_drmad.tuning.outer.conclusion import conclusion_of
 from lightning_drmad.tuning.outer.fits import TrainerFactory
 from lightning_drmad.tuning.outer.job import Job
 from lightning_drmad.tuning.outer.meta_step import OptimizerFactory
@@ -30,7 +33,7 @@ from lightning_drmad.tuning.outer.state import TuningState, another_set_up
 from lightning_drmad.tuning.outer.tuning_run import TuningRun
 
 #: For each callback, the values that its last tuning left it with.
-_TUNED_VALUES: weakref.WeakKeyDictionary[DrMAD, dict[str, Tensor]] = weakref.WeakKeyDictionary()
+_TUNED_VALUES: weakref.WeakKeyDictionary[DrMAD | Online, dict[str, Tensor]] = weakref.WeakKeyDictionary()
 
 
 class OuterLoop:
@@ -42,11 +45,12 @@ class OuterLoop:
     def __init__(
         self,
         trainer_factory: TrainerFactory | None,
-        drmad: DrMAD,
+        drmad: DrMAD | Online,
         steps: int | None = None,
         *,
+        fits: int | None = None,
         optimizer: OptimizerFactory | None = None,
-        held_out: float = 0.2,
+        held_out: float | None = None,
         patience: int | None = 10,
         keep: str = "best",
         state_path: str | os.PathLike[str] | None = None,
@@ -54,8 +58,13 @@ class OuterLoop:
         progress: bool = True,
         identity: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(drmad, DrMAD):
-            raise DrMADError(f"The second argument must be a DrMAD callback; got {drmad!r}.")
+        if not isinstance(drmad, DrMAD | Online):
+            raise DrMADError(f"The second argument must be an Online or a DrMAD callback; got {drmad!r}.")
+        if fits is not None and (steps is not None or not isinstance(fits, int) or fits < 2):
+            raise DrMADError(f"fits is a whole number, 2 or more, that takes the place of steps; got fits={fits!r}.")
+        if isinstance(drmad, Online) and (steps is not None or optimizer is not None or keep != "best"):
+            raise DrMADError("steps, optimizer and keep are for DrMAD. With Online, pass the budget as fits=.")
+        held_out = (0.3 if isinstance(drmad, Online) else 0.2) if held_out is None else held_out
         if steps is not None and (not isinstance(steps, int) or steps < 0):
             raise DrMADError(f"steps must be a whole number, 0 or more; got {steps!r}.")
         if not 0 <= held_out < 1:
@@ -68,6 +77,7 @@ class OuterLoop:
             raise DrMADError("optimizer= takes a function, such as lambda values: torch.optim.Adam(values, lr=0.1).")
         self.trainer_factory, self.drmad, self.steps, self.optimizer = trainer_factory, drmad, steps, optimizer
         self.held_out, self.patience, self.keep, self.state_path = held_out, patience, keep, state_path
+        self.fits = fits
         self.logger, self.progress, self.identity = logger, progress, dict(identity or {})
         #: The best of the steps that are done. It is there after Ctrl-C or an error too.
         self.result: Result | None = None
@@ -84,7 +94,7 @@ class OuterLoop:
         leading, resumed = ranks.rank == 0, bool(state.history)
         self.result = self._result(job, state) if resumed else None
         logs = Logs(self.logger if leading else None, state.history)
-        run = TuningRun(job, state, logs, self.held_out, self.optimizer, keeps_last=self.keep == "last")
+        run = self._new_run(job, state, logs)
         with (
             cheap_collections(),
             Progress(self._steps(run), state.history, visible=self.progress and leading) as progress,
@@ -102,8 +112,8 @@ class OuterLoop:
                 if any(ranks.gather(job.terminated())):
                     raise SystemExit(128 + signal.SIGTERM)
             # After step 0 alone the model is trained already, so only files or a refit call for another fit.
-            skips_closing_fit = len(state.history) == 1 and not (resumed or job.refits or job.leaves_files())
-            closing = None if skips_closing_fit else run.close()
+            is_trained = len(state.history) == 1 and not (resumed or job.leaves_files())
+            closing = run.close() if job.refits or not (is_trained or self._has_budget) else None
 
         assert job.model is not None
         if closing is None:
@@ -115,10 +125,22 @@ class OuterLoop:
         logs.job_done(self.result)
         return self.result
 
+    @property
+    def _has_budget(self) -> bool:
+        return self.fits is not None or isinstance(self.drmad, Online)
+
+    def _new_run(self, job: Job, state: TuningState, logs: Logs) -> TuningRun | BudgetRun:
+        if isinstance(self.drmad, Online):
+            return BudgetRun(job, self.drmad, state, logs, self.held_out)
+        keeps_last = self.keep == "last"
+        return TuningRun(
+            job, state, logs, self.held_out, self.optimizer, keeps_last=keeps_last, has_budget=self._has_budget
+        )
+
     def _result(self, job: Job, state: TuningState, refit: dict[str, float] | None = None) -> Result:
         values = carrying(state.best_values, first_weights=state.first_weights, **marks_of(self.drmad.values))
         kinds = kinds_of(job.declared())
-        return Result(values, list(state.history), state.best_step, kinds, mode=state.mode, refit=refit)
+        return Result(values, list(state.history), state.best_step, kinds, refit=refit, **conclusion_of(state))
 
     def _warn_if_already_tuned(self) -> None:
         if _TUNED_VALUES.get(self.drmad) is self.drmad.values:
@@ -130,13 +152,17 @@ class OuterLoop:
                 stacklevel=1,
             )
 
-    def _steps(self, run: TuningRun) -> int:
-        return run.default_steps() if self.steps is None else self.steps
+    def _steps(self, run: TuningRun | BudgetRun) -> int:
+        return run.planned_steps(self.fits) if self.steps is None else self.steps
 
     def _identity(self, job: Job) -> dict[str, str]:
         """The settings that a saved state must match, as text by name."""
         kinds = {f"hyperparameter {name}": kind for name, kind in job.declared().items()}
         own = {"monitor": self.drmad.monitor, "held_out": self.held_out}
+        if self._has_budget:  # its fits are ranked in another way
+            own |= {"budget of fits": type(self.drmad).__name__}
+        if isinstance(self.drmad, Online):
+            own |= {name: getattr(self.drmad, name) for name in ("average", "max_cost")}
         return _as_text(job.identity() | own | kinds | self.identity)
 
     def _first_state(self, job: Job) -> TuningState:
@@ -145,7 +171,8 @@ class OuterLoop:
         Every rank gets rank 0's state, so only rank 0 needs to see the file.
         """
         ranks, identity = job.ranks, self._identity(job)
-        plan = {"steps": self.steps, "patience": self.patience, "reverse": type(self.drmad.reverse).__name__}
+        plan: dict[str, Any] = {"steps": self.steps, "patience": self.patience, "fits": self.fits}
+        plan |= {"reverse": type(self.drmad.reverse).__name__} if isinstance(self.drmad, DrMAD) else {}
         plans = ranks.gather(identity | _as_text(plan))
         for rank, other in enumerate(plans):
             if changes := differences(plans[0], other):
@@ -159,13 +186,14 @@ class OuterLoop:
         with ranks.together():
             if ranks.rank == 0 and self.state_path is not None and Path(self.state_path).exists():
                 state = TuningState.load(self.state_path, identity)
-                if self.drmad.mode not in (None, state.mode):
-                    raise another_set_up(self.state_path, f"mode: {state.mode} against {self.drmad.mode}")
+                if self.drmad.mode not in (None, mode := conclusion_of(state)["mode"]):
+                    raise another_set_up(self.state_path, f"mode: {mode} against {self.drmad.mode}")
         return TuningState(**ranks.from_first(vars(state)))
 
     def _finished(self, state: TuningState, steps: int) -> bool:
         done = len(state.history) - 1
-        return done >= steps or (self.patience is not None and done - state.best_step >= self.patience)
+        is_patient = self.patience is None or isinstance(self.drmad, Online) or done - state.best_step < self.patience
+        return done >= steps or not is_patient
 
     def _save(self, state: TuningState, ranks: Ranks) -> None:
         with ranks.together():

@@ -20,6 +20,7 @@ from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.reporting.result import score
 from lightning_drmad.reverse.method import Reverse
 from lightning_drmad.reverse.shortcut import DampedShortcut, Shortcut
+from lightning_drmad.tuning.outer.assessment import loss_of
 from lightning_drmad.tuning.outer.state import TuningState
 from lightning_drmad.tuning.update.norm_scaling import NormScaling
 from lightning_drmad.tuning.update.optimizers import MetaAdam
@@ -59,10 +60,11 @@ def rank_of(entry: dict[str, Any], state: TuningState, held_out: float) -> float
     """
     if entry["diverged"]:
         return math.inf
-    if not state.two_level or entry["held_out_loss"] is None:
-        return sign_of(state.mode) * score(entry)
-    count = held_out * (state.fingerprints[0].get("examples") or 0)
-    share = max(held_out, count / (count + _EQUAL_WEIGHT_AT))
+    count = held_out * (state.fingerprints[0].get("examples") or 0) if state.two_level else 0
+    share = max(held_out, count / (count + _EQUAL_WEIGHT_AT)) if state.two_level else 1.0
+    scores = entry.get("scores")
+    if scores and (scores["checkpoint"] or not scores["is_objective"]):  # the user's own measure is then another
+        return loss_of(scores, share)
     return sign_of(state.mode) * (share * score(entry) + (1 - share) * entry["val_loss"])
 
 

@@ -16,7 +16,7 @@ from lightning_drmad.adapter.packages import LightningDataModule, LightningModul
 from lightning_drmad.adapter.trainers import join_processes, measure_on_test_data, spawns
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.reporting.result import Result
-from lightning_drmad.tuning.drmad import Differentiate, DrMAD
+from lightning_drmad.tuning.online.callback import Online
 from lightning_drmad.tuning.outer import splits
 from lightning_drmad.tuning.outer.data import Data, Split
 from lightning_drmad.tuning.outer.fits import Fits
@@ -24,27 +24,32 @@ from lightning_drmad.tuning.outer.function_job import FunctionJob
 from lightning_drmad.tuning.outer.job import FactoryJob, Request, Trial
 from lightning_drmad.tuning.outer.loop import OuterLoop
 from lightning_drmad.tuning.outer.quiet import quiet
-from lightning_drmad.tuning.outer.start import weights_of
+from lightning_drmad.tuning.tuning_callback import TuningCallback
 
 
 class MetaTrainer(OuterLoop):
-    """Tunes a model's hyperparameters by training it again and again, and updating the values after each fit.
+    """Tunes a model's hyperparameters over several fits, and says whether that helped.
 
-    Each step is a whole fit from the same first weights and random state, followed by `DrMAD`'s reverse pass and one
-    update. Step 0 has the untuned values, and is chosen if no later step beats it.
+    Every fit starts from the same first weights and random state. The first is untuned, and wins if no other beats it.
 
-    Choose it for the best result, or for a kind that `Online` cannot tune. It costs a fit and a reverse pass for each
-    step, and up to two more fits: a warm start for penalties, and a closing fit at the best values. It cannot tune
-    discrete choices, and it needs fits that repeat when they are started from the same state.
+    With `Online`, the second fit tunes as it trains, and each later one changes one group of the best values so far.
+    Choose that for two to twenty fits. With `DrMAD`, each fit is followed by a reverse pass and one update of the
+    values. Choose that for thousands of values that matter singly, or for a kind that `Online` cannot tune.
+
+    It cannot tune discrete choices, and it needs fits that repeat when they are started from the same state.
 
     Args:
         trainer_factory: Builds a new Trainer, with new callbacks, for each fit. None if `fit` is given a function.
-        drmad: The callback, which declares the hyperparameters and the reverse method.
-        steps: The number of updates after step 0. By default 18 if there are penalties and no `optimizer`, else 30.
-        optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
-        held_out: The fraction of validation examples that no hypergradient sees. They reveal overfitting.
-        patience: Stop after this many steps without a new best. None never stops early.
-        keep: Whose values to end with: the "best" step's, or the "last" one's that did not diverge.
+        drmad: The callback, an `Online` or a `DrMAD`, which declares the hyperparameters.
+        steps: For `DrMAD`, in place of `fits`: the number of updates after step 0, which a closing fit follows. By
+            default 18 if there are penalties and no `optimizer`, else 30.
+        fits: How many fits to run, apart from a refit; 5 by default with `Online`. The model ends with the winner's
+            best weights, by your own `ModelCheckpoint` if you have one.
+        optimizer: For `DrMAD`: builds the meta-optimizer from a list of tensors. By default, each kind has its own.
+        held_out: The fraction of validation examples that tuning never sees, on which the verdict is reached. By
+            default it is 0.3 with `Online`, and 0.2 with `DrMAD`.
+        patience: For `DrMAD`: stop after this many steps without a new best. None never stops early.
+        keep: For `DrMAD`: end with the "best" step's values, or the "last" one's that did not diverge.
         state_path: A file to save to after each step, and to resume from if it exists.
         logger: One Lightning logger for the whole tuning, in place of the factory's.
         progress: Show a progress bar over the steps.
@@ -59,11 +64,14 @@ class MetaTrainer(OuterLoop):
         >>> result = MetaTrainer(new_trainer, DrMAD({"l2": L2()}), steps=2).fit(ToyModel(), ToyData())
         >>> [entry["step"] for entry in result.history]
         [0, 1, 2]
+        >>> from lightning_drmad import Online
+        >>> MetaTrainer(new_trainer, Online(), fits=2).fit(ToyModel(), ToyData()).verdict in ("better", "unclear")
+        True
     """
 
     def fit(
         self,
-        model: LightningModule | Callable[[DrMAD], Any],
+        model: LightningModule | Callable[[Any], Any],
         train_dataloaders: Any = None,
         val_dataloaders: Any = None,
         test_dataloaders: Any = None,
@@ -74,7 +82,7 @@ class MetaTrainer(OuterLoop):
     ) -> Result:
         """Tune the hyperparameters, and return the best values with the history of the steps.
 
-        It ends with a closing fit at those values, which leaves the model trained and the Trainer's files on disk.
+        The model ends up trained. With `fits`, every fit leaves the Trainer's files, and otherwise only a closing fit.
 
         Args:
             model: The LightningModule. For a package that builds its own Trainer, pass instead a function that runs one
@@ -86,9 +94,11 @@ class MetaTrainer(OuterLoop):
             datamodule: A DataModule, in place of the loaders.
             resplit: At each step, shuffle the examples between training and validation, except those held out. Use it
                 only if the two sets are interchangeable.
-            refit: Train the closing fit on the training and validation examples together.
+            refit: End with one more fit at the best values, on the training and validation examples together.
         """
         data = Data.of(train_dataloaders, val_dataloaders, test_dataloaders, datamodule)
+        if resplit and isinstance(self.drmad, Online):
+            raise DrMADError("resplit needs DrMAD: a budget of Online fits compares them on one split. Turn it off.")
         with quiet():
             if callable(model) and not isinstance(model, nn.Module):
                 if resplit or refit or any(part is not None for part in vars(data).values()):
@@ -107,12 +117,12 @@ class _OneModel(FactoryJob):
     """`MetaTrainer`'s job for a model and its data: each request is one fit, in which all the ranks take part."""
 
     def __init__(
-        self, drmad: DrMAD, fits: Fits, data: Data, logger: Logger | None, *, resplit: bool, refit: bool
+        self, callback: TuningCallback, fits: Fits, data: Data, logger: Logger | None, *, resplit: bool, refit: bool
     ) -> None:
         self._data, self._test_data, self._logger = data, data.test_source(fits.model), logger
-        super().__init__(drmad, join_processes(fits.first_trainer), fits)
+        super().__init__(callback, join_processes(fits.first_trainer), fits)
         self.fixed_split, self.refits = not resplit, refit
-        if (resplit or refit) and drmad.declarations(fits.model).on_examples:
+        if (resplit or refit) and callback.declarations(fits.model).on_examples:
             raise DrMADError("ExampleWeights belong to fixed training examples. Turn resplit and refit off.")
         limit = fits.first_trainer.limit_val_batches
         if resplit and limit != 0 and not (isinstance(limit, float) and limit == 1):
@@ -126,6 +136,8 @@ class _OneModel(FactoryJob):
 
         Step 0 of a tuning with `refit` only checks the loaders, so that unsuitable ones are refused early.
         """
+        if isinstance(self.callback, Online) and self.callback.held_out is not None:  # it divides the data itself
+            return None
         if request.closes and self.refits:
             return splits.pooled
         if not self.fixed_split:
@@ -135,21 +147,23 @@ class _OneModel(FactoryJob):
     def run(self, request: Request) -> Trial:
         self._set_values(request.values)
         fits, plan, trainer = self.fits, request.plan, self.fits.new_trainer()
-        is_step = isinstance(plan.task, Differentiate)
+        is_step = plan.assessor is not None and not request.closes
         logged = is_step and not spawns(trainer)  # a logger's files or run cannot be shared with spawned processes
         if self._logger is not None:
             trainer.loggers = [self._logger] if logged else [] if spawns(trainer) else [muted(self._logger)]
         elif not is_step and not request.closes:
             trainer.loggers = [muted(logger) for logger in trainer.loggers]
         if request.closes and self.refits:
-            stop_after(trainer, request.closes["training_steps"])
+            stop_after(trainer, request.closes["training_steps"], always=request.closes.get("is_checkpoint", False))
+        keeps_files = request.keeps_files or bool(request.closes)
         with request.logs.inner_fit(request.step) if logged else nullcontext():
-            fits.train(trainer, replace(self._data, split=self._split(request)), plan, keeps_files=bool(request.closes))
+            fits.train(trainer, replace(self._data, split=self._split(request)), plan, keeps_files=keeps_files)
         trial = self._collect_trial(plan)
-        trial.weights = weights_of(fits.model)
+        self._keep_weights(trial)
         if self._test_data is not None and (is_step or request.closes):
-            fits.reseed()  # so that a DataModule's setup deals the same split as for training
-            tests_here = self.ranks.rank == 0
-            metrics = measure_on_test_data(fits.model, self._test_data, trainer, self.drmad) if tests_here else None
-            trial.measures |= self.ranks.from_first(metrics)
+            for each in filter(None, (trial.average, trial)):
+                fits.model.load_state_dict(each.weights, strict=False)
+                fits.reseed()  # so that a DataModule's setup deals the same split as for training
+                test = partial(measure_on_test_data, fits.model, self._test_data, trainer, self.callback)
+                each.measures |= self.ranks.from_first(test() if self.ranks.rank == 0 else None)
         return trial

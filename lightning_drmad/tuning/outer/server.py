@@ -36,8 +36,9 @@ class HyperparameterServer(OuterLoop):
         trainer_factory: Builds a new Trainer with one device, and new callbacks, for each client's fit.
         drmad: The callback, which declares the hyperparameters and the reverse method.
         steps: The number of updates after step 0. By default 18 if there are penalties and no `optimizer`, else 30.
+        fits: Only `MetaTrainer` takes it.
         optimizer: Builds the meta-optimizer from a list of tensors. By default, each kind has its own.
-        held_out: The fraction of validation examples that no client's hypergradient sees. They reveal overfitting.
+        held_out: The fraction of validation examples that no client's hypergradient sees. It is 0.2 by default.
         patience: Stop after this many steps without a new best. None never stops early.
         keep: Whose values to end with: the "best" step's, or the "last" one's that did not diverge.
         state_path: A file to save to after each step, and to resume from if it exists.
@@ -83,6 +84,8 @@ class HyperparameterServer(OuterLoop):
             processes: The number of processes on each node. Under torchrun, its own count is used.
             nodes: The number of machines. Under torchrun, its own count is used.
         """
+        if not isinstance(self.drmad, DrMAD) or self.fits is not None:
+            raise DrMADError("The server averages hypergradients, so it takes a DrMAD callback, and steps= for fits=.")
         if not isinstance(client_dataloaders, Sequence) or not client_dataloaders:
             raise DrMADError("client_dataloaders must be a list with one training loader for each client.")
         model = lightning_module(model)
@@ -101,7 +104,7 @@ class _Clients(FactoryJob):
     `data.train` lists the clients' loaders, and then the pooled one or None. A fit's number is its index in that list.
     """
 
-    own_randomness = can_warm_start = False
+    own_randomness = can_warm_start = assesses = False
 
     def __init__(self, drmad: DrMAD, ranks: Ranks, fits: Fits, data: Data, *, silent: bool) -> None:
         super().__init__(drmad, ranks, fits)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -43,9 +43,13 @@ class Start:
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
     """A copy on the CPU of the tensors in the model's `state_dict`, leaving out uninitialised lazy ones."""
+    return host_copies(model.state_dict())
+
+
+def host_copies(state: Mapping[str, Any]) -> dict[str, Tensor]:
     return {
         name: tensor.detach().to("cpu", copy=True)
-        for name, tensor in model.state_dict().items()
+        for name, tensor in state.items()
         if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor)
     }
 
@@ -102,7 +106,7 @@ class ExternalState:
         pass
 
     def at_start(self, fit: Fit) -> None:
-        parts: list[Any] = [fit.optimizer, *(config.scheduler for config in fit.trainer.lr_scheduler_configs)]
+        parts: list[Any] = [*fit.optimizers, *(config.scheduler for config in fit.trainer.lr_scheduler_configs)]
         for part in parts:
             if part not in self._first_states:
                 self._first_states[part] = copy.deepcopy(part.state_dict())

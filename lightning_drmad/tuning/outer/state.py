@@ -23,10 +23,11 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
 }
 STATE = Format(
     "lightning-drmad tuning state",
-    3,
+    4,
     {
         1: lambda old: old | _NEW_IN_VERSION_2 | {"first_version": 1},
         2: lambda old: old | {"held_out_unit": ROWS, "starts": {}},
+        3: lambda old: old | {"untuned_weights": {}, "challenger": {}, "challenger_wins": False},
     },
 )
 _STORED_AS = {"warm_started": "scouted"}
@@ -56,6 +57,10 @@ class TuningState:
     first_values: dict[str, Tensor] = field(default_factory=dict)
     held_out_unit: str | None = None
     starts: dict[str, Tensor] = field(default_factory=dict)  # the warm start measures them for penalties with no init
+    # Only a budget of fits with `Online` has the fields below.
+    untuned_weights: dict[str, Tensor] = field(default_factory=dict)
+    challenger: dict[str, Any] = field(default_factory=dict)  # the "step", "scores", "values" and "weights" of one
+    challenger_wins: bool = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
         STATE.save(path, {_STORED_AS.get(name, name): content for name, content in vars(self).items()})

@@ -17,8 +17,10 @@ from lightning_drmad.objective.monitor import sign_of
 from lightning_drmad.objective.validation_data import ROWS, HeldOut
 from lightning_drmad.reporting.logs import Logs
 from lightning_drmad.reporting.result import history_entry
+from lightning_drmad.tuning.drmad import Differentiate
 from lightning_drmad.tuning.fingerprint import Fingerprint, FirstEpoch, mismatch
 from lightning_drmad.tuning.online.callback import WarmStart
+from lightning_drmad.tuning.outer.assessment import Assess, as_refitted
 from lightning_drmad.tuning.outer.job import Job, Request, Trial
 from lightning_drmad.tuning.outer.meta_step import (
     STEPS,
@@ -55,9 +57,11 @@ class TuningRun:
         optimizer: OptimizerFactory | None,
         *,
         keeps_last: bool,
+        has_budget: bool,
     ) -> None:
         self._job, self._state, self._logs, self._optimizer = job, state, logs, optimizer
         self._held_out_fraction, self._keeps_last = held_out, keeps_last
+        self._has_budget = has_budget  # no closing fit then follows, so each step's own weights and files count
 
     @property
     def _held_out(self) -> HeldOut:
@@ -73,8 +77,13 @@ class TuningRun:
         takes_fingerprint: bool = False,
         closes: Any = None,
     ) -> Trial:
-        plan = FitPlan(task, self._held_out, takes_fingerprint, starts_off=self._job.can_warm_start)
-        trial = self._job.run(Request(step, values, plan, self._logs, closes))
+        is_step = isinstance(task, Differentiate)
+        is_assessed = self._job.assesses and (
+            is_step or bool(closes and self._job.leaves_files() and not self._job.refits)
+        )
+        assessor = Assess(by_checkpoint=self._has_budget or not is_step) if is_assessed else None
+        plan = FitPlan(task, self._held_out, takes_fingerprint, starts_off=self._job.can_warm_start, assessor=assessor)
+        trial = self._job.run(Request(step, values, plan, self._logs, closes, self._has_budget and bool(assessor)))
         if takes_fingerprint:
             trial.fingerprints = self._job.ranks.from_first(trial.fingerprints)
         return trial
@@ -84,11 +93,13 @@ class TuningRun:
             return self._state.two_level
         return takes_two_levels(self._job.declared(), self._optimizer)
 
-    def default_steps(self) -> int:
-        """The number of steps to take if the user gave none.
+    def planned_steps(self, fits: int | None) -> int:
+        """The number of steps after step 0 that so many `fits` allow, or else the default.
 
-        It can change after step 0, because a model that a function builds shows its declarations only then.
+        It can change after step 0, because only that shows whether a warm start will take one of the fits.
         """
+        if fits is not None:
+            return max(fits - 1 - self._state.warm_started, 0)
         return STEPS if self._takes_two_levels() else STEPS_OF_OTHER_UPDATES
 
     def _only_penalties(self) -> bool:
@@ -202,8 +213,10 @@ class TuningRun:
     def close(self) -> Trial:
         """Run the closing fit at the best values. Unless it is a refit, warn if it does not repeat the best step."""
         state, entry = self._state, self._state.history[self._state.best_step]
-        trial = self._run(state.best_step, state.best_values, Task(), closes=entry)
-        if not self._job.refits and not _ends_alike(trial.weights, state.best_weights, state.first_weights):
+        trial = self._run(state.best_step, state.best_values, Task(), closes=as_refitted(entry))
+        if trial.measures.get("scores", {}).get("checkpoint"):  # the model holds that, and not the last weights
+            entry["at_checkpoint"] = trial.measures
+        elif not self._job.refits and not _ends_alike(trial.weights, state.best_weights, state.first_weights):
             _warn(
                 entry,
                 f"A second fit at step {state.best_step}'s values ended at other weights, which the model now holds. "
