@@ -19,6 +19,7 @@ from lightning_drmad.patches import Patch, all_shadowed
 from lightning_drmad.tuning.online import (
     best_weights,
     first_values,
+    optimizer_rate,
     pacing,
     paired_comparison,
     rate_policy,
@@ -46,6 +47,7 @@ def _always(value: Any) -> Any:
 RULES: dict[str, tuple[str, list[Patch]]] = {
     "lead": ("workloads", [(rate_policy, "_LEAD_POWER", 0.0), (rate_policy, "_LEAST_LEAD", 0.0)]),
     "clear-win": ("workloads", [(paired_comparison, "_STANDARD_ERRORS", 0.0)]),
+    "muon-lead": ("unusual", [(optimizer_rate, "of_orthogonal_steps", lambda rise, _: rise)]),
     "parabola": ("workloads", [(rate_policy, "_top", lambda ladder: ladder.best)]),
     "schedule": ("workloads", [(rate_search, "_schedule", _flat_forecast)]),
     "trial-mean": ("workloads", [(trial, "_POWER", 1000)]),

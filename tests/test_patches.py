@@ -34,7 +34,7 @@ from lightning_drmad.command.arguments import text_as_help
 from lightning_drmad.tuning.outer.quiet import quiet
 from tests.hyperparameters import test_settings
 from tests.hyperparameters.test_kinds import Weighted
-from tests.online import test_checkpoint_size, test_nothing_lost, test_one_rate, test_rate
+from tests.online import test_checkpoint_size, test_held_out, test_nothing_lost, test_one_rate, test_rate
 from tests.support.cases import CASES, Apply, Module, network, optimizing
 from tests.support.docs import ROOT
 from tests.support.fitting import tuned
@@ -68,6 +68,7 @@ def is_exact(case):
 
 def online_values(case):
     case.fit(online := Online({"l2": L2(init=0.05)}))
+    assert not online.result.history[0]["source_of_gradients"]  # they come from the monitor itself
     return online.values
 
 
@@ -90,7 +91,7 @@ def a_total_in_inference_mode_keeps_the_graph():
     def step(self, loss):
         with torch.inference_mode():
             total = torch.zeros(())
-            total += loss
+            total += 2 * loss
         self.log("val_loss", total)
 
     is_exact(validating(step))
@@ -114,9 +115,9 @@ def a_line_search_sees_the_penalty():
     torch.testing.assert_close(found.state_dict(), case.plain_fit(case.l2_by_hand(frozen.values))[0].state_dict())
 
 
-def a_second_optimizer_is_named():
-    with pytest.raises(DrMADError, match="one optimizer"):
-        optimizing(lambda parameters: [torch.optim.SGD([p], lr=0.1) for p in parameters]).fit(Frozen({"l2": L2()}))
+def a_missing_optimizer_is_named():
+    with pytest.raises(DrMADError, match="has no optimizer"):
+        optimizing(lambda parameters: None).fit(Frozen({"l2": L2()}))
 
 
 def the_objective_has_lightnings_random_draw():
@@ -238,7 +239,11 @@ CHECKS = {
     "clip_gradients": partial(is_exact, CASES["clipping by norm"]),
     "process_dataloader": examples_are_known,
     "_wrap_closure": a_line_search_sees_the_penalty,
-    "setup_optimizers": a_second_optimizer_is_named,
+    "setup_optimizers": a_missing_optimizer_is_named,
+    **each(
+        "dataloader is_defined validation_step",
+        test_held_out.test_without_a_validation_step_the_training_loss_is_logged,
+    ),
     "validation_output": test_rate.test_trials_are_scored_by_their_own_weights_and_not_by_the_users_average,
     "on_run_start": a_rate_set_on_resuming_is_noticed,
     **each(

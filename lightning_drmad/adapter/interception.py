@@ -91,11 +91,12 @@ def before_validation(fit: Fit, before: Callable[[], None]) -> None:
     _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", wrapper)
 
 
-def after_validation(fit: Fit, after: Callable[[list[Any]], None]) -> None:
-    """Calls `after` once each run of the validation loop has ended, with what it logged for each loader."""
+def after_validation(fit: Fit, after: Callable[[], None]) -> None:
+    """Calls `after` once each run of the validation loop has ended."""
 
     def wrapper(run: Callable[[], Any]) -> Any:
-        after(logged := run())
+        logged = run()
+        after()
         return logged
 
     _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", wrapper)

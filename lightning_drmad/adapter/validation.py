@@ -15,6 +15,7 @@ from functools import partial
 from typing import Any
 
 from lightning_drmad.adapter.fit import Fit, JointLoader
+from lightning_drmad.adapter.logged_metrics import logged_by_validation
 from lightning_drmad.adapter.no_writing import files_unchanged
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, beside, is_a, overrides
 from lightning_drmad.patches import Patch, all_shadowed, shadowed
@@ -171,4 +172,4 @@ def lightnings_own_figures(fit: Fit, hooks: Hooks, loaders: list[Any], limit: fl
         warnings.simplefilter("ignore")
         undo.callback(loop.teardown)
         loop.run()
-        return dict(trainer.callback_metrics)
+        return logged_by_validation(trainer)

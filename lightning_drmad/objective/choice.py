@@ -35,6 +35,8 @@ class Choice(NamedTuple):
         loss = "the loss that validation returns" if self.loss.name == RETURNED_LOSS else repr(self.loss.name)
         loss = "the training loss on validation batches" if self.loss.by_training_step else loss
         loss += f", with {copies}" * bool(copies)
+        if self.loss.name == self.monitor.name and not self.loss.by_training_step:
+            return f"Trials and gradients use {copies}."
         return f"{self.monitor.name!r} judges the weights, and gradients come from {loss}."
 
 

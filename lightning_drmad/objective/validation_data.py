@@ -19,6 +19,7 @@ from lightning_drmad.adapter.fit import Fit, JointLoader
 from lightning_drmad.errors import DrMADError
 from lightning_drmad.objective.shards import WHOLE_SAMPLERS, Joined
 from lightning_drmad.ranks import Ranks
+from lightning_drmad.tensors import copy_of_batch
 from lightning_drmad.training.loaders import altered, is_indexed, with_indices
 
 #: The units in which validation data is held out: single rows, evenly spaced batches, or the last batches.
@@ -91,34 +92,33 @@ class TuningSample(NamedTuple):
 
 @dataclass
 class HeldOutSample:
-    """The held-out examples, as if they were the tuning data. They are dealt into `groups`, and one may be `left_out`.
+    """The held-out examples, as if they were the tuning data; or with a `seed`, a bootstrap sample of them.
 
-    Reading it sets `units`, the number of rows or batches that there were to deal. With `padded`, a short batch is
-    filled with repeats, for a step that works for one size only.
+    Reading it sets `units`, the number of rows or batches that there are to draw from, and how many were `drawn`. Rows
+    are drawn until they fill whole batches, since a step may work for no other size.
     """
 
     held_out: HeldOut
-    groups: int
-    left_out: int | None = None
-    padded: bool = False
+    seed: int | None = None
     units: int = 0
+    drawn: int = 0
 
     def batches(self, number: int, loader: Any, limit: float, ranks: Ranks) -> Iterator[ValidationBatch]:
         return validation_batches(loader, limit, self.held_out, ranks, self)
 
-    def kept(self, units: Iterable[Any]) -> Iterator[Any]:
-        for place, unit in enumerate(units):
-            self.units = max(self.units, place + 1)
-            if place % self.groups != self.left_out:
-                yield unit
+    def resampled(self, units: list[Any], multiple: int = 1) -> list[Any]:
+        self.units, self.drawn = len(units), math.ceil(len(units) / multiple) * multiple
+        if self.seed is None or not units:
+            return units
+        places = torch.randint(len(units), (self.drawn,), generator=torch.Generator().manual_seed(self.seed))
+        return [units[place] for place in places.tolist()]
 
     def of_draws(self, draws: list[_Draw]) -> list[_Draw]:
         held = [draw._replace(held_out=False) for draw in draws if draw.held_out]
         if self.held_out.unit != ROWS or not held:
-            return list(self.kept(held))
-        size = max(len(draw.indices) for draw in draws)
-        parts = BatchSampler(list(self.kept(_examples_of(held))), size, drop_last=False)
-        return [_Draw(list(islice(cycle(x), size)), False, len(x) / size) if self.padded else _Draw(x) for x in parts]
+            return self.resampled(held)
+        rows = self.resampled(_examples_of(held), size := len(held[0].indices))
+        return held if self.seed is None else [_Draw(part) for part in BatchSampler(rows, size, drop_last=False)]
 
 
 class _Draw(NamedTuple):
@@ -154,7 +154,8 @@ def validation_batches(
     if as_it_is or not (is_indexed(loader) and type(loader.batch_sampler) is BatchSampler):
         batches = _own_batches(loader, batch_limit(loader, limit, 1), held_out)
         if isinstance(sample, HeldOutSample):
-            return sample.kept(batch._replace(held_out=False) for batch in batches if batch.held_out)
+            held = sample.resampled([batch._replace(held_out=False) for batch in batches if batch.held_out])
+            return (batch._replace(content=copy_of_batch(batch.content)) for batch in held)
         return batches
     sampler, size = loader.batch_sampler.sampler, loader.batch_sampler.batch_size
     # A sampler that we do not know may shard already, so every rank then takes all that its own yields.

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from lightning_drmad.adapter.logged_metrics import as_numbers
 from lightning_drmad.adapter.validation import EndHooks
 from lightning_drmad.autodiff.derivatives import ObjectiveGradient, naming_autograd_failures
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
@@ -101,9 +100,9 @@ class Objective:
         """The value as Lightning would log it on one device: nothing held out, and at `most` so many batches each."""
         return self._total(partial(self.validator.batches, self.source.loaders, most=most), float, with_graph=False)
 
-    def metrics(self) -> dict[str, float]:
-        """All that validation logs on all its data. Callbacks' end hooks run only if the monitored value needs them."""
-        return as_numbers(self.validator.lightnings_own_figures(max(self.source.ends, EndHooks.MODULE)))
+    def metrics(self, *, every_hook: bool) -> dict[str, float]:
+        """What validation logs on all its data. Without `every_hook`, only the end hooks that this value needs run."""
+        return self.validator.lightnings_own_figures(EndHooks.ALL if every_hook else self.source.ends)
 
     def value(self, sample: Sample | None = None) -> float:
         """The objective on the tuning data or a `sample` of it, without its gradient."""

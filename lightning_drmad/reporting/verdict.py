@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from statistics import NormalDist, fmean
+from statistics import NormalDist, stdev
 from typing import Any
 
 CONFIDENCE = 0.9
-_FEWEST_GROUPS = 4
+#: With fewer held-out rows or batches than this, there is no interval.
+FEWEST_UNITS = 4
 
 
 def compared_in_pairs(tuned: Mapping[str, Any], untuned: Mapping[str, Any], choices: int = 1) -> dict[str, Any]:
     """Return the `Result.comparison` of two fits' scores.
 
-    Each fit has its monitor on the held-out data, and on that data with one group at a time left out. That jackknife
-    needs no loss for each example, so it serves for F1 or AUROC too. If the same data has chosen the tuned fit among
-    so many `choices`, the interval widens to allow for that.
+    Each fit has its monitor on the held-out data, and on the same bootstrap samples of that data, each of which has
+    "drawn" so many of its "units". That needs no loss for each example, so it serves for F1 or AUROC too. If the same
+    data has chosen the tuned fit among so many `choices`, the interval widens to allow for that.
     """
     found = {"monitor": untuned["monitor"], "verdict": "unclear", "difference": None, "interval": None}
-    pairs = list(zip([tuned["held_out"], *tuned["left_out"]], [untuned["held_out"], *untuned["left_out"]]))
-    if any(None in pair for pair in pairs):
+    if tuned["held_out"] is None or untuned["held_out"] is None:
         return found
-    difference, *left_out = (new - old for new, old in pairs)
+    difference = tuned["held_out"] - untuned["held_out"]
     found |= {"difference": difference, "untuned": untuned["held_out"], "tuned": tuned["held_out"]}
-    if (groups := len(left_out)) < _FEWEST_GROUPS:
+    pairs = (pair for pair in zip(tuned["resampled"], untuned["resampled"]) if None not in pair)
+    if (count := min(len(resampled := [new - old for new, old in pairs]), untuned["units"])) < FEWEST_UNITS:
         return found
-    error = math.sqrt((groups - 1) * fmean((each - fmean(left_out)) ** 2 for each in left_out))
-    margin = error * student_quantile(1 - (1 - CONFIDENCE) / 2 / choices, groups - 1)
+    error = stdev(resampled) * math.sqrt(untuned["drawn"] / (untuned["units"] - 1))
+    margin = error * student_quantile(1 - (1 - CONFIDENCE) / 2 / choices, count - 1)
     if abs(difference) > margin:
         found["verdict"] = "better" if (difference > 0) == (untuned["mode"] == "max") else "worse"
     return found | {"interval": [difference - margin, difference + margin]}

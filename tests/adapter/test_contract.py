@@ -94,7 +94,7 @@ def test_the_patches_fire_in_order_around_the_users_hooks(support):
 
     def patch(fit, _):
         interception.around_training_step(fit, lambda step, *given: events.append(given[1:]) or step(*given))
-        interception.around_gradient_hooks(fit, lambda: events.append("before"), lambda: events.append("after"))
+        interception.around_gradient_hooks(fit, lambda _: events.append("before"), lambda _: events.append("after"))
         interception.on_clipping(fit, lambda *how: events.append(how))
         interception.around_loading(fit, lambda prepare, x: events.append(fit.trainer.training) or prepare(x))
         interception.after_optimizer_step(fit, lambda: events.append("stepped"))

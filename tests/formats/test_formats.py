@@ -48,7 +48,7 @@ def test_tuning_state():
 
 def test_a_tuning_state_keeps_its_length_and_is_saved_in_the_new_format():
     tune(steps=2, state_path=shutil.copy(V1 / "state.pt", "."))
-    assert torch.load("state.pt")["version"] == 3
+    assert torch.load("state.pt")["version"] == 4
     result, _, _ = tune(steps=None, patience=None, state_path="state.pt")
     assert len(result.history) == 31
     assert column(result, "val_loss")[:4] == pytest.approx(json.loads((V1 / "state_carried_on.json").read_text()), 1e-4)

@@ -106,8 +106,10 @@ REFUSED = {
     "no validation_step": with_methods(validation_step=LightningModule.validation_step),
     "neither logs nor returns.*'other'": validating(lambda self, loss: self.log("other", loss)),
     "neither logs nor returns the monitored value 'typo'": Case(drmad={"monitor": "typo"}),
-    "no graph.*accuracy": validating(lambda self, loss: self.log("val_loss", (loss > 1).float())),
-    "no graph.*math": validating(lambda self, loss: self.log("val_loss", math.sqrt(loss))),
+    "no graph.*math": with_methods(
+        training_step=lambda self, batch, _: self.loss(batch) if self.training else None,
+        validation_step=lambda self, batch, _: self.log("val_loss", math.sqrt(self.loss(batch))),
+    ),
     "gradient of the monitored value": validating(lambda self, loss: loss + float(loss)),
     "training loss is not finite": with_methods(training_step=lambda self, batch, _: self.loss(batch) * torch.nan),
     "no optimizer step": Case(options={"max_steps": 0}),
@@ -128,15 +130,6 @@ def test_refused_by_name_within_two_steps(cause, reverse):
     with pytest.raises(DrMADError, match=cause):
         REFUSED[cause].fit(DrMAD({"l2": L2()}, reverse=reverse(), **REFUSED[cause].drmad), counts)
     assert counts.batches <= 2
-
-
-def test_several_optimizers_are_refused():
-    class Two(Net):
-        def configure_optimizers(self):
-            return [optim.SGD(layer.parameters(), lr=0.1) for layer in self.net[::2]]
-
-    with pytest.raises(DrMADError, match="several optimizers"):
-        Case(Two).fit(DrMAD({"l2": L2()}))
 
 
 @pytest.mark.parametrize("strategy", [FSDPStrategy, DeepSpeedStrategy])

@@ -54,7 +54,7 @@ class RunsCode:
         (lambda path: path.write_bytes(b""), "corrupt"),
         (flip_a_bit_of_a_weight, "corrupt"),
         (lambda path: torch.save(RunsCode(), path), "more than tensors"),
-        (lambda path: torch.save(torch.load(path) | {"version": 4}, path), "newer version"),
+        (lambda path: torch.save(torch.load(path) | {"version": 99}, path), "newer version"),
         (lambda path: save_values({}, path), "not in the lightning-drmad tuning state format"),
     ],
 )

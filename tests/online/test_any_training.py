@@ -144,9 +144,12 @@ class Follows(Frozen):
                 self.effects = weights.effects
 
             def before_loss(self, *_):
-                self.on_gradient("loss")
+                self.follow("loss")
 
-            def on_gradient(self, moment="update"):
+            def on_gradient(self, optimizer):
+                self.follow("update")
+
+            def follow(self, moment):
                 for key, value in by_step.get((feed.fit.trainer.global_step, moment), {}).items():
                     if self.effects and key in self.effects.values:
                         self.effects.values[key].copy_(value)

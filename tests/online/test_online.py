@@ -184,7 +184,7 @@ def test_updates_are_spread_over_the_planned_steps():
 
 
 def test_a_level_that_is_still_moving_asks_for_another_fit(recwarn):
-    with pytest.warns(DrMADWarning, match="still rising.*Run again"):
+    with pytest.warns(DrMADWarning, match="still rising.*A few more fits"):
         online = tuned(lasting(400), {"l2": L2(init=1e-12)})
     assert "was still" in online.result.history[-1]["warnings"][0]
     assert tuned(lasting(400), {"l2": L2(init=0.01)}).result.history[-1]["warnings"] == []

@@ -42,3 +42,13 @@ def test_two_nodes_tune_as_one_does_and_a_killed_job_resumes():
     codes, _ = forked("tests.support.uneven_ranks", "swept", "killed", environments=as_torchrun(2, 1))
     assert 0 not in codes
     same(run("swept", "resumed", nodes=2), [expected] * 2, rtol=0, atol=0)
+
+
+def test_held_out_examples_several_optimizers_and_a_budget():
+    codes, output = forked("tests.support.held_out", environments=as_torchrun(1, 2))
+    assert codes == [0, 0], output
+    (found, verdict, seen), (other, same_verdict, also_seen) = (torch.load(f"found{rank}.pt") for rank in range(2))
+    same(found, other, rtol=0, atol=0)
+    assert all(values["lr"] > 1 for values in found.values()) and verdict == same_verdict == "better"
+    trained, validated = ({*seen[training], *also_seen[training]} for training in (True, False))
+    assert (len(trained), len(validated), trained & validated) == (160, 40, set())

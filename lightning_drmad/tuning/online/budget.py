@@ -24,7 +24,8 @@ class Ceiling:
         planned: The number of training steps that the fit plans to take. It may be infinite.
         max_cost: The most added work for each step of training, or None for the default.
         sure_steps: The steps that the fit can be counted on to take, if it plans so many.
-        costly_numbers: How many tuned numbers each add a pass to every update. The default allows for them.
+        costly_numbers: How many tuned numbers each add a pass to every update, or a ladder of trials. The default
+            allows for them.
         share: The part of the whole ceiling that this one stands for.
     """
 

@@ -46,7 +46,7 @@ class TuneOnline(Task):
     has_findings = True
 
     def new_observer(self, feed: Feed, declared: Declarations, goal: Goal, resumed: dict[str, Any]) -> Observer:
-        costly = sum(kind.by_differences for kind in declared.in_loss.values())
+        costly = sum(kind.by_differences for kind in declared.in_loss.values()) + len(feed.fit.optimizers) - 1
         ceiling = Ceiling(feed.fit.planned_steps(), self.max_cost, costly_numbers=costly)
         moving = Declarations() if self.holds_values else declared
         return Tuner(feed, goal, resumed, TunerOptions(ceiling, moving, self.average, is_alone=self.is_alone))

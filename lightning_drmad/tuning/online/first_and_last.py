@@ -52,13 +52,14 @@ class FirstAndLast:
         return whole.allowance(whole.planned) / FORWARD_WORK * self._samples.step_examples
 
     def last(
-        self, objective: Objective, monitor: Objective, logged: dict[str, float] | None
+        self, objective: Objective, monitor: Objective, logged: dict[str, float] | None, *, every_hook: bool
     ) -> tuple[dict[str, Any], list[str]]:
         """`logged` is what Lightning's validation has logged for the present weights, if it has run on them."""
         examples = self._last_examples() if self._samples.are_measured else math.inf
         is_sampled = examples < math.inf and examples < self._samples.examples
         if logged is None:  # figures from a sample would pass for those of the whole
-            logged = {} if is_sampled and self._budget.ceiling.max_cost is not None else monitor.metrics()
+            is_too_dear = is_sampled and self._budget.ceiling.max_cost is not None
+            logged = {} if is_too_dear else monitor.metrics(every_hook=every_hook)
         name = objective.validator.monitor.name
         if objective is monitor and objective.is_whole and objective.source.is_logged and name in logged:
             value = logged[name]

@@ -11,6 +11,7 @@ from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.schedules import clocked_schedulers
 from lightning_drmad.hyperparameters.kind import key_for
 from lightning_drmad.training.weights import TrainedWeights
+from lightning_drmad.tuning.online.rate_policy import of_orthogonal_steps
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,11 @@ class OptimizerRate:
         if self._fit.step or clocked_schedulers(self._fit, self.optimizer):
             return False
         return self._kind is not None and self._own_rate() != self._kind[1]
+
+    def for_a_whole_fit(self, chosen: float, lead: float) -> float:
+        """The rate to train with, given the one that a ladder with this `lead` has chosen."""
+        is_muon = "Muon" in type(self.optimizer).__name__
+        return self.rate + of_orthogonal_steps(chosen - self.rate, lead) if is_muon else chosen
 
     def is_settled(self) -> bool:
         """Whether the user's own rate is known well enough for a search."""

@@ -16,6 +16,7 @@ _RUNG, _MOST_RUNGS = math.log(4), 6
 # A short trial does best at a higher rate than a whole fit does, by about this power of the ratio of their lengths.
 # That is rough, so the user's rate is lowered only if it is too high even by the least such lead.
 _LEAD_POWER, _LEAST_LEAD = 0.4, math.log(2)
+_MUON_LEAD_POWER = 0.7
 _LEAST_RATIO = 25  # a shorter fit is often a fine-tune on few examples, which a raised rate would overfit
 _LONGEST_FIT = 100_000  # stands in for a fit with no planned end
 
@@ -45,6 +46,11 @@ class Ladder:
 
 def lead_of(trial_steps: int, planned_steps: float) -> float:
     return _LEAD_POWER * math.log(max(min(planned_steps, _LONGEST_FIT) / trial_steps, _LEAST_RATIO))
+
+
+def of_orthogonal_steps(rise: float, lead: float) -> float:
+    """What is left of a `rise` for Muon. Its steps do not shrink as gradients turn to noise, so its lead is longer."""
+    return min(rise, max(rise - lead * (_MUON_LEAD_POWER / _LEAD_POWER - 1), 0.0)) if lead else rise
 
 
 def propose(ladder: Ladder) -> float | None:

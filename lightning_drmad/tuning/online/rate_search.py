@@ -29,6 +29,7 @@ from lightning_drmad.tuning.online.trial_batches import TrialBatches
 from lightning_drmad.tuning.online.trial_scoring import scores_of_trial
 
 _TRIAL_SHARE, _FEWEST_STEPS = 0.04, 8  # a trial's length: this share of the fit's horizon, and at least so many steps
+_SHORTEST_LADDER, _FOR_UPDATES = 3, 1 / 3  # in trials; and the share of the budget that later ladders leave
 _LEAST_MEAN = 0.5  # of its peak, which a decaying schedule's mean rate counts as
 
 
@@ -46,7 +47,7 @@ class RateSearch:
     """Finds the values of the declaration `name`, which multiply the optimizer's rate.
 
     It searches before the first step, and again when parameters thaw. It changes the rate, and never the weights.
-    Several optimizers first climb one ladder together, and then each of the later ones climbs its own.
+    Several optimizers first climb one ladder together. Each later one then climbs its own, if the budget allows.
     """
 
     def __init__(self, fit: Fit, name: str, samples: Samples, budget: Budget, states: list[RateState]) -> None:
@@ -86,22 +87,17 @@ class RateSearch:
 
     def search(self, pauses: Pauses, batch: Batch) -> Outcome:
         """Try rates for as long as the policy proposes some and the budget pays for them. Then call `commit`."""
-        fit, steps, planned = self._fit, self._trial_steps(), self._budget.ceiling.planned
-        run, by_hand = partial(pauses.run, self._weights, batch), []
-        if fit.optimizers[1:] and fit.trainer.lr_scheduler_configs:
-            by_hand = run(lambda sandbox, _: schedulers_stepped_by_hand(sandbox, batch))
-        forecasts = [forecast_of(fit, each.optimizer, by_hand) for each in self._rates]
-        for each, forecast in zip(self._rates, forecasts):
-            each.state = replace(each.state, peak=max(forecast.peaks))
-        scoring = FORWARD_WORK * self._samples.work(COMPARED_EXAMPLES)
-        if self._budget.left(fit.step) < scoring + 2 * (steps + scoring):
+        step, steps, planned = self._fit.step, self._trial_steps(), self._budget.ceiling.planned
+        run = partial(pauses.run, self._weights, batch)
+        forecasts, scoring = self._forecasts(run, batch), FORWARD_WORK * self._samples.work(COMPARED_EXAMPLES)
+        if (at_first := self._budget.left(step)) < scoring + 2 * (steps + scoring):
             return Outcome(None, [])
         parts, untrained = run(partial(self._start, pauses), differentiates=False)
         self._budget.charge(scoring)
-        lead, rates, trials = rate_policy.lead_of(steps, planned), [each.rate for each in self._rates], []
+        lead, trials = rate_policy.lead_of(steps, planned), []
 
         def scores_at(trial_rates: list[float]) -> Scores | None:
-            if self._budget.left(fit.step) < steps + scoring:
+            if self._budget.left(step) < steps + scoring:
                 return None
             self._budget.charge(steps + scoring)
             courses = [_schedule(forecast, rate, steps) for forecast, rate in zip(forecasts, trial_rates)]
@@ -110,15 +106,29 @@ class RateSearch:
             trials.append(factors | {"val_loss": mean if math.isfinite(mean) else None})
             return scores
 
-        for climbers in (range(len(rates)), *([number] for number in range(1, len(rates)))):
+        def climbed(rates: list[float], climbers: Sequence[int]) -> list[float] | None:
             ladder = rate_policy.Ladder(rates[climbers[0]], lead, self._rates[0].bounds(), untrained)
-            if (found := _climbed(ladder, rates, climbers, scores_at)) is None and not climbers[0]:
-                return Outcome(None, trials)
-            rates = found or rates
+            return _climbed(ladder, rates, climbers, scores_at)
+
+        if (rates := climbed([each.rate for each in self._rates], range(len(self._rates)))) is None:
+            return Outcome(None, trials)
+        for number in range(1, len(rates)):
+            if self._budget.left(step) - _SHORTEST_LADDER * (steps + scoring) >= _FOR_UPDATES * at_first:
+                rates = climbed(rates, [number]) or rates
+        rates = [each.for_a_whole_fit(rate, lead) for each, rate in zip(self._rates, rates)]
         if max(rates) <= 0 or planned == math.inf:
             return Outcome(rates, trials)
-        own_steps = (planned - fit.step) * min(each.mean_share / math.exp(x) for each, x in zip(forecasts, rates))
-        return Outcome(rates, trials, fit.step + max(steps, round(own_steps)))
+        own_steps = (planned - step) * min(each.mean_share / math.exp(x) for each, x in zip(forecasts, rates))
+        return Outcome(rates, trials, step + max(steps, round(own_steps)))
+
+    def _forecasts(self, run: Callable[..., Any], batch: Batch) -> list[Forecast]:
+        by_hand = []
+        if self._rates[1:] and self._fit.trainer.lr_scheduler_configs:
+            by_hand = run(lambda sandbox, _: schedulers_stepped_by_hand(sandbox, batch))
+        forecasts = [forecast_of(self._fit, each.optimizer, by_hand) for each in self._rates]
+        for each, forecast in zip(self._rates, forecasts):
+            each.state = replace(each.state, peak=max(forecast.peaks))
+        return forecasts
 
     def _start(self, pauses: Pauses, sandbox: LeanSandbox, objective: Objective) -> tuple[list[Sample], Scores]:
         parts = self._samples.parts(objective := pauses.for_trials(objective))

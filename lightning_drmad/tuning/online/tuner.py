@@ -193,8 +193,8 @@ class Tuner(Observer):
         if not self._log.history:  # a checkpoint of an early release has a history, but not the sizes of the data
             measures = {"val_loss": val_loss, "warnings": messages, "validation_examples": self._samples.examples}
             assert self._pauses.choice is not None
-            self._log.announce(self._pauses.choice.describe())
-            self._log.add_entry(Event.START, measures, started)
+            self._log.announce(source := self._pauses.choice.describe())
+            self._log.add_entry(Event.START, measures | {"source_of_gradients": source}, started)
 
     def _search(self, rate: RateSearch, batch: Batch) -> None:
         """Choose the learning rate. If the search fails, the rate stays."""
@@ -252,7 +252,8 @@ class Tuner(Observer):
         is_logged = self._logged.step == self._fit.step and self._best.ends_as_validated(kept)
 
         def last(_: object, objective: Objective) -> tuple[dict[str, Any], list[str]]:
-            return self._ends.last(objective, self._pauses.monitor(objective), self._logged.last if is_logged else None)
+            monitor, logged = self._pauses.monitor(objective), self._logged.last if is_logged else None
+            return self._ends.last(objective, monitor, logged, every_hook=self._logged.comes_from_hooks)
 
         try:
             measures, more = self._pauses.run(weights, None, last, differentiates=False)

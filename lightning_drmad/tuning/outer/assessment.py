@@ -6,7 +6,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -14,11 +13,11 @@ from torch import Tensor
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.interception import around_training_step, on_best_checkpoint
 from lightning_drmad.adapter.logged_metrics import LoggedMetrics
-from lightning_drmad.errors import is_no_answer
 from lightning_drmad.objective.monitor import Goal, sign_of
 from lightning_drmad.objective.regrouping import with_its_unit
 from lightning_drmad.objective.validation_data import HeldOutSample
 from lightning_drmad.objective.validation_objective import Objective
+from lightning_drmad.reporting.verdict import FEWEST_UNITS
 from lightning_drmad.training.lean_sandbox import LeanSandbox
 from lightning_drmad.training.randomness import preserved_randomness
 from lightning_drmad.training.weights import TrainedWeights
@@ -27,7 +26,7 @@ from lightning_drmad.tuning.online.pause import Pauses
 from lightning_drmad.tuning.online.trial_scoring import despite_swaps
 from lightning_drmad.tuning.outer.start import host_copies, weights_of
 
-_GROUPS = 10
+_RESAMPLES = 12
 
 
 @dataclass(frozen=True)
@@ -145,33 +144,29 @@ class _Assessment:
     def _scores(self, monitor: Objective, metrics: dict[str, float] | None) -> dict[str, Any]:
         """Plain data for the history. `is_objective` tells whether gradients come from the monitor itself."""
         assert self._pauses.choice is not None
-        try:
-            held_out, left_out = self._on_held_out_data(monitor, padded=False)
-        except Exception as error:  # the step may work for one size of batch only
-            if is_no_answer(error):
-                raise
-            held_out, left_out = self._on_held_out_data(monitor, padded=True)
-        metrics = monitor.metrics() if metrics is None else metrics
+        metrics = monitor.metrics(every_hook=self._logged.comes_from_hooks) if metrics is None else metrics
         return {
             "monitor": self._goal.monitor,
             "mode": self._goal.mode,
             "is_objective": self._pauses.choice.loss == self._pauses.choice.monitor,
             "tuning": _if_finite(monitor.value()),
-            "held_out": held_out,
-            "left_out": left_out,
+            **self._on_held_out_data(monitor),
             "metrics": {name: _if_finite(number) for name, number in metrics.items()},
         }
 
-    def _on_held_out_data(self, monitor: Objective, *, padded: bool) -> tuple[float | None, list[float | None]]:
-        sample = partial(HeldOutSample, self._held_out, _GROUPS, padded=padded)
-        whole, validator = sample(), monitor.validator
+    def _on_held_out_data(self, monitor: Objective) -> dict[str, Any]:
+        """The monitor on that data and on bootstrap samples of it, which are the same for every fit."""
+        whole, validator = HeldOutSample(self._held_out), monitor.validator
         if self._held_out.fraction:
             with preserved_randomness(self._fit.device, validator.generators()):
                 deque(validator.batches(monitor.source.loaders, sample=whole), 0)  # only to count them
-        if not (units := min(self._fit.ranks.gather(whole.units))):
-            return None, []
-        groups = range(min(units, _GROUPS) if units > 1 else 0)
-        return _if_finite(monitor.value(whole)), [_if_finite(monitor.value(sample(group))) for group in groups]
+        units, drawn = min(self._fit.ranks.gather((whole.units, whole.drawn)))
+        samples = [
+            whole,
+            *(HeldOutSample(self._held_out, seed) for seed in range(_RESAMPLES * (units >= FEWEST_UNITS))),
+        ]
+        held_out, *resampled = [_if_finite(monitor.value(sample)) for sample in samples] if units else [None]
+        return {"held_out": held_out, "resampled": resampled, "units": units, "drawn": drawn}
 
 
 def _if_finite(number: float) -> float | None:
