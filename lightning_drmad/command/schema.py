@@ -19,7 +19,7 @@ class Meta:
     steps: int | None = None
     fits: int | None = None
     held_out: float | None = None
-    patience: int | None = 10
+    patience: int | None = 5
     keep: str = "best"
     resplit: bool = False
     refit: bool = False

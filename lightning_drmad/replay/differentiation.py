@@ -98,7 +98,9 @@ class Differentiation(Recorder):
         self._first_batches: FirstBatches = {}  # for the early checks only: the data may change as training goes on
         size = bytes_of([p for p in fit.module.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)])
         rule = rule_for(fit.optimizer, declared.tuned_settings)
-        fit_info = FitInfo(fit.planned_steps(), fit.may_stop_early(), size, fit.device.type != "cpu", rule)
+        fit_info = FitInfo(
+            fit.planned_steps(), fit.may_stop_early(), size, fit.device.type != "cpu", rule, bool(declared.on_examples)
+        )
         trajectory, probes = options.reverse.new_trajectory(fit_info), self._self_check and self._is_first_fit
         super().__init__(feed, trajectory, rule, resumed, store_batches=options.store_batches, probes=probes)
 

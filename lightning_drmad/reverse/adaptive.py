@@ -21,7 +21,7 @@ from lightning_drmad.reverse.exact import Checkpoints, ExactPass
 from lightning_drmad.reverse.method import FitInfo, TakeSnapshot
 from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Store
-from lightning_drmad.reverse.strides import SHORT_RUN, usual_stride_count
+from lightning_drmad.reverse.strides import SHORT_RUN, VERY_SHORT_RUN, usual_stride_count
 from lightning_drmad.reverse.waypoints import NewPass, Waypoints
 from lightning_drmad.tensors import SMALL, bytes_of
 
@@ -74,6 +74,12 @@ class ReplayedIfShort(Waypoints):
             return None
         found = _replayed_from(self.first, len(run.steps)).reverse(run, final, objective)
         return found if any(each.any() for each in found[0].values()) else None  # a sign optimizer's is zero
+
+
+class ReplayedIfVeryShort(ReplayedIfShort):
+    """For a pass that is repeated in every fit of a tuning. A replay costs three to nine times what training did."""
+
+    _LONGEST_REPLAY = VERY_SHORT_RUN
 
 
 class AdamWaypoints(ReplayedIfShort):

@@ -116,6 +116,7 @@ class FitInfo(NamedTuple):
     weight_bytes: int = 0
     on_accelerator: bool = False
     rule: OptimizerRule | None = None
+    weighs_examples: bool = False
 
 
 class Trajectory(ABC):

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Mapping
 
 from lightning_drmad.errors import DrMADError
-from lightning_drmad.reverse.adaptive import AdamWaypoints, ReplayedIfShort
+from lightning_drmad.reverse.adaptive import AdamWaypoints, ReplayedIfShort, ReplayedIfVeryShort
 from lightning_drmad.reverse.method import FitInfo, Reverse, ReversePass, Trajectory
 from lightning_drmad.reverse.rules.adam import AdamRule
 from lightning_drmad.reverse.rules.rule import OptimizerRule, Settings
@@ -15,6 +15,7 @@ from lightning_drmad.reverse.run import Run, Snapshot
 from lightning_drmad.reverse.store import Store, checked_budget
 from lightning_drmad.reverse.strides import (
     SHORT_RUN,
+    VERY_SHORT_RUN,
     DampedPass,
     StridedPass,
     UncheckedPass,
@@ -114,16 +115,18 @@ class Shortcut(Reverse):
 class DampedShortcut(Shortcut):
     """The variant of `Shortcut` that `MetaTrainer` uses when it tunes penalties with its default update.
 
-    On a fit of over 320 steps it takes one stride for every ten steps (at least 60), damps them all, and uses the
+    On a fit of over 64 steps it takes one stride for every ten steps (at least 30), damps them all, and uses the
     optimizer's last preconditioner throughout. That is further from the true derivative, but it is cheaper and tunes
     better.
     """
 
     def _adaptive_trajectory(self, fit_info: FitInfo, store: Store) -> Trajectory:
-        return ReplayedIfShort(self.waypoints, self._new_pass, fit_info, store)
+        return (ReplayedIfShort if fit_info.weighs_examples else ReplayedIfVeryShort)(
+            self.waypoints, self._new_pass, fit_info, store
+        )
 
     def _new_pass(self, run: Run, waypoints: Mapping[int, Snapshot], final: Snapshot) -> ReversePass:
         steps = len(run.steps)
-        if steps > SHORT_RUN and not run.effects.declared.on_examples:
-            return DampedPass(run, waypoints, final, growing_strides(steps, max(60, steps // 10)))
+        if steps > VERY_SHORT_RUN and not run.effects.declared.on_examples:
+            return DampedPass(run, waypoints, final, growing_strides(steps, max(30, steps // 10)))
         return StridedPass(run, waypoints, final, growing_strides(steps, usual_stride_count(run)))

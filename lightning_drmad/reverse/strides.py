@@ -21,6 +21,7 @@ from lightning_drmad.tensors import norm
 
 #: The most steps of a short run. Fewer strides than this cannot follow an adaptive optimizer's preconditioner.
 SHORT_RUN = 320
+VERY_SHORT_RUN = 64
 _STOP_AT_GROWTH = 2.0
 _POINTS_BETWEEN_SYNCS = 8
 _TOO_SHARP = 1.5  # the rate times a batch's curvature; plain descent diverges at 2
@@ -174,7 +175,7 @@ class StridedPass(FlowPass):
                 "The learning rate is at the edge of stability for this loss. Training there is often chaotic, so "
                 "Shortcut's hypergradient may point in the wrong direction. Lower the learning rate."
             )
-        if self.adaptive and steps <= SHORT_RUN and not self._is_small:
+        if self.adaptive and steps <= SHORT_RUN and not self._is_small and self._FOLLOWS_SINGLE_STEPS:
             messages.append(
                 "The run is too short for the optimizer's adaptive step sizes to settle, and the model too large for "
                 "Shortcut to replay, so the hypergradient may point in the wrong direction. Pass reverse=Exact()."

@@ -51,7 +51,7 @@ class OuterLoop:
         fits: int | None = None,
         optimizer: OptimizerFactory | None = None,
         held_out: float | None = None,
-        patience: int | None = 10,
+        patience: int | None = 5,
         keep: str = "best",
         state_path: str | os.PathLike[str] | None = None,
         logger: Logger | None = None,
