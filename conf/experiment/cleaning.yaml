@@ -21,6 +21,8 @@ hyperparameters:
 # Short, so that the net does not learn the wrong labels by heart.
 trainer:
   max_steps: 200
+meta:
+  patience: 10
 figures:
   penalties: null
   cleaning:

@@ -18,6 +18,7 @@ trainer:
   check_val_every_n_epoch: 25
 meta:
   steps: 10
+  patience: null
   resplit: true
   refit: true  # the authors test a net that is trained on all twelve drawings
   optimizer:

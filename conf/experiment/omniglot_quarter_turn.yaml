@@ -16,6 +16,7 @@ trainer:
   check_val_every_n_epoch: 25
 meta:
   steps: 10
+  patience: null
   optimizer:
     # Adam would move all entries alike. This is the paper's rate of 0.2, on a loss summed over ten tasks.
     _target_: torch.optim.SGD

@@ -27,7 +27,7 @@ def test_a_sweep_logs_one_run_for_each_job():
     (*jobs, ranking), found = offline_runs(Path("sweep")), results("sweep")
     for job, result in zip(jobs, found, strict=True):
         assert job.exit_code == 0
-        assert job.column("meta/val_loss") == [entry["val_loss"] for entry in result["history"]]
+        assert job.column("meta/val_loss") == [x["val_loss"] for x in result["history"] if x["val_loss"] is not None]
         assert job.column("meta/test_loss") == [result["history"][-1]["test_loss"]]
         assert job.column("train_loss") and len(job.of("artifact")) == 1
     assert ranking.info.run_group == jobs[0].info.run_group and ranking.rows[0]["ranking.nrows"] == 2
@@ -77,7 +77,8 @@ def test_the_weights_and_test_metrics_are_the_best_checkpoints(tuner):
     write_project()
     with Path("mine.py").open("a") as file:  # the last epoch is the worst
         file.write(
-            "Model.on_train_epoch_start = lambda self: self.current_epoch == 2 and self.net[2].bias.data.add_(9)"
+            "step = Model.training_step\n"
+            "Model.training_step = lambda self, *batch: step(self, *batch) * (1 - 3 * (self.current_epoch == 2))"
         )
     run(*MINE, *tuner.split(), *BEST, "trainer.max_steps=12", "hydra.run.dir=run", "self_check=false", "meta.steps=0")
     (result,) = results()
