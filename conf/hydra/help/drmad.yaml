@@ -6,6 +6,7 @@ template: |
 
     drmad                                     934 penalties on noisy digits; needs no network
     drmad tuner=online                        the same within one fit
+    drmad tuner=online online.fits=5          five fits, and a verdict on whether tuning helped
     drmad experiment=NAME data.root=DIR       one of the experiments below
     drmad --config-dir conf experiment=NAME   your own model, from conf/experiment/NAME.yaml
     drmad resume=RUN_FOLDER                   carry on a job that was stopped
