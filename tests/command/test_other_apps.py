@@ -15,6 +15,7 @@ from tests.support.processes import python
 PROGRAM = """
 import sys, hydra, torch
 from lightning.pytorch.cli import LightningCLI
+from lightning_drmad import save_values
 from tests.support.cases import Module
 from tests.support.models import Net, seed, trainer
 
@@ -45,6 +46,10 @@ torch.save(cli.trainer.callbacks[0].hypergradients, "cli.pt")
 arguments = ["fit", "--config", "online.yaml", "--trainer.max_steps=30"]
 cli = LightningCLI(Model, Module, args=arguments, seed_everything_default=False)
 torch.save(cli.trainer.callbacks[0].result.settings, "online.pt")
+arguments = ["fit", "--trainer.callbacks=lightning_drmad.Frozen", "--trainer.callbacks.values=values.pt"]
+save_values({"lr": torch.ones(1)}, "values.pt")
+cli = LightningCLI(Model, Module, args=[*arguments, "--trainer.max_steps=2"], seed_everything_default=False)
+assert cli.trainer.callbacks[0].values["lr"] == 1
 """
 HYDRA_APP, CLI, TEMPLATE, ONLINE_CLI = blocks("docs/command.md", "yaml")
 
