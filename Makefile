@@ -31,7 +31,7 @@ test-versions: test-oldest test-newest
 OLDEST_PYTHON ?= python3.10
 OLDEST ?= .venv-oldest
 LIGHTNING ?= 2.3.0 2.4.0 2.5.0.post0
-VERSION_TESTS := tests/adapter tests/integration tests/meta tests/formats tests/reporting tests/command/test_wandb.py \
+VERSION_TESTS := tests/adapter tests/integration tests/meta tests/formats tests/report tests/command/test_wandb.py \
 	tests/test_patches.py
 test-oldest:
 	test -x $(OLDEST)/bin/pip || $(OLDEST_PYTHON) -m venv $(OLDEST)

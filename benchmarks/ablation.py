@@ -15,21 +15,12 @@ from benchmarks.families import cases_of
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
 from lightning_drmad.adapter.schedules import Forecast
-from lightning_drmad.patches import Patch, all_shadowed
-from lightning_drmad.tuning.online import (
-    best_weights,
-    first_values,
-    optimizer_rate,
-    pacing,
-    paired_comparison,
-    rate_policy,
-    rate_search,
-    trial,
-    tuner,
-    updater,
-    updates,
-)
-from lightning_drmad.tuning.update import norm_scaling
+from lightning_drmad.base.patches import Patch, all_shadowed
+from lightning_drmad.hypergrad import norm_scaling
+from lightning_drmad.online import paired_comparison, tuner
+from lightning_drmad.online.rate import optimizer_rate, rate_policy, rate_search, trial
+from lightning_drmad.online.values import first_values, pacing, updater, updates
+from lightning_drmad.online.weights import best_weights
 
 # The workloads whose loss depends most on the rate.
 _SENSITIVE = ("Gcn", "Tagger", "Solubility", "Diffusion", "Speech", "UNet")

@@ -14,7 +14,7 @@ from typing import Any
 
 from benchmarks.baselines import FOLDER
 from benchmarks.cases import ONLINE, PLAIN
-from lightning_drmad.reporting.plots import panels, save
+from lightning_drmad.report.plots import panels, save
 
 _BUDGETS = {ONLINE: "1 fit", "fits-2": "2", "fits-5": "5", "fits-20": "20"}
 _DRMAD = "drmad-20"

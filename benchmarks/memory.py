@@ -25,7 +25,7 @@ from benchmarks.measure import prepare, watched
 from benchmarks.pretrained_data import questions
 from benchmarks.pretrained_models import FineTune, SentenceClassifier
 from lightning_drmad import Online
-from lightning_drmad.tuning.online.samples import FEWEST_EXAMPLES
+from lightning_drmad.online.samples import FEWEST_EXAMPLES
 
 _STEPS = 4
 Job = tuple[nn.Module, DataLoader]

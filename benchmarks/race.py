@@ -27,7 +27,7 @@ from benchmarks.markdown import mean_and_deviation, table
 from benchmarks.measure import RIVALS, in_a_new_process, prepare
 from lightning_drmad import L2, Implicit, MetaAdam, MetaTrainer, Online, Shortcut
 from lightning_drmad.objective.validation_data import HeldOut
-from lightning_drmad.reporting.plots import panels, save
+from lightning_drmad.report.plots import panels, save
 
 WORKLOAD = WORKLOADS["noisy"]
 _RANGE = (-12.0, -2.0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from lightning_drmad import __version__
 from lightning_drmad.command import arguments, config_files, limits, schema, sweeps
 from lightning_drmad.command.failures import explained
 from lightning_drmad.command.ranking import REGISTRATION
@@ -46,7 +46,7 @@ def _leaves_the_choice_to_online(settings: dict[str, Any], hydra_config: HydraCo
 def main() -> None:
     """Run the job, or sweep, that the command line describes. A job returns its score to sweepers."""
     if "--version" in sys.argv[1:]:
-        print(f"lightning-drmad {version('lightning-drmad')}")
+        print(f"lightning-drmad {__version__}")
         return
     with explained(), arguments.prepared(sys.argv[1:]) as prepared:
         is_sweep = {"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(prepared) and REGISTRATION not in prepared

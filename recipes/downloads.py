@@ -12,7 +12,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from lightning_drmad import DrMADError
-from lightning_drmad.files import write_atomically
+from lightning_drmad.base.files import write_atomically
 
 _TIMEOUT_SECONDS = 30
 #: For a data file, packed or unpacked. MNIST's largest is 47 MB.

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torchmetrics.functional.classification import binary_f1_score
 
-from lightning_drmad.reporting.plots import draw_image, draw_series, panels, plain_text, save, series
-from lightning_drmad.reporting.result import input_map
-from lightning_drmad.reporting.summary import label_of
+from lightning_drmad.report.plots import draw_image, draw_series, panels, plain_text, save, series
+from lightning_drmad.report.result import input_map
+from lightning_drmad.report.summary import label_of
 
 Runs = Mapping[str, Any]  # each with a result, a model and data
 

@@ -10,7 +10,7 @@ import yaml
 
 import lightning_drmad
 from lightning_drmad.command import schema
-from tests.reporting.test_report import Page
+from tests.report.test_report import Page
 from tests.support.command import results, run
 from tests.support.docs import ROOT, blocks
 from tests.support.models import seed

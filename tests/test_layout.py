@@ -4,7 +4,7 @@ import ast
 from collections import Counter
 
 import lightning_drmad
-from lightning_drmad.hyperparameters.kind import Hyperparameter
+from lightning_drmad.kinds.kind import Hyperparameter
 from tests.support.docs import ROOT
 from tests.support.processes import python
 
@@ -20,8 +20,7 @@ def test_no_two_files_have_the_same_name():
 def test_no_code_outside_their_folder_names_a_kind():
     kinds = {name for name, each in PUBLIC.items() if isinstance(each, type) and issubclass(each, Hyperparameter)}
     assert len(kinds) >= 7
-    outside = [path for path in SOURCE if path.parent.name not in ("hyperparameters", "recipes")]
-    outside.remove(ROOT / "lightning_drmad/__init__.py")
+    outside = [path for path in SOURCE if path.parent.name not in ("kinds", "recipes")]
     named = [
         (path.name, node.lineno)
         for path in outside
@@ -32,5 +31,5 @@ def test_no_code_outside_their_folder_names_a_kind():
 
 
 def test_importing_online_loads_nothing_of_replay():
-    code = "import sys; from lightning_drmad import L2, Online; print([m for m in sys.modules if 'drmad.replay' in m])"
+    code = "import sys; from lightning_drmad import L2, Online; print([m for m in sys.modules if '.drmad.' in m])"
     assert python("-c", code).strip().endswith("[]")

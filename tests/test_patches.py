@@ -16,24 +16,14 @@ from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
 
-from lightning_drmad import (
-    L2,
-    DrMAD,
-    DrMADError,
-    DrMADWarning,
-    Exact,
-    ExampleWeights,
-    Frozen,
-    MetaTrainer,
-    Online,
-    patches,
-)
+from lightning_drmad import L2, DrMAD, DrMADError, DrMADWarning, Exact, ExampleWeights, Frozen, MetaTrainer, Online
 from lightning_drmad.autodiff import checkpointing
 from lightning_drmad.autodiff.force_graph import OptimizerStep
+from lightning_drmad.base import patches
 from lightning_drmad.command.arguments import text_as_help
-from lightning_drmad.tuning.outer.quiet import quiet
-from tests.hyperparameters import test_settings
-from tests.hyperparameters.test_kinds import Weighted
+from lightning_drmad.meta.quiet import quiet
+from tests.kinds import test_settings
+from tests.kinds.test_kinds import Weighted
 from tests.online import test_checkpoint_size, test_held_out, test_nothing_lost, test_one_rate, test_rate
 from tests.support.cases import CASES, Apply, Module, network, optimizing
 from tests.support.docs import ROOT

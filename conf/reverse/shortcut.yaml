@@ -1,4 +1,3 @@
 _target_: lightning_drmad.Shortcut
 waypoints: 16
 reverse_steps: null
-compile: false

@@ -13,8 +13,8 @@ from torch.utils._pytree import TreeSpec, tree_unflatten
 
 from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer, beside, is_a
 from lightning_drmad.autodiff.full_precision import uses_tf32
-from lightning_drmad.ranks import Ranks
-from lightning_drmad.tensors import are_finite
+from lightning_drmad.base.ranks import Ranks
+from lightning_drmad.base.tensors import are_finite
 
 #: Attributes that Lightning keeps on a module for its own use.
 MODULE_BOOKKEEPING = frozenset({"_automatic_optimization", "_log_hyperparams", "_jit_is_scripting", "_current_fx_name"})

@@ -15,7 +15,7 @@ from typing import Any
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import muted
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, LightningModule, Trainer, is_a, overrides
-from lightning_drmad.patches import shadowed
+from lightning_drmad.base.patches import shadowed
 
 _END_HOOKS = ("on_train_end", "on_fit_end", "teardown")
 

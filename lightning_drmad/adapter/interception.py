@@ -12,7 +12,7 @@ from typing import Any
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.packages import is_a
-from lightning_drmad.patches import all_shadowed, shadowed
+from lightning_drmad.base.patches import all_shadowed, shadowed
 
 
 def _around(fit: Fit, owner: object, name: str, wrapper: Callable[..., Any]) -> None:

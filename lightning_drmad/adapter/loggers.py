@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_drmad.adapter.packages import Logger, Trainer, beside, is_a
-from lightning_drmad.patches import shadowed
+from lightning_drmad.base.patches import shadowed
 
 LogMetrics = Callable[[Any, int | None], None]
 

@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
-from lightning_drmad.errors import DrMADError
-from lightning_drmad.patches import Patch, all_shadowed
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.base.patches import Patch, all_shadowed
 
 
 class _ReachedTheUpdate(BaseException):

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from lightning_drmad.patches import Patch, all_shadowed
+from lightning_drmad.base.patches import Patch, all_shadowed
 
 
 def files_unchanged() -> AbstractContextManager[None]:

@@ -12,8 +12,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lightning_utilities.core import rank_zero
+from packaging.version import Version
 
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
 
 # The four classes are for annotations. To test an object, use `is_a`.
 __all__ = ["Callback", "LightningDataModule", "LightningModule", "Logger", "Trainer"]
@@ -109,7 +110,7 @@ def refuse_mixture(**parts: object) -> None:
 def refuse_unknown_version(trainer: Trainer) -> None:
     """Raises `DrMADError` for an untested version of Lightning, which may lack the private names that are patched."""
     version = beside(trainer, "__version__")
-    if not _OLDEST <= tuple(int(part) for part in version.split(".")[:2]) <= _NEWEST:
+    if not _OLDEST <= Version(version).release[:2] <= _NEWEST:
         wanted = "{}.{} to {}.{}".format(*_OLDEST, *_NEWEST)
         raise DrMADError(f"{package_of(trainer)} {version} is not supported. Install a version from {wanted}.")
 

@@ -14,7 +14,7 @@ from lightning_drmad.adapter.loggers import muted_loggers
 from lightning_drmad.adapter.manual import loss_of_manual_step
 from lightning_drmad.adapter.packages import beside, classes, is_a
 from lightning_drmad.adapter.validation import acting_callbacks
-from lightning_drmad.patches import all_shadowed, shadowed
+from lightning_drmad.base.patches import all_shadowed, shadowed
 
 
 def takes(module: object, step: str, argument: str, **options: Any) -> bool:

@@ -29,8 +29,8 @@ from lightning_drmad.adapter.packages import (
     is_a,
     refuse_mixture,
 )
-from lightning_drmad.patches import shadowed
-from lightning_drmad.ranks import Ranks, alone
+from lightning_drmad.base.patches import shadowed
+from lightning_drmad.base.ranks import Ranks, alone
 
 _LOGS = (
     "lightning",

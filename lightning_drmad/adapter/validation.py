@@ -18,8 +18,8 @@ from lightning_drmad.adapter.fit import Fit, JointLoader
 from lightning_drmad.adapter.logged_metrics import logged_by_validation
 from lightning_drmad.adapter.no_writing import files_unchanged
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, beside, is_a, overrides
-from lightning_drmad.patches import Patch, all_shadowed, shadowed
-from lightning_drmad.ranks import alone
+from lightning_drmad.base.patches import Patch, all_shadowed, shadowed
+from lightning_drmad.base.ranks import alone
 
 _BEFORE_BATCHES = ("on_validation_start", "on_validation_epoch_start")
 _STARTS = (*_BEFORE_BATCHES, "on_validation_batch_start")

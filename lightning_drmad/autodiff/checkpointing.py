@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils import checkpoint
 
-from lightning_drmad.errors import DrMADWarning
-from lightning_drmad.patches import shadowed
+from lightning_drmad.base.errors import DrMADWarning
+from lightning_drmad.base.patches import shadowed
 
 _HOOK = getattr(checkpoint, "_checkpoint_hook", None)
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
 from lightning_drmad.autodiff.stop_gradient import nodes_of, total_derivative
-from lightning_drmad.errors import DrMADError
-from lightning_drmad.tensors import copy_of, zeros_for_none
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.base.tensors import copy_of, zeros_for_none
 
 NO_SECOND_DERIVATIVE = (
     "The training step uses an operation with no second derivative{}, and a hypergradient needs one. Replace it with "

@@ -20,8 +20,8 @@ from lightning_drmad.autodiff.fused_kernels import Function
 from lightning_drmad.autodiff.keep_graph import EXPORTS, KeepGraph, in_custom_function
 from lightning_drmad.autodiff.saved_tensors import SavedCopies
 from lightning_drmad.autodiff.traced_numbers import through_numpy
-from lightning_drmad.patches import shadowed
-from lightning_drmad.tensors import is_plain, is_weight
+from lightning_drmad.base.patches import shadowed
+from lightning_drmad.base.tensors import is_plain, is_weight
 
 _SCALES = ("alpha", "value")
 

@@ -20,7 +20,7 @@ from lightning_drmad.autodiff.fused_kernels import Function
 from lightning_drmad.autodiff.saved_tensors import SavedCopies
 from lightning_drmad.autodiff.stop_gradient import stopped
 from lightning_drmad.autodiff.traced_numbers import TracedNumber, as_tensor, carries_graph, stacked
-from lightning_drmad.tensors import is_weight
+from lightning_drmad.base.tensors import is_weight
 
 _PROPERTIES: Any = Tensor
 _VIEWS = {_PROPERTIES.T.__get__, _PROPERTIES.mT.__get__}

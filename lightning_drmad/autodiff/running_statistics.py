@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from lightning_drmad.autodiff.sync_batch_norm import moments, synchronised_batch_norm
-from lightning_drmad.tensors import by_channel
+from lightning_drmad.base.tensors import by_channel
 
 _SIGNATURES = {
     f: inspect.signature(f) for f in (nn.functional.batch_norm, nn.functional.instance_norm, synchronised_batch_norm)

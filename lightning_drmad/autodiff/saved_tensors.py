@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_drmad.shelf import Shelf
-from lightning_drmad.tensors import is_plain, is_weight
+from lightning_drmad.base.shelf import Shelf
+from lightning_drmad.base.tensors import is_plain, is_weight
 
 _MOST_PADDING = 4  # a copy with gaps may take up to this many times the memory of a compact one
 

@@ -11,8 +11,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.overrides import wrap_torch_function
 
-from lightning_drmad.patches import shadowed
-from lightning_drmad.tensors import by_channel
+from lightning_drmad.base.patches import shadowed
+from lightning_drmad.base.tensors import by_channel
 
 
 class _SumOverRanks(torch.autograd.Function):

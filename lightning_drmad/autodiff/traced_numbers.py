@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_drmad.patches import shadowed
+from lightning_drmad.base.patches import shadowed
 
 
 def _binary(operation: Callable[[Any, Any], Any], *, reflected: bool = False) -> Callable[[TracedNumber, Any], Any]:

@@ -17,21 +17,12 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.base.files import write_atomically
+from lightning_drmad.base.patches import shadowed
 from lightning_drmad.command import limits
-from lightning_drmad.errors import DrMADError
-from lightning_drmad.files import Versioned, write_atomically
-from lightning_drmad.patches import shadowed
+from lightning_drmad.formats.catalogue import COMMAND, key_of
 
-
-def _upgrade_command_1(command: dict[str, Any]) -> dict[str, Any]:
-    """Convert a command of format 1, by spelling out what `experiment=omniglot` and the default patience meant."""
-    overrides = [re.sub(r"^(\+*experiment=omniglot)$", r"\1_quarter_turn", each) for each in command["overrides"]]
-    chosen = {key_of(override) for override in overrides if override != "experiment=noisy_pixels"}
-    is_default_job = not command["flags"] and not chosen & {"experiment", "meta.patience"}
-    return command | {"overrides": overrides + ["meta.patience=10"] * is_default_job}
-
-
-COMMAND = Versioned("lightning-drmad command", 2, {1: _upgrade_command_1})
 _COMMAND_FILE = "command.json"
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")
@@ -42,11 +33,6 @@ _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 def is_first_rank() -> bool:
     """Return whether this process is rank 0. It reads the environment, so it works before any process group exists."""
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
-
-
-def key_of(override: str) -> str:
-    """Return the setting that an override names: "trainer.devices" for "+trainer.devices=2"."""
-    return override.partition("=")[0].lstrip("+~")
 
 
 @contextmanager

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import codecs
 import io
+import re
 from pathlib import Path
 
+import yaml
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import OmegaConf
 
+from lightning_drmad.base.errors import DrMADError
 from lightning_drmad.command import limits
-from lightning_drmad.errors import DrMADError
 
-_BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+# YAML takes a no-break space for a letter, so one that stands where a space belongs changes a key or a value.
+_MISPLACED_SPACE = re.compile(r"""^(?: *|[^#'"]*?[:-] *|[^#'"]*?(?=\s+$))[\xa0\u2007\u202f]""")
 
 
 def decoded(path: Path) -> str:
@@ -24,15 +26,22 @@ def decoded(path: Path) -> str:
         content = file.read(limits.MOST_BYTES + 1)
     if len(content) > limits.MOST_BYTES:
         raise DrMADError(f"{path} is over the limit of {limits.MOST_BYTES:,} bytes. Keep data in files of its own.")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8-sig")
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise DrMADError(f"{path} is not UTF-8 text (line {line}). Save it with the UTF-8 encoding.") from error
-    if "\0" in text:
-        raise DrMADError(f"{path} looks like UTF-16 with no byte-order mark. Save it with the UTF-8 encoding.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        text = content.decode(yaml.reader.Reader(content).encoding)
+    except yaml.reader.ReaderError as error:
+        raise DrMADError(
+            f"{path} is not UTF-8 text, or has a control character (position {error.position}). Save it with the UTF-8 "
+            "encoding."
+        ) from error
+    return io.StringIO(text.removeprefix("\ufeff"), newline=None).read()
+
+
+def _refuse_what_cannot_be_seen(text: str, path: Path) -> None:
+    if not text.strip():
+        raise DrMADError(f"{path} is empty. Save your settings in it, or write {{}} if it is to set nothing.")
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip() and _MISPLACED_SPACE.match(line):
+            raise DrMADError(f"{path} has a no-break space in line {number}. Type an ordinary space in its place.")
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -49,7 +58,13 @@ class FileConfigSource(file_config_source.FileConfigSource):
         text = decoded(path)
         stream = io.StringIO(text)
         stream.name = str(path)  # for YAML's error messages
-        limits.check_yaml(stream, path)
+        _refuse_what_cannot_be_seen(text, path)
+        try:
+            limits.check_yaml(stream, path)
+        except yaml.MarkedYAMLError as error:
+            if error.problem_mark and "\t" in text.split("\n")[line := error.problem_mark.line]:
+                raise DrMADError(f"{path} has a tab in line {line + 1}. YAML needs spaces there.") from error
+            raise
         header = self._get_header_dict(text.removeprefix("---\n"))
         limits.check_override(header["package"] or "")
         return ConfigResult(

@@ -18,7 +18,7 @@ from hydra.errors import HydraException, InstantiationException
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from lightning_drmad.errors import DrMADError, DrMADWarning
+from lightning_drmad.base.errors import DrMADError, DrMADWarning
 
 _MOST_LINES = 14
 _LIBRARY_PATHS = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), str(Path(__file__).parents[1]), "<")

@@ -7,21 +7,17 @@ import io
 import json
 import os
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from lightning_drmad.adapter.loggers import append_to_csv, latest_csv, wandb_run
 from lightning_drmad.adapter.packages import Logger
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.base.files import write_atomically
 from lightning_drmad.command.targets import build
-from lightning_drmad.errors import DrMADError, DrMADWarning
-from lightning_drmad.files import Versioned, write_atomically
-
-WANDB_RUN = Versioned("lightning-drmad W&B run", 1)
-_FIRST_WANDB_TO_RESUME_OFFLINE = (0, 31)
+from lightning_drmad.formats.catalogue import WANDB_RUN
 
 
 @contextmanager
@@ -39,8 +35,6 @@ def job_logger(settings: dict[str, Any], folder: Path, group: str | None) -> Ite
         run_id = node.get("id") or _run_id(folder)
         if node.get("offline"):
             os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # offline should mean offline
-        if node.get("offline") or os.environ.get("WANDB_MODE") == "offline":
-            run_id = _offline_run_id(run_id, Path(node.get("save_dir") or folder))
         arguments |= {"id": run_id, "group": node.get("group") or group}
     logger = build(node, **arguments)
     if "save_dir" in arguments and (folder / "state.pt").exists() and (path := latest_csv(logger)):
@@ -76,23 +70,6 @@ def _trim_to_the_last_step(path: Path) -> list[str]:
     writer.writerows(rows)
     write_atomically(path, text.getvalue())
     return columns
-
-
-def _offline_run_id(run_id: str, folder: Path) -> str:
-    """Return `run_id`, or a new id if this wandb is too old to resume that run offline.
-
-    An older wandb ignores an offline resume, and syncing then replaces the earlier history.
-    """
-    attempts = len(list(folder.glob(f"wandb/offline-run-*-{run_id}*")))
-    if not attempts or tuple(map(int, version("wandb").split(".")[:2])) >= _FIRST_WANDB_TO_RESUME_OFFLINE:
-        return run_id
-    warnings.warn(
-        f"This wandb cannot resume a run offline, so the job goes on as run {run_id}-{attempts + 1}. Upgrade wandb to "
-        "keep one run.",
-        DrMADWarning,
-        stacklevel=1,
-    )
-    return f"{run_id}-{attempts + 1}"
 
 
 def _run_id(folder: Path) -> str:

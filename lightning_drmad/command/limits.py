@@ -18,7 +18,7 @@ import yaml
 from hydra._internal import defaults_list
 from omegaconf import Container, DictConfig, ListConfig
 
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
 
 MOST_BYTES = 1_000_000
 MOST_VALUES = 20_000

@@ -13,9 +13,8 @@ from omegaconf import DictConfig
 
 from lightning_drmad.command.arguments import is_first_rank, overrides_in
 from lightning_drmad.command.sweeps import group_of
-from lightning_drmad.files import Versioned
+from lightning_drmad.formats.catalogue import RESULT
 
-RESULT = Versioned("lightning-drmad result", 1)
 #: The override with which Hydra calls `Ranking`, whichever config the user has named.
 REGISTRATION = f"++hydra.callbacks.drmad_ranking._target_={__name__}.Ranking"
 

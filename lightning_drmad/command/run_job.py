@@ -15,16 +15,16 @@ import yaml
 
 from lightning_drmad import DrMADError, Result, save_values, write_report
 from lightning_drmad.adapter.packages import package_of, retargeted
+from lightning_drmad.base.files import write_atomically
+from lightning_drmad.base.serialisation import to_bytes
 from lightning_drmad.command.arguments import is_first_rank
 from lightning_drmad.command.failures import tidy_warnings
 from lightning_drmad.command.job_logger import job_logger
-from lightning_drmad.command.ranking import RESULT
 from lightning_drmad.command.targets import build, check, located
 from lightning_drmad.command.tune import Tuned, tune
-from lightning_drmad.files import write_atomically
-from lightning_drmad.reporting.result import score
-from lightning_drmad.reporting.summary import summary
-from lightning_drmad.storage import to_bytes
+from lightning_drmad.formats.catalogue import RESULT
+from lightning_drmad.report.result import score
+from lightning_drmad.report.summary import summary
 
 _FIELDS = ("mode", "refit", "monitor", "metrics", "verdict", "comparison", "checkpoint")
 

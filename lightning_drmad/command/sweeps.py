@@ -8,8 +8,8 @@ from typing import Any
 
 from hydra.types import RunMode
 
-from lightning_drmad.command.arguments import key_of
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.formats.catalogue import key_of
 
 _PROCESS_KEYS = ("trainer", "trainer.devices", "trainer.strategy", "trainer.num_nodes", "server.processes")
 

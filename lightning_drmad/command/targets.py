@@ -7,12 +7,11 @@ import inspect
 import re
 import types
 import typing
-from importlib import import_module
 from typing import Any
 
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
 
 _SIMPLE_TYPES: dict[Any, tuple[type, ...]] = {
     bool: (bool,),
@@ -45,17 +44,15 @@ def check(node: Any, path: str = "") -> None:
 
 def located(name: Any, path: str) -> Any:
     """Import and return the class or function that a `_target_` names. `path` is its node's name, for the message."""
-    parts = str(name).split(".")
     try:
-        found = import_module(parts[0])
-        for count, part in enumerate(parts[1:], start=2):
-            found = getattr(found, part) if hasattr(found, part) else import_module(".".join(parts[:count]))
+        return get_object(str(name))
     except (ImportError, ValueError) as error:
+        if not isinstance(cause := error.__cause__ or error, ImportError | ValueError | AttributeError):
+            raise cause from None  # a mistake in the user's module, whose line the message should show
         raise DrMADError(
-            f"{path}._target_ is {name!r}, which cannot be imported ({error}). Check its spelling, and run from the "
+            f"{path}._target_ is {name!r}, which cannot be imported ({cause}). Check its spelling, and run from the "
             "folder that holds your code."
         ) from error
-    return found
 
 
 def _check_arguments(target: Any, node: dict[str, Any], path: str) -> None:

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from torch import Tensor, nn
 
-from lightning_drmad.tensors import distance, is_plain
+from lightning_drmad.base.tensors import distance, is_plain
 
 #: The path of each copy, with that of the module which it copies.
 Copies = tuple[tuple[str, str], ...]

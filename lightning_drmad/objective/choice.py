@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lightning_drmad.errors import DrMADError, NoLoss, is_no_answer
+from lightning_drmad.base.errors import DrMADError, NoLoss, is_no_answer
+from lightning_drmad.fit.sandbox import Sandbox
 from lightning_drmad.objective.averaged_copies import Copies, find_copies
 from lightning_drmad.objective.monitor import DEFAULT_MONITOR, RETURNED_LOSS, Goal, direction_needed, sign_of
 from lightning_drmad.objective.source import find_source
 from lightning_drmad.objective.validator import FirstBatches, Validator, Watched
-from lightning_drmad.training.sandbox import Sandbox
 
 
 class Choice(NamedTuple):

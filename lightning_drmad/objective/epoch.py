@@ -18,10 +18,10 @@ from lightning_drmad.adapter.validation import EndHooks, Hooks
 from lightning_drmad.autodiff.force_graph import AllowNumpy, ForceGraph
 from lightning_drmad.autodiff.fused_kernels import PLAIN_RNNS, Replacing
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.fit.sandbox import Logged, Sandbox
 from lightning_drmad.objective.monitor import Monitor, Reading
 from lightning_drmad.objective.validation_data import ValidationBatch
-from lightning_drmad.training.sandbox import Logged, Sandbox
 
 #: Each batch with the number of its loader.
 Batches = Iterable[tuple[int, ValidationBatch]]

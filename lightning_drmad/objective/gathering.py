@@ -18,9 +18,9 @@ from torch.utils._pytree import tree_map_only
 from torchmetrics import Metric
 
 from lightning_drmad.autodiff.stop_gradient import total_derivative
+from lightning_drmad.base.tensors import accumulate
+from lightning_drmad.fit.module_state import LeftoverGraphs, ModuleState
 from lightning_drmad.objective.epoch import Epoch
-from lightning_drmad.tensors import accumulate
-from lightning_drmad.training.module_state import LeftoverGraphs, ModuleState
 
 LARGEST_GRAPH = 2**27  # bytes
 

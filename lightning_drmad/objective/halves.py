@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import torch
 
+from lightning_drmad.base.ranks import Ranks
+from lightning_drmad.fit.loaders import with_indices
 from lightning_drmad.objective.sampling import BatchReader
 from lightning_drmad.objective.validation_data import ValidationBatch, batch_limit
-from lightning_drmad.ranks import Ranks
-from lightning_drmad.training.loaders import with_indices
 
 
 class Halves:

@@ -14,8 +14,8 @@ from torchmetrics import Metric
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.validation import acting_callbacks
 from lightning_drmad.autodiff.running_statistics import tracking_layers
+from lightning_drmad.base.tensors import checksums, is_plain, random_direction
 from lightning_drmad.objective.validation_objective import Objective
-from lightning_drmad.tensors import checksums, is_plain, random_direction
 
 
 def _places(fit: Fit) -> dict[str, tuple[Any, str]]:

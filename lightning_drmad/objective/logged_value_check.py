@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
 from lightning_drmad.objective.validation_objective import Objective
 
 _FEW_BATCHES = 4

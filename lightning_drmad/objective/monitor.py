@@ -13,9 +13,9 @@ from torchmetrics import Metric
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.steps import loss_in
 from lightning_drmad.autodiff.traced_numbers import TracedNumber, as_tensor, carries_graph
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.fit.sandbox import Logged
 from lightning_drmad.objective.validation_data import HeldOut
-from lightning_drmad.training.sandbox import Logged
 
 DEFAULT_MONITOR, RETURNED_LOSS = "val_loss", "loss"
 Mode = Literal["min", "max"]

@@ -14,13 +14,13 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler
 
-from lightning_drmad.errors import is_no_answer
+from lightning_drmad.base.errors import is_no_answer
+from lightning_drmad.fit.loaders import altered, is_indexed, with_indices
+from lightning_drmad.fit.randomness import preserved_randomness
 from lightning_drmad.objective.epoch import Batches
 from lightning_drmad.objective.sampling import BatchReader, order_matters
 from lightning_drmad.objective.validation_data import BATCHES, LAST_BATCHES, ROWS, HeldOut, ValidationBatch
 from lightning_drmad.objective.validation_objective import Objective
-from lightning_drmad.training.loaders import altered, is_indexed, with_indices
-from lightning_drmad.training.randomness import preserved_randomness
 
 _SAME_VALUE = 1e-4
 

@@ -17,15 +17,15 @@ from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader
 
 from lightning_drmad.adapter.fit import JointLoader
-from lightning_drmad.errors import is_no_answer
+from lightning_drmad.base.errors import is_no_answer
+from lightning_drmad.base.ranks import Ranks
+from lightning_drmad.base.tensors import copy_of_batch, tensors_in
+from lightning_drmad.fit.loaders import altered, is_indexed, with_indices
+from lightning_drmad.fit.randomness import preserved_randomness
 from lightning_drmad.objective.epoch import Batches
 from lightning_drmad.objective.shards import WHOLE_SAMPLERS
 from lightning_drmad.objective.validation_data import ValidationBatch, batch_limit, sampled_places
 from lightning_drmad.objective.validation_objective import Objective
-from lightning_drmad.ranks import Ranks
-from lightning_drmad.tensors import copy_of_batch, tensors_in
-from lightning_drmad.training.loaders import altered, is_indexed, with_indices
-from lightning_drmad.training.randomness import preserved_randomness
 
 _SAME_VALUE = 1e-5
 _BATCHES_IF_UNEVEN = 16

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, SequentialSampler
 
-from lightning_drmad.errors import DrMADError
-from lightning_drmad.ranks import Ranks
-from lightning_drmad.tensors import checksums, tensors_in
-from lightning_drmad.training.loaders import index_batches, is_indexed, with_indices
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.base.ranks import Ranks
+from lightning_drmad.base.tensors import checksums, tensors_in
+from lightning_drmad.fit.loaders import index_batches, is_indexed, with_indices
 
 
 class Joined(list):

@@ -10,13 +10,13 @@ from torch import Tensor
 from lightning_drmad.adapter.validation import EndHooks, Hooks
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
 from lightning_drmad.autodiff.stop_gradient import leads_to
-from lightning_drmad.errors import DrMADError, is_no_answer
+from lightning_drmad.base.errors import DrMADError, is_no_answer
+from lightning_drmad.fit.randomness import preserved_randomness
 from lightning_drmad.objective.epoch import Batches, ObjectiveSource
 from lightning_drmad.objective.monitor import Reading
 from lightning_drmad.objective.shards import refuse_unknown_shards
 from lightning_drmad.objective.validation_data import with_new_workers
 from lightning_drmad.objective.validator import Validator
-from lightning_drmad.training.randomness import preserved_randomness
 
 _PRIORITY = {"logged": 2, "named": 1, "returned": 0}
 

@@ -16,11 +16,11 @@ import torch
 from torch.utils.data import BatchSampler, DataLoader
 
 from lightning_drmad.adapter.fit import Fit, JointLoader
-from lightning_drmad.errors import DrMADError
+from lightning_drmad.base.errors import DrMADError
+from lightning_drmad.base.ranks import Ranks
+from lightning_drmad.base.tensors import copy_of_batch
+from lightning_drmad.fit.loaders import altered, is_indexed, with_indices
 from lightning_drmad.objective.shards import WHOLE_SAMPLERS, Joined
-from lightning_drmad.ranks import Ranks
-from lightning_drmad.tensors import copy_of_batch
-from lightning_drmad.training.loaders import altered, is_indexed, with_indices
 
 #: The units in which validation data is held out: single rows, evenly spaced batches, or the last batches.
 ROWS, BATCHES, LAST_BATCHES = "rows", "batches", "last batches"

@@ -14,15 +14,15 @@ from lightning_drmad.adapter.validation import EndHooks
 from lightning_drmad.autodiff.derivatives import ObjectiveGradient, naming_autograd_failures
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
 from lightning_drmad.autodiff.stop_gradient import total_derivative
-from lightning_drmad.errors import DivergenceError
+from lightning_drmad.base.errors import DivergenceError
+from lightning_drmad.base.tensors import accumulate, copy_of, zeros_for_none
+from lightning_drmad.fit.module_state import LeftoverGraphs
+from lightning_drmad.fit.randomness import RandomState
+from lightning_drmad.fit.sandbox import Sandbox
 from lightning_drmad.objective.epoch import Batches, counted
 from lightning_drmad.objective.gathering import CarriesState, batch_derivative, gathered_gradient
 from lightning_drmad.objective.validation_data import NONE_HELD_OUT, HeldOut, HeldOutSample, Sample
 from lightning_drmad.objective.validator import FirstBatches, Validator, Watched
-from lightning_drmad.tensors import accumulate, copy_of, zeros_for_none
-from lightning_drmad.training.module_state import LeftoverGraphs
-from lightning_drmad.training.randomness import RandomState
-from lightning_drmad.training.sandbox import Sandbox
 
 
 class Evaluation(NamedTuple):

@@ -10,6 +10,13 @@ from typing import Any, NamedTuple
 from lightning_drmad.adapter.steps import validating_by_training_step
 from lightning_drmad.adapter.validation import EndHooks, Hooks, as_one_device, lightnings_own_figures, validating
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
+from lightning_drmad.base.ranks import Ranks
+from lightning_drmad.base.tensors import copy_of_batch
+from lightning_drmad.fit.loaders import generators_of
+from lightning_drmad.fit.module_state import ModuleState
+from lightning_drmad.fit.randomness import RandomState, preserved_randomness
+from lightning_drmad.fit.sandbox import Sandbox
+from lightning_drmad.fit.weights import keeping_weights
 from lightning_drmad.objective.averaged_copies import Copies, as_their_sources
 from lightning_drmad.objective.epoch import Batches, Epoch, ObjectiveSource
 from lightning_drmad.objective.monitor import Monitor
@@ -23,13 +30,6 @@ from lightning_drmad.objective.validation_data import (
     validation_loaders,
     with_new_workers,
 )
-from lightning_drmad.ranks import Ranks
-from lightning_drmad.tensors import copy_of_batch
-from lightning_drmad.training.loaders import generators_of
-from lightning_drmad.training.module_state import ModuleState
-from lightning_drmad.training.randomness import RandomState, preserved_randomness
-from lightning_drmad.training.sandbox import Sandbox
-from lightning_drmad.training.weights import keeping_weights
 
 #: A cache of the first validation batches, keyed by the loaders' numbers and the most batches from each.
 FirstBatches = dict[tuple[tuple[int, ...], int | None], list[tuple[int, ValidationBatch]]]

@@ -49,7 +49,7 @@ def test_how_a_config_was_saved_changes_nothing():
     forms = {
         "plain": CONFIG.encode(),
         "with a mark (and CRLF)": codecs.BOM_UTF8 + f"---\n{CONFIG}".replace("\n", "\r\n").encode(),
-        "größe 16": CONFIG.encode("utf-16"),
+        "größe 16": CONFIG.replace("größer", "5\xa0km\tor so").encode("utf-16"),
     }
     for name, content in forms.items():
         write_project(Path(name), content)
@@ -74,7 +74,11 @@ def test_how_a_config_was_saved_changes_nothing():
         ("resume=nowhere", None, "Cannot resume"),
         ("", CONFIG.replace("  steps:", "  stpes:").encode(), "stpes"),
         ("", CONFIG.replace("0.5", "0,5").encode(), "decimal comma"),
-        ("", CONFIG.replace("  scale", "\tscale").encode(), "mine.yaml"),
+        ("", CONFIG.replace("  scale", "\tscale").encode(), "mine.yaml has a tab in line 9"),
+        ("", CONFIG.replace("  scale", "\xa0\xa0scale").encode(), "no-break space in line 9"),
+        ("", CONFIG.replace("scale: ", "scale:\xa0").encode(), "no-break space in line 9"),
+        ("", CONFIG.replace("0.5", "0.5\xa0").encode(), "no-break space in line 9"),
+        ("", b" \r\n", "mine.yaml is empty"),
         ("", CONFIG.encode("cp1252"), "not UTF-8"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

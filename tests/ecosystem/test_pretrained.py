@@ -11,8 +11,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.pretrained_models import MINILM, FineTune, SentenceClassifier
 from lightning_drmad import L2, ExampleWeights, Online
-from lightning_drmad.hyperparameters.dropout_sites import rates_of_dropout
-from lightning_drmad.hyperparameters.loss_weighting import Probing
+from lightning_drmad.kinds.dropout_sites import rates_of_dropout
+from lightning_drmad.kinds.loss_weighting import Probing
 from tests.ecosystem.fits import QUIET
 
 TOPICS = [

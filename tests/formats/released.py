@@ -30,7 +30,7 @@ from lightning_drmad import (
     Sharing,
     save_values,
 )
-from tests.hyperparameters.test_kinds import Weighted
+from tests.kinds.test_kinds import Weighted
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.command import losses, results, run
 from tests.support.models import Case, Net, mlp, train_loader, val_loader

@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import Callback
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, Frozen, Shortcut, load_values
-from lightning_drmad.command.arguments import COMMAND
+from lightning_drmad.formats.catalogue import COMMAND
 from tests.formats import released, released_3
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.command import losses, results, run
@@ -68,6 +68,11 @@ def test_a_stopped_job_of_the_command():
 def test_the_default_job_resumes_with_the_patience_it_began_with(stored, added):
     command = json.loads((V1 / "job/command.json").read_text()) | {"flags": [], "overrides": stored}
     assert COMMAND.unwrap(command, "command.json")["overrides"] == stored + added
+
+
+def test_a_stored_command_loses_a_setting_that_is_gone():
+    command = {"format": COMMAND.name, "version": 2, "overrides": ["reverse.compile=true", "reverse.waypoints=4"]}
+    assert COMMAND.unwrap(command, "command.json")["overrides"] == ["reverse.waypoints=4"]
 
 
 @pytest.mark.parametrize("reverse", [Exact, Shortcut])

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from lightning_drmad import L2, DrMAD, Exact, Shortcut
-from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.fit.randomness import RandomState
 from tests.support.cases import CASES as SET_UPS
 from tests.support.habits import HABITS
 from tests.support.models import Case, assert_matches_finite_differences, cosine, flat, l2_by_hand, relative_error

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_drmad import L2, DrMAD, DrMADError, Exact, Frozen, Scale, Shortcut, load_values, save_values
-from lightning_drmad.training.randomness import RandomState
-from tests.hyperparameters.test_kinds import Noisy
+from lightning_drmad.fit.randomness import RandomState
+from tests.kinds.test_kinds import Noisy
 from tests.support.cases import CASES
 from tests.support.models import WITHOUT_CODE, Case, Net, l2_by_hand, relative_error, seed, train_loader, trainer
 

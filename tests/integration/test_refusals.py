@@ -13,7 +13,7 @@ from torch.autograd.function import once_differentiable
 from torch.utils.data import DataLoader
 
 from lightning_drmad import L2, DrMAD, DrMADError, DrMADMixin, DrMADWarning, Exact, Free, LearningRate, Shortcut
-from lightning_drmad.training.refusals import refuse_to_train
+from lightning_drmad.fit.refusals import refuse_to_train
 from tests.support.cases import Augmented, Flips, network, optimizing, training_on
 from tests.support.habits import layer, validating, with_methods
 from tests.support.models import Case, Net, l2_by_hand, loaders, mlp, train_loader, trainer

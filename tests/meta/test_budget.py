@@ -20,7 +20,7 @@ from lightning_drmad import (
     write_report,
 )
 from lightning_drmad.objective.validation_data import HeldOut
-from tests.reporting.test_report import Page
+from tests.report.test_report import Page
 from tests.support.models import Case, Net, mlp, seed, trainer
 from tests.support.several import Classifier, classes, labelled, plenty
 

@@ -22,10 +22,10 @@ from lightning_drmad import (
     save_values,
     write_report,
 )
-from lightning_drmad.tuning.outer.meta_step import rank_of
-from lightning_drmad.tuning.outer.state import TuningState
+from lightning_drmad.meta.meta_step import rank_of
+from lightning_drmad.meta.state import TuningState
 from tests.meta.test_meta_trainer import STILL, Tested, column, tune, watch
-from tests.reporting.test_report import Page
+from tests.report.test_report import Page
 from tests.support.cases import Module
 from tests.support.models import (
     Case,

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from lightning_drmad import L2, DrMADError, load_values, save_values
-from lightning_drmad.tuning.outer.state import STATE
+from lightning_drmad.formats.catalogue import TUNING_STATE as STATE
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.cases import CASES
 from tests.support.models import Net, mlp, relative_error, seed, train_loader, val_loader

@@ -8,10 +8,10 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_drmad import L1, L2, DrMAD, MetaTrainer
-from lightning_drmad.hyperparameters.declarations import Declarations
-from lightning_drmad.tuning.outer.meta_step import group_norms_of
-from lightning_drmad.tuning.outer.state import TuningState
-from lightning_drmad.tuning.update.norm_scaling import NormScaling
+from lightning_drmad.hypergrad.norm_scaling import NormScaling
+from lightning_drmad.kinds.declarations import Declarations
+from lightning_drmad.meta.meta_step import group_norms_of
+from lightning_drmad.meta.state import TuningState
 from tests.support.models import Net, seed, trainer
 
 SIZES = torch.tensor([3.0, 1.0, 0.5, 0.0], dtype=torch.float64)

@@ -12,9 +12,9 @@ from lightning.pytorch.callbacks import BaseFinetuning, StochasticWeightAveragin
 from torch import nn, optim
 
 from lightning_drmad import L2, Frozen, Online
-from lightning_drmad.training.injection import Observer
-from lightning_drmad.training.randomness import RandomState
-from lightning_drmad.tuning.online import paired_comparison
+from lightning_drmad.fit.injection import Observer
+from lightning_drmad.fit.randomness import RandomState
+from lightning_drmad.online import paired_comparison
 from tests.integration.test_any_model import traces
 from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient
 from tests.support.cases import CASES, network, optimizing

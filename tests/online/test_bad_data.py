@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch.utils.flop_counter import FlopCounterMode
 
 from lightning_drmad import DrMADError, ExampleWeights, Online, write_report
-from tests.reporting.test_report import HOSTILE, Page
+from tests.report.test_report import HOSTILE, Page
 from tests.support.models import Case, Net, flat
 
 COUNT, WRONG = 600, 180

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch import nn
 
 from lightning_drmad import Online
-from lightning_drmad.tuning.online.checkpoint_size import packed, unpacked
+from lightning_drmad.online.checkpoint_size import packed, unpacked
 from tests.support.models import Case, Net, mlp
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_drmad.DrMADWarning")

@@ -6,8 +6,8 @@ from torch import nn
 
 from lightning_drmad import Attribute, DropoutRate, Online
 from lightning_drmad.autodiff.compilation import compiled_layers, graphs_compiled
-from lightning_drmad.hyperparameters.dropout_noise import with_tensor_rate
-from lightning_drmad.patches import all_shadowed
+from lightning_drmad.base.patches import all_shadowed
+from lightning_drmad.kinds.dropout_noise import with_tensor_rate
 from tests.support.models import Case, Net, mlp, train_loader, val_loader
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The penalty .* was still|The fit had only)")

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from lightning_drmad import Online
-from lightning_drmad.training.copy_on_write import CopyOnWrite
+from lightning_drmad.fit.copy_on_write import CopyOnWrite
 from tests.support.models import Case, Net
 
 WRITES = {

@@ -14,9 +14,9 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from lightning_drmad import L2, DrMADWarning, Online
-from lightning_drmad.shelf import Shelf
-from lightning_drmad.storage import from_bytes, to_bytes
-from lightning_drmad.training.randomness import RandomState
+from lightning_drmad.base.serialisation import from_bytes, to_bytes
+from lightning_drmad.base.shelf import Shelf
+from lightning_drmad.fit.randomness import RandomState
 from tests.meta.test_meta_trainer import Shrunk, column
 from tests.online.test_online import lasting
 from tests.support.models import Case, Net, examples, relative_error, train_loader

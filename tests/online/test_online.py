@@ -24,12 +24,12 @@ from lightning_drmad import (
     load_values,
     write_report,
 )
-from lightning_drmad.tuning.online.updater import Steering, ValueUpdater
-from tests.hyperparameters.test_kinds import Weighted
+from lightning_drmad.online.values.updater import Steering, ValueUpdater
 from tests.integration.test_checkpoints import KeepsRandomness
 from tests.integration.test_refusals import REFUSED, Counts
+from tests.kinds.test_kinds import Weighted
 from tests.meta.test_meta_trainer import Shrunk, column
-from tests.reporting.test_report import Page
+from tests.report.test_report import Page
 from tests.support import ridge
 from tests.support.cases import CASES, Stream, optimizing
 from tests.support.models import WITHOUT_CODE, Case, Net, examples, flat, relative_error, seed, train_loader

@@ -13,8 +13,8 @@ from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader
 
 from lightning_drmad import L2, DrMAD, DrMADWarning, Frozen, LearningRate, Online, Scale
-from lightning_drmad.tuning.online.callback import WarmStart
-from lightning_drmad.tuning.plan import FitPlan
+from lightning_drmad.callbacks.plan import FitPlan
+from lightning_drmad.online.online_callback import WarmStart
 from tests.online.test_any_training import Thaws, trainable_only
 from tests.online.test_averaging import AveragesEverything
 from tests.support.cases import Stream

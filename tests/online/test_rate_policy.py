@@ -6,8 +6,8 @@ import random
 import pytest
 from scipy import stats
 
-from lightning_drmad.tuning.online import rate_policy
-from lightning_drmad.tuning.online.paired_comparison import compare
+from lightning_drmad.online.paired_comparison import compare
+from lightning_drmad.online.rate import rate_policy
 
 FREE = (-math.inf, math.inf)
 

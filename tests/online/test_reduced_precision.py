@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_drmad import L2, Attribute, DrMAD, Online
-from lightning_drmad.hyperparameters.dropout_sites import rates_of_dropout
+from lightning_drmad.kinds.dropout_sites import rates_of_dropout
 from tests.support.models import Case, Net, mlp
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The penalty .* was still|The fit had only)")

@@ -24,7 +24,7 @@ from lightning_drmad import (
     WeightDecay,
     write_report,
 )
-from tests.reporting.test_report import Page
+from tests.report.test_report import Page
 from tests.support.models import WITHOUT_CODE, Case, Net, examples, flat, mlp, seed, train_loader, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:The penalty")

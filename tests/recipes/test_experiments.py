@@ -87,7 +87,7 @@ def test_split_by_character_tests_on_other_writers_for_each_character_but_not_fo
 def test_an_omniglot_job_of_version_1_resumes_with_its_own_set_up(full_data):
     small = ["trainer.max_steps=2", "model.sizes=[784,5,5,55]", f"data.root={full_data}/omniglot", "data.mirror=null"]
     small += ["comparisons.separate=null", "comparisons.shared_bottom=null", "meta.steps=0"]
-    run("experiment=omniglot_quarter_turn", *small, "hydra.run.dir=run")
+    run("experiment=omniglot", "~data.half_turn", "meta.resplit=false", "meta.refit=false", *small, "hydra.run.dir=run")
     command = json.loads(Path("run/command.json").read_text())
     Path("run/command.json").write_text(
         json.dumps(command | {"version": 1, "overrides": ["experiment=omniglot", *small]})

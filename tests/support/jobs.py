@@ -29,7 +29,7 @@ from lightning_drmad import (
     SignDescent,
     WeightDecay,
 )
-from tests.hyperparameters.test_kinds import Weighted
+from tests.kinds.test_kinds import Weighted
 from tests.meta.test_meta_trainer import Shrunk, Tested
 from tests.support.cases import KeepsBooks
 from tests.support.habits import HABITS

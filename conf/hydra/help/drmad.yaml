@@ -20,7 +20,6 @@ template: |
     server         the hyperparameter server of section 4.2, and Figure 4
     omniglot_paper learned weight sharing between alphabets, as published (section 4.3)
     omniglot       the same on five harder alphabets, with their copies upside down
-    omniglot_quarter_turn   those alphabets with their copies on their side
     suspects       one fit that finds and discounts wrong labels; needs no network
     cleaning       a weight for each example, with half the labels wrong
 

@@ -1,0 +1,34 @@
+from .base.errors import DrMADError as DrMADError
+from .base.errors import DrMADWarning as DrMADWarning
+from .callbacks.frozen import Frozen as Frozen
+from .callbacks.mixin import DrMADMixin as DrMADMixin
+from .drmad.drmad_callback import DrMAD as DrMAD
+from .drmad.reverse.exact import Exact as Exact
+from .drmad.reverse.implicit import Implicit as Implicit
+from .drmad.reverse.paper import PaperLine as PaperLine
+from .drmad.reverse.rules.registry import register_rule as register_rule
+from .drmad.reverse.rules.rule import Flow as Flow
+from .drmad.reverse.rules.rule import OptimizerRule as OptimizerRule
+from .drmad.reverse.shortcut import Shortcut as Shortcut
+from .formats.stored_values import load_values as load_values
+from .formats.stored_values import save_values as save_values
+from .hypergrad.optimizers import MetaAdam as MetaAdam
+from .hypergrad.optimizers import SignDescent as SignDescent
+from .kinds.attribute import Attribute as Attribute
+from .kinds.dropout import DropoutRate as DropoutRate
+from .kinds.example_weights import ExampleWeights as ExampleWeights
+from .kinds.free import Free as Free
+from .kinds.optimizer_settings import LearningRate as LearningRate
+from .kinds.optimizer_settings import WeightDecay as WeightDecay
+from .kinds.penalties import L1 as L1
+from .kinds.penalties import L2 as L2
+from .kinds.weight_maps import Scale as Scale
+from .kinds.weight_maps import Sharing as Sharing
+from .meta.comparison import compare_to_exact as compare_to_exact
+from .meta.meta_trainer import MetaTrainer as MetaTrainer
+from .meta.server import HyperparameterServer as HyperparameterServer
+from .online.online_callback import Online as Online
+from .report.report import write_report as write_report
+from .report.result import Result as Result
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Tunes by reversing a whole fit: `replay/` records the fit, and `reverse/` differentiates it."""

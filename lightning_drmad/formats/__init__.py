@@ -1,0 +1,1 @@
+"""Everything that users store. `catalogue` lists each format with its migrations."""

@@ -1,0 +1,1 @@
+"""Weighs training examples by looks ahead. Start with `looks`."""

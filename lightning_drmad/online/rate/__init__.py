@@ -1,0 +1,1 @@
+"""Chooses the learning rate by trials. Start with `rate_search`."""

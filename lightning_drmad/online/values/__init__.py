@@ -1,0 +1,1 @@
+"""Moves penalties, dropout and other numbers by their hypergradients. Start with `updates`."""
