@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import count
@@ -107,7 +108,9 @@ class Training:
         if self.is_compiled:  # Lightning's own `log` cannot be part of a whole graph
             torch.compiler.reset()
             model.loss_and_error = torch.compile(model.loss_and_error, fullgraph=True)  # type: ignore[method-assign]
-        return model, timed(self.trainer(*callbacks).fit, model, train, val)
+        # oneDNN's LSTM fails in bfloat16 on a processor that has no instructions for it.
+        with torch.backends.mkldnn.flags(enabled=False) if self.precision == "bf16-mixed" else nullcontext():
+            return model, timed(self.trainer(*callbacks).fit, model, train, val)
 
     def _figures(self, trained: Workload, state: State, seconds: float) -> Figures:
         _, val, test = self.loaders()

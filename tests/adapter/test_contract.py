@@ -6,7 +6,6 @@ from functools import reduce
 from pathlib import Path
 
 import pytest
-import torch
 from torch.utils.data import DataLoader
 
 import lightning_drmad
@@ -128,7 +127,7 @@ def test_lightnings_own_loop_can_be_run_again_without_a_trace(support):
     before = dict(fit.trainer.callback_metrics)
     figures = lightnings_own_figures(fit, Hooks(fit, EndHooks.PAIRED), fit.validation_loaders(), 1.0)
     expected = fit.module.loss(support.val_loader().dataset.tensors)
-    torch.testing.assert_close(figures["val_loss"], expected, msg="adapter/validation.py")
+    assert figures["val_loss"] == pytest.approx(float(expected)), "adapter/validation.py"
     assert fit.trainer.callback_metrics == before, "adapter/validation.py"
 
 
