@@ -61,6 +61,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         _refuse_what_cannot_be_seen(text, path)
         try:
             limits.check_yaml(stream, path)
+            config = OmegaConf.load(stream)
         except yaml.MarkedYAMLError as error:
             if error.problem_mark and "\t" in text.split("\n")[line := error.problem_mark.line]:
                 raise DrMADError(f"{path} has a tab in line {line + 1}. YAML needs spaces there.") from error
@@ -68,7 +69,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         header = self._get_header_dict(text.removeprefix("---\n"))
         limits.check_override(header["package"] or "")
         return ConfigResult(
-            config=OmegaConf.load(stream),
+            config=config,
             path=f"{self.scheme()}://{self.path}",
             provider=self.provider,
             header=header,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from lightning_drmad.formats.versioned import Format, Versioned
+from lightning_drmad.formats.versioned import Versioned
 
 
 def _upgrade_callback_state_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -16,8 +16,10 @@ def _without_own_settings(old: dict[str, Any]) -> dict[str, Any]:
     return old | {"own_settings": {}}
 
 
-VALUES = Format("lightning-drmad values", 3, {1: lambda old: old | {"old_axes": True}, 2: _without_own_settings})
-CALLBACK_STATE = Format("lightning-drmad callback state", 3, {1: _upgrade_callback_state_1, 2: _without_own_settings})
+VALUES = Versioned("lightning-drmad values", 3, {1: lambda old: old | {"old_axes": True}, 2: _without_own_settings})
+CALLBACK_STATE = Versioned(
+    "lightning-drmad callback state", 3, {1: _upgrade_callback_state_1, 2: _without_own_settings}
+)
 
 
 def _upgrade_online_state_2(old: dict[str, Any]) -> dict[str, Any]:
@@ -47,7 +49,7 @@ _NEW_IN_TUNING_STATE_2: dict[str, Any] = {
     "fingerprints": [],
     "first_values": {},
 }
-TUNING_STATE = Format(
+TUNING_STATE = Versioned(
     "lightning-drmad tuning state",
     4,
     {

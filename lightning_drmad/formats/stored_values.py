@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_drmad.formats.catalogue import CALLBACK_STATE, VALUES
-from lightning_drmad.formats.versioned import read_tensor_file
+from lightning_drmad.formats.tensor_files import read_tensor_file, save_tensor_file
 
 CALLBACK_KEY = "DrMAD"
 
@@ -84,7 +84,7 @@ def save_values(values: Mapping[str, Tensor], path: str | os.PathLike[str]) -> N
         ...     save_values(online.result.hyperparameters, pathlib.Path(folder, "values.pt"))
     """
     plain = {key: value.detach().cpu().clone() for key, value in values.items()}
-    VALUES.save(path, {"values": plain, "first_weights": first_weights_of(values)} | marks_of(values))
+    save_tensor_file(VALUES, path, {"values": plain, "first_weights": first_weights_of(values)} | marks_of(values))
 
 
 def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:

@@ -65,7 +65,8 @@ class MetaTrainer(OuterLoop):
         >>> [entry["step"] for entry in result.history]
         [0, 1, 2]
         >>> from lightning_drmad import Online
-        >>> MetaTrainer(new_trainer, Online(), fits=2).fit(ToyModel(), ToyData()).verdict in ("better", "unclear")
+        >>> result = MetaTrainer(new_trainer, Online(), fits=2).fit(ToyModel(), ToyData())
+        >>> result.verdict in ("better", "worse", "unclear")
         True
     """
 

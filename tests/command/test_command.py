@@ -49,7 +49,7 @@ def test_how_a_config_was_saved_changes_nothing():
     forms = {
         "plain": CONFIG.encode(),
         "with a mark (and CRLF)": codecs.BOM_UTF8 + f"---\n{CONFIG}".replace("\n", "\r\n").encode(),
-        "größe 16": CONFIG.replace("größer", "5\xa0km\tor so").encode("utf-16"),
+        "größe 16": CONFIG.replace("größer", "'5\xa0km\tor so'").encode("utf-16"),
     }
     for name, content in forms.items():
         write_project(Path(name), content)
@@ -78,6 +78,7 @@ def test_how_a_config_was_saved_changes_nothing():
         ("", CONFIG.replace("  scale", "\xa0\xa0scale").encode(), "no-break space in line 9"),
         ("", CONFIG.replace("scale: ", "scale:\xa0").encode(), "no-break space in line 9"),
         ("", CONFIG.replace("0.5", "0.5\xa0").encode(), "no-break space in line 9"),
+        ("", CONFIG.replace("scale: ", "scale:\t").encode(), "a tab in line 9"),
         ("", b" \r\n", "mine.yaml is empty"),
         ("", CONFIG.encode("cp1252"), "not UTF-8"),
     ],

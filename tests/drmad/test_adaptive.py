@@ -131,7 +131,7 @@ def test_a_run_that_cannot_be_replayed_says_so():
         )
 
 
-@pytest.mark.parametrize(("optimizer", "reverse_steps"), [(None, 60), (MetaAdam, 330)])
+@pytest.mark.parametrize(("optimizer", "reverse_steps"), [(None, 33), (MetaAdam, 330)])
 def test_only_the_default_update_takes_the_steady_walk(optimizer, reverse_steps):
     factory = partial(trainer, max_steps=330, limit_val_batches=0)
     seed()

@@ -42,12 +42,12 @@ def test_spilling_changes_nothing_and_leaves_nothing(name, budget, tmp_path, mon
 
     class SeesTheFile(Callback):
         def on_train_batch_end(self, trainer, *_):
-            self.bytes = trainer.callbacks[0]._injection.observer.recording.trajectory.store._end
+            self.file = trainer.callbacks[0]._injection.observer.recording.trajectory.store._file
 
     spy, case = SeesTheFile(), Case(CASES[name].model, options=CASES[name].options | {"max_steps": 30})
     spilled = hypergradients(case, Exact(memory_budget=budget, spill_dir=tmp_path / "spill"), spy)
     assert relative_error(spilled.hypergradients, hypergradients(case, Exact()).hypergradients) == 0
-    assert spy.bytes > 0
+    assert spy.file is not None
     assert list((tmp_path / "spill").iterdir()) == []
 
 

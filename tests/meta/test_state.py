@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from lightning_drmad import L2, DrMADError, load_values, save_values
-from lightning_drmad.formats.catalogue import TUNING_STATE as STATE
 from tests.meta.test_meta_trainer import column, tune
 from tests.support.cases import CASES
 from tests.support.models import Net, mlp, relative_error, seed, train_loader, val_loader
@@ -33,7 +32,7 @@ def test_resuming_gives_the_unbroken_result_whatever_the_new_seed(name):
 
 def flip_a_bit_of_a_weight(path):
     content = bytearray(path.read_bytes())
-    content[content.index(STATE.load(path)["first_weights"]["net.0.weight"].numpy().tobytes())] ^= 1
+    content[content.index(torch.load(path)["first_weights"]["net.0.weight"].numpy().tobytes())] ^= 1
     path.write_bytes(content)
 
 

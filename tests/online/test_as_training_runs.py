@@ -172,7 +172,7 @@ def test_weights_and_optimizer_state_in_a_file_give_the_same_fit(monkeypatch):
     expected = tuned(case, declared)
     assert owned == {True}
     monkeypatch.setattr(shelf.Shelf.__init__, "__defaults__", ((), 0))
-    for module in ("shelf", "training.lean_sandbox"):
+    for module in ("base.shelf", "fit.lean_sandbox"):
         monkeypatch.setattr(f"lightning_drmad.{module}.SMALL", 0)
     assert relative_error(tuned(case, declared).values, expected.values) == 0
     assert owned == {True, False}
@@ -186,7 +186,7 @@ def test_comparisons_of_the_average_leave_the_optimizers_state_in_memory(monkeyp
             super().validation_step(batch, batch_idx)
 
     in_memory = set()
-    for module in ("shelf", "training.lean_sandbox"):
+    for module in ("base.shelf", "fit.lean_sandbox"):
         monkeypatch.setattr(f"lightning_drmad.{module}.SMALL", 0)
     online = Online({"lr": LearningRate()}, max_cost=math.inf)
     lasting(100, partial(Watches, optimizer=partial(torch.optim.Adam, lr=1e-4)), limit_val_batches=1.0).fit(online)
