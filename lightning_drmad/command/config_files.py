@@ -17,7 +17,7 @@ from lightning_drmad.base.errors import DrMADError
 from lightning_drmad.command import limits
 
 # YAML takes a no-break space for a letter, so one that stands where a space belongs changes a key or a value.
-_MISPLACED_SPACE = re.compile(r"""^(?: *|[^#'"]*?[:-] *|[^#'"]*?(?=\s+$))[\xa0\u2007\u202f]""")
+_MISPLACED_SPACE = re.compile(r"(?:^|[:-]) *[\xa0\u2007\u202f]|[\xa0\u2007\u202f] *$")
 
 
 def decoded(path: Path) -> str:
@@ -40,7 +40,8 @@ def _refuse_what_cannot_be_seen(text: str, path: Path) -> None:
     if not text.strip():
         raise DrMADError(f"{path} is empty. Save your settings in it, or write {{}} if it is to set nothing.")
     for number, line in enumerate(text.split("\n"), 1):
-        if line.strip() and _MISPLACED_SPACE.match(line):
+        unquoted = re.split("[#'\"]", line, maxsplit=1)[0]
+        if line.strip() and _MISPLACED_SPACE.search(unquoted):
             raise DrMADError(f"{path} has a no-break space in line {number}. Type an ordinary space in its place.")
 
 

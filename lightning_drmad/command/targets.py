@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import logging
 import re
 import types
 import typing
@@ -44,6 +45,7 @@ def check(node: Any, path: str = "") -> None:
 
 def located(name: Any, path: str) -> Any:
     """Import and return the class or function that a `_target_` names. `path` is its node's name, for the message."""
+    logging.getLogger(get_object.__module__).disabled = True  # it would print the error that is explained below
     try:
         return get_object(str(name))
     except (ImportError, ValueError) as error:
