@@ -16,13 +16,13 @@ from lightning_drmad.objective.validator import FirstBatches, Validator, Watched
 
 
 class Choice(NamedTuple):
-    """The values of one fit's validation that tuning reads. For a differentiable monitor, they are all the same."""
+    """The values of one fit's validation that tuning reads. If the monitor is a loss, they are all the same."""
 
     #: What the user judges the model by, exactly as Lightning computes it.
     monitor: Watched
     #: What gradients come from, if anything has one.
     loss: Watched | None
-    #: What scores the trials of a learning rate. An accuracy says too little after so few steps, if a loss can be had.
+    #: What scores the trials of a learning rate. After so few steps, a metric misleads, so it is a loss if possible.
     trial: Watched
 
     def describe(self) -> str:
@@ -69,7 +69,9 @@ def choose(
 
     monitor, validator = tried(Watched(goal.monitor, sign_of(goal.mode)))
     if monitor.source and monitor.source.has_graph:
-        return Choice(monitor, monitor, monitor)
+        is_metric = "loss" not in monitor.name.lower() and len(sandbox.fit.optimizers) == 1
+        losses = (with_gradient(Watched(name, 1)) for name in _losses_among(validator.monitor.names_seen))
+        return Choice(monitor, monitor, next(filter(None, losses), monitor) if is_metric else monitor)
     for candidate in _candidates(monitor, validator.monitor.names_seen, copies):
         if (loss := with_gradient(candidate)) is not None:
             break
@@ -85,11 +87,14 @@ def choose(
     return Choice(monitor, loss, monitor._replace(copies=copies) if by_monitor or loss is None else loss)
 
 
+def _losses_among(names: set[str]) -> list[str]:
+    return sorted((name for name in names if "loss" in str(name).lower()), key=lambda name: (len(name), name))
+
+
 def _candidates(monitor: Watched, seen: set[str], copies: Copies) -> Iterator[Watched]:
     if copies:
         yield Watched(monitor.name, monitor.sign, copies)
-    losses = sorted((name for name in seen if "loss" in str(name).lower()), key=lambda name: (len(name), name))
-    for name in dict.fromkeys([*losses, RETURNED_LOSS]):
+    for name in dict.fromkeys([*_losses_among(seen), RETURNED_LOSS]):
         for each in dict.fromkeys([(), copies]) if name != monitor.name else ():
             yield Watched(name, 1, each)
     yield Watched(DEFAULT_MONITOR, 1, by_training_step=True)

@@ -6,8 +6,8 @@ from functools import partial
 import pytest
 import torch
 
-from lightning_drmad import L2, DrMAD, DrMADError, Exact, Online
-from tests.support.models import Case, seed, trainer
+from lightning_drmad import L2, DrMAD, DrMADError, Exact, LearningRate, Online
+from tests.support.models import Case, Net, seed, trainer
 from tests.support.several import Classifier, ValidatesACopy, classes, plenty
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The penalty .* was still|The fit had only)")
@@ -40,6 +40,17 @@ def test_the_metrics_are_those_of_the_finished_model(validates):
     (expected,) = trainer().validate(model, classes()[1], verbose=False)
     assert online.result.metrics == pytest.approx(expected) and len(expected) == 5
     assert online.result.verdict is None and "no control" in str(online.result) and "val_auroc" in str(online.result)
+
+
+def test_trials_go_by_the_loss_even_if_the_monitor_has_a_gradient():
+    class WithAMetric(Net):
+        def validation_step(self, batch, batch_idx):
+            self.log_dict({"val_loss": self.loss(batch), "val_mae": self.net(batch[0]).abs().mean()})
+
+    case = Case(partial(WithAMetric, optimizer=partial(torch.optim.Adam, lr=1e-4)), plenty, {"max_steps": 100})
+    case.fit(by_loss := Online({"lr": LearningRate()}))
+    case.fit(by_metric := Online({"lr": LearningRate()}, monitor="val_mae"))
+    assert by_metric.result.settings == by_loss.result.settings and by_loss.result.settings["lr"] > 1e-3
 
 
 def test_the_monitor_and_not_the_loss_judges_the_average():
