@@ -102,13 +102,10 @@ def _write_run(run: Tuned, settings: dict[str, Any], folder: Path) -> None:
 def _config_to_train_again(result: Result, settings: dict[str, Any], folder: Path) -> str:
     again = {"tuner": "frozen", "values": str((folder / "values.pt").resolve()), "comparisons": {}, "figures": {}}
     command = f"drmad --config-path {shlex.quote(str(folder.resolve()))} --config-name tuned"
-    notes = [
-        "To train again with the tuned values, and without tuning:",
-        f"  {command}",
-        "They come to these settings:",
-    ]
-    notes += [f"  {key}: {number:.6g}" for key, number in result.settings.items()]
-    comments = "".join(f"# {line}\n" for note in notes[: None if result.settings else 2] for line in note.splitlines())
+    notes = ["To train again with the tuned values, and without tuning:", f"  {command}"]
+    if result.settings:
+        notes += ["They come to these settings:", *(f"  {key}: {x:.6g}" for key, x in result.settings.items())]
+    comments = "".join(f"# {line}\n" for note in notes for line in note.splitlines())
     return comments + yaml.safe_dump(settings | again, sort_keys=False, allow_unicode=True)
 
 
@@ -119,8 +116,8 @@ def _write_result(result: Result, folder: Path, measures: dict[str, Any]) -> Non
         "measures": measures,
     }
     content["settings"] = result.settings
-    content |= {name: getattr(result, name) for name in _FIELDS} | {"score": score_of(result)}
-    content["score"] = content["score"] if math.isfinite(content["score"]) else None
+    content |= {name: getattr(result, name) for name in _FIELDS}
+    content["score"] = number if math.isfinite(number := score_of(result)) else None
     write_atomically(folder / "result.json", json.dumps(RESULT.wrap(content | {"history": result.history}), indent=2))
 
 
