@@ -29,7 +29,7 @@ from lightning_drmad.online.rate.trial_scoring import scores_of_trial
 from lightning_drmad.online.samples import COMPARED_EXAMPLES, Samples
 
 _TRIAL_SHARE, _FEWEST_STEPS = 0.04, 8  # a trial's length: this share of the fit's horizon, and at least so many steps
-_SHORTEST_LADDER, _FOR_UPDATES = 3, 1 / 3  # in trials; and the share of the budget that later ladders leave
+_SHORTEST_LADDER = 3  # in trials
 _LEAST_MEAN = 0.5  # of its peak, which a decaying schedule's mean rate counts as
 
 
@@ -90,7 +90,7 @@ class RateSearch:
         step, steps, planned = self._fit.step, self._trial_steps(), self._budget.ceiling.planned
         run = partial(pauses.run, self._weights, batch)
         forecasts, scoring = self._forecasts(run, batch), FORWARD_WORK * self._samples.work(COMPARED_EXAMPLES)
-        if (at_first := self._budget.left(step)) < scoring + 2 * (steps + scoring):
+        if self._budget.left(step) < scoring + 2 * (steps + scoring):
             return Outcome(None, [])
         parts, untrained = run(partial(self._start, pauses), differentiates=False)
         self._budget.charge(scoring)
@@ -113,7 +113,7 @@ class RateSearch:
         if (rates := climbed([each.rate for each in self._rates], range(len(self._rates)))) is None:
             return Outcome(None, trials)
         for number in range(1, len(rates)):
-            if self._budget.left(step) - _SHORTEST_LADDER * (steps + scoring) >= _FOR_UPDATES * at_first:
+            if self._budget.left(step) >= _SHORTEST_LADDER * (steps + scoring):
                 rates = climbed(rates, [number]) or rates
         rates = [each.for_a_whole_fit(rate, lead) for each, rate in zip(self._rates, rates)]
         if max(rates) <= 0 or planned == math.inf:
