@@ -14,6 +14,7 @@ from benchmarks.cases import ONLINE, Case
 from benchmarks.families import cases_of
 from benchmarks.markdown import table
 from benchmarks.measure import prepare
+from lightning_drmad import DropoutRate
 from lightning_drmad.adapter.schedules import Forecast
 from lightning_drmad.base.patches import Patch, all_shadowed
 from lightning_drmad.hypergrad import norm_scaling
@@ -43,6 +44,7 @@ RULES: dict[str, tuple[str, list[Patch]]] = {
     "schedule": ("workloads", [(rate_search, "_schedule", _flat_forecast)]),
     "trial-mean": ("workloads", [(trial, "_POWER", 1000)]),
     "average": ("workloads", [(tuner, "user_averages", _always(True))]),
+    "slow-rise": ("workloads", [(DropoutRate, "rises_slowly", False)]),
     "fallback": ("short", [(best_weights.BestWeights, "fall_back_from", _always(None))]),
     "stronger-start": ("tables", [(first_values, "_MOST_RISE", 0.0)]),
     "lean": ("tables", [(updater, "_LEAN", 0.0)]),

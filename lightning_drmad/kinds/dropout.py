@@ -57,7 +57,7 @@ class DropoutRate(OnStep):
     pace = Pace(0.5)
     stride = -math.log(10)
     _start_for_zero = 0.01
-    warm_starts = drawn_back = True
+    warm_starts = drawn_back = rises_slowly = True
     follows_autograd = False
 
     def __init__(

@@ -106,6 +106,8 @@ class Hyperparameter(ABC):
     warm_starts = False
     #: Whether `Online` draws it back towards its start. Noise could otherwise carry it to where it has no derivative.
     drawn_back = False
+    #: Whether too much of it does far more harm than too little, so that it takes only short steps above its start.
+    rises_slowly = False
     #: Whether it may scale the training loss without limit, which under SGD is the same as raising the learning rate.
     may_scale_loss = False
     #: By how much a search over whole fits first shifts θ, or 0 if it leaves the kind alone.

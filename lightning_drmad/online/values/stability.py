@@ -12,9 +12,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.autodiff.derivatives import writable
-from lightning_drmad.base.tensors import norm
 from lightning_drmad.fit.lean_sandbox import LeanSandbox
 from lightning_drmad.fit.weights import TrainedWeights
 from lightning_drmad.hypergrad.estimate import TrainingPoint
@@ -94,7 +94,7 @@ class StepReach:
                 values[key].copy_(value)
 
     def _reach(self, here: Sequence[Tensor]) -> float:
-        change, length = float(norm(self._change_of_step(here))), float(norm(self._direction))
+        change, length = float(get_total_norm(self._change_of_step(here))), float(get_total_norm(self._direction))
         return self._sandbox.fit.ranks.mean([change / length if length else 0.0])[0]
 
     def _change_of_step(self, here: Sequence[Tensor]) -> list[Tensor]:

@@ -97,14 +97,20 @@ class ValueUpdater:
         return self._updates[key].step(value, gradient.cpu(), rates | self._settings, rate, mass)
 
     @torch.no_grad()
-    def move_number(self, key: str, target: Tensor, gradient: Tensor, pace: float) -> None:
-        """Move `target`, which is no penalty, in place against `gradient`, within its kind's bounds."""
-        kind, value = self._declared[owner_of(key)], target.cpu()
+    def move_number(self, key: str, target: Tensor, gradient: Tensor, usual_pace: float, stretch: float) -> None:
+        """Move `target`, which is no penalty, in place against `gradient`, within its kind's bounds.
+
+        `stretch` lengthens the step of an update that stands for several.
+        """
+        kind, value, pace = self._declared[owner_of(key)], target.cpu(), usual_pace * stretch
         moved = self._step(key, value, gradient, pace, None, 1.0)
-        if kind.drawn_back or kind.may_scale_loss:
+        if kind.drawn_back or kind.may_scale_loss or kind.rises_slowly:
             self._kept.starts.setdefault(key, value.clone())
         if kind.drawn_back:
             moved -= _SETTING_SHRINKAGE * pace * (value - self._kept.starts[key])
+        if kind.rises_slowly:
+            rise = (moved - value.maximum(self._kept.starts[key])).clamp(min=0)
+            moved -= rise * max(1 - 1 / stretch, 0.0)
         target.copy_(within_bounds(moved, kind.bounds))
 
     @torch.no_grad()

@@ -179,7 +179,7 @@ class Updates:
                     self._updater.move_penalty(key, value, descent, pace, mass, penalties[key], trust)
                 else:
                     usual = _SETTING_PACE if self._moving[owner_of(key)].drawn_back else 1.0
-                    self._updater.move_number(key, value, descent, pace * min(_MOST_STRETCH, usual * gaps))
+                    self._updater.move_number(key, value, descent, pace * usual, min(_MOST_STRETCH / usual, gaps))
         weights.effects.refresh()
         self._state = replace(state, made=state.made + 1, used=tuple(sorted(used)))
         self.recompilation.after_move()
