@@ -15,13 +15,9 @@ from typing import Any
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import muted
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, LightningModule, Trainer, is_a, overrides
-from lightning_drmad.base.patches import shadowed
+from lightning_drmad.base.patches import nothing, shadowed
 
 _END_HOOKS = ("on_train_end", "on_fit_end", "teardown")
-
-
-def _nothing(*_: Any, **__: Any) -> None:
-    return None
 
 
 def never_resume(trainer: Trainer) -> None:
@@ -29,7 +25,7 @@ def never_resume(trainer: Trainer) -> None:
 
     After a SLURM requeue, Lightning would load its `hpc_ckpt` into every Trainer in the folder, for tests too.
     """
-    trainer._checkpoint_connector._select_ckpt_path = _nothing  # type: ignore[method-assign]
+    trainer._checkpoint_connector._select_ckpt_path = nothing  # type: ignore[method-assign]
 
 
 def start_from_scratch(fit: Fit) -> None:

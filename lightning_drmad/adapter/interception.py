@@ -25,6 +25,19 @@ def _around(fit: Fit, owner: object, name: str, wrapper: Callable[..., Any]) -> 
     fit.patches.enter_context(shadowed(owner, name, replacement))
 
 
+def _inside(
+    context: Callable[[], AbstractContextManager[None]], call: Callable[..., Any], *args: Any, **kwargs: Any
+) -> Any:
+    with context():
+        return call(*args, **kwargs)
+
+
+def _followed_by(after: Callable[[], None], call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    output = call(*args, **kwargs)
+    after()
+    return output
+
+
 def around_loading(fit: Fit, wrapper: Callable[[Callable[[Any], Any], Any], Any]) -> None:
     """Makes Lightning iterate `wrapper(prepare, loader)` in place of each training and validation loader.
 
@@ -53,13 +66,6 @@ def before_backward(fit: Fit, note: Callable[[Any], None]) -> None:
     _around(fit, fit.trainer.strategy, "backward", wrapper)
 
 
-def _inside(
-    context: Callable[[], AbstractContextManager[None]], call: Callable[..., Any], *args: Any, **kwargs: Any
-) -> Any:
-    with context():
-        return call(*args, **kwargs)
-
-
 def defer_rate_monitors(fit: Fit, defer: Callable[[Callable[[], Any]], None]) -> None:
     """Hands `defer` each call of a hook in which a `LearningRateMonitor` reads the optimizer, to make when it will."""
 
@@ -73,12 +79,7 @@ def defer_rate_monitors(fit: Fit, defer: Callable[[Callable[[], Any]], None]) ->
 
 def after_train_start(fit: Fit, after: Callable[[], None]) -> None:
     """Calls `after` once every `on_train_start` hook has run. The module's own comes after any callback's."""
-
-    def wrapper(start: Callable[[], None]) -> None:
-        start()
-        after()
-
-    _around(fit, fit.trainer.fit_loop, "on_run_start", wrapper)
+    _around(fit, fit.trainer.fit_loop, "on_run_start", partial(_followed_by, after))
 
 
 def before_validation(fit: Fit, before: Callable[[], None]) -> None:
@@ -93,13 +94,7 @@ def before_validation(fit: Fit, before: Callable[[], None]) -> None:
 
 def after_validation(fit: Fit, after: Callable[[], None]) -> None:
     """Calls `after` once each run of the validation loop has ended."""
-
-    def wrapper(run: Callable[[], Any]) -> Any:
-        logged = run()
-        after()
-        return logged
-
-    _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", wrapper)
+    _around(fit, fit.trainer.fit_loop.epoch_loop.val_loop, "run", partial(_followed_by, after))
 
 
 def on_best_checkpoint(fit: Fit, note: Callable[[dict[str, Any], str], None]) -> None:
@@ -144,13 +139,7 @@ def after_optimizer_step(fit: Fit, after: Callable[[], None]) -> None:
 
     Unlike torch's own hook, it works for wrappers such as Lookahead, which skip `Optimizer.__init__`.
     """
-
-    def wrapper(step: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        output = step(*arguments, **options)
-        after()
-        return output
-
-    _around(fit, fit.trainer.precision_plugin, "optimizer_step", wrapper)
+    _around(fit, fit.trainer.precision_plugin, "optimizer_step", partial(_followed_by, after))
 
 
 def add_to_closure(fit: Fit, term: Callable[[], Any]) -> None:

@@ -11,15 +11,11 @@ from torch import Tensor
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.base.errors import DrMADError
-from lightning_drmad.base.patches import Patch, all_shadowed
+from lightning_drmad.base.patches import Patch, all_shadowed, nothing
 
 
 class _ReachedTheUpdate(BaseException):
     """Ends a step where it would change the weights. No `except Exception` of the user's can catch it."""
-
-
-def _nothing(*_: Any, **__: Any) -> None:
-    return None
 
 
 def _unseen_step(*_: Any, **__: Any) -> NoReturn:
@@ -71,7 +67,7 @@ def loss_of_manual_step(fit: Fit, step: Callable[[], Any]) -> Tensor | None:
     def stop(_: int) -> NoReturn:
         raise _ReachedTheUpdate
 
-    idle = [(fit.module, name, _nothing) for name in ("clip_gradients", "toggle_optimizer", "untoggle_optimizer")]
+    idle = [(fit.module, name, nothing) for name in ("clip_gradients", "toggle_optimizer", "untoggle_optimizer")]
     idle += [(optimizer, "step", lambda *_, **__: stop(0)) for optimizer in fit.optimizers if fit.optimizers[1:]]  # type: ignore[misc]
     with (
         taken_over(fit, lambda loss, *_, **__: losses.append(loss.reshape(())), stop),

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from lightning_drmad.base.patches import Patch, all_shadowed
+from lightning_drmad.base.patches import Patch, all_shadowed, nothing
 
 
 def files_unchanged() -> AbstractContextManager[None]:
@@ -43,12 +43,8 @@ def files_unchanged() -> AbstractContextManager[None]:
             torch.serialization.save(content, f, *arguments, **options)
 
     patches = [here(owner, "open", open_for_nothing) for owner in (builtins, io)]
-    patches += [here(os, name, _nothing) for name in ("replace", "rename", "remove", "unlink")]
+    patches += [here(os, name, nothing) for name in ("replace", "rename", "remove", "unlink")]
     patches.append(here(torch, "save", save_in_memory_only))
     if "safetensors.torch" in sys.modules:
-        patches.append(here(sys.modules["safetensors.torch"], "serialize_file", _nothing))
+        patches.append(here(sys.modules["safetensors.torch"], "serialize_file", nothing))
     return all_shadowed(patches)
-
-
-def _nothing(*_: Any, **__: Any) -> None:
-    return None

@@ -14,7 +14,7 @@ from lightning_drmad.adapter.loggers import muted_loggers
 from lightning_drmad.adapter.manual import loss_of_manual_step
 from lightning_drmad.adapter.packages import beside, classes, is_a
 from lightning_drmad.adapter.validation import acting_callbacks
-from lightning_drmad.base.patches import all_shadowed, shadowed
+from lightning_drmad.base.patches import all_shadowed, nothing, shadowed
 
 
 def takes(module: object, step: str, argument: str, **options: Any) -> bool:
@@ -86,7 +86,7 @@ def validating_by_training_step(fit: Fit, name: str) -> AbstractContextManager[N
     """A context in which the validation step logs the training loss under `name`, and nothing else."""
 
     def validation_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        with all_shadowed((part, "log", lambda *_, **__: None) for part in modules):
+        with all_shadowed((part, "log", nothing) for part in modules):
             loss = steps.training_loss(batch, batch_idx)
         if loss is not None:
             fit.module.log(name, loss.reshape(()), batch_size=steps.batch_size(batch), sync_dist=fit.ranks.size > 1)

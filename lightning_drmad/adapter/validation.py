@@ -18,7 +18,7 @@ from lightning_drmad.adapter.fit import Fit, JointLoader
 from lightning_drmad.adapter.logged_metrics import logged_by_validation
 from lightning_drmad.adapter.no_writing import files_unchanged
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, Callback, beside, is_a, overrides
-from lightning_drmad.base.patches import Patch, all_shadowed, shadowed
+from lightning_drmad.base.patches import Patch, all_shadowed, nothing, shadowed
 from lightning_drmad.base.ranks import alone
 
 _BEFORE_BATCHES = ("on_validation_start", "on_validation_epoch_start")
@@ -55,10 +55,6 @@ def acting_callbacks(fit: Fit) -> list[Any]:
             or type(callback).__module__.split(".")[0] in ROOT_PACKAGES
         )
     ]
-
-
-def _nothing(*_: Any, **__: Any) -> None:
-    return None
 
 
 def _overrides_any(owner: Any, hooks: tuple[str, ...]) -> bool:
@@ -110,7 +106,7 @@ def validating(fit: Fit, loaders: list[Any]) -> Iterator[None]:
     loop, connector = trainer.fit_loop.epoch_loop.val_loop, trainer._logger_connector
     with ExitStack() as undo:
         undo.enter_context(shadowed(trainer.state, "stage", beside(trainer, "trainer.states.RunningStage").VALIDATING))
-        undo.enter_context(shadowed(trainer, "save_checkpoint", _nothing))
+        undo.enter_context(shadowed(trainer, "save_checkpoint", nothing))
         undo.enter_context(shadowed(connector, "_callback_metrics", dict(connector._callback_metrics)))
         if loop._combined_loader is None:  # steps may read trainer.val_dataloaders
             combined = _as_combined(trainer, loaders)
@@ -161,8 +157,8 @@ def lightnings_own_figures(fit: Fit, hooks: Hooks, loaders: list[Any], limit: fl
         *((part, "log", partial(type(part).log, part)) for part in module.modules() if is_a(part, "LightningModule")),  # type: ignore[attr-defined]
         *((callback, "log", partial(type(module).log, module)) for callback in callbacks),
         *((owner, hook, partial(_unheard, getattr(owner, hook))) for owner in hooks.ending for hook in _EVERY_HOOK),
-        *((owner, "on_validation_end", _nothing) for owner in (*callbacks, module) if owner not in hooks.paired),
-        *((module, hook, _nothing) for hook in _ENDS_THAT_LOG if module not in hooks.ending),
+        *((owner, "on_validation_end", nothing) for owner in (*callbacks, module) if owner not in hooks.paired),
+        *((module, hook, nothing) for hook in _ENDS_THAT_LOG if module not in hooks.ending),
     ]
     with ExitStack() as undo:
         for manager in (validating(fit, loaders), as_one_device(fit), redirect_stdout(io.StringIO())):

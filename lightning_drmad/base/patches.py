@@ -44,3 +44,7 @@ def _assign(target: object, name: str, value: Any) -> None:
         vars(target).pop(name, None)
     else:
         vars(target)[name] = value
+
+
+def nothing(*_: Any, **__: Any) -> None:
+    """Stands in for a function that must have no effect."""

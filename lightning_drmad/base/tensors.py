@@ -10,19 +10,16 @@ from typing import Any
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
+from torch.nn.utils import get_total_norm
 
 #: A model whose weights take at most this many bytes (16 MB) is cheap to copy.
 SMALL = 2**24
 
 
-def norm(vector: Sequence[Tensor]) -> Tensor:
-    return torch.linalg.vector_norm(torch.stack(torch._foreach_norm(list(vector))))
-
-
 def are_finite(vector: Sequence[Tensor | None]) -> bool:
     """Return whether no entry is NaN or infinite, with a single wait for the device."""
     dense = [tensor.to_dense() for tensor in vector if tensor is not None]
-    return not dense or bool(norm(dense).isfinite())
+    return not dense or bool(get_total_norm(dense).isfinite())
 
 
 def dot(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
@@ -45,6 +42,15 @@ def copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
 def host_copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
     """Return detached copies on the CPU."""
     return [tensor.detach().clone() if tensor.is_cpu else tensor.detach().cpu() for tensor in vector]
+
+
+def on_cpu(state: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Return detached copies on the CPU, leaving out what is no tensor, or is a lazy one that has no contents yet."""
+    return {
+        name: x.detach().to("cpu", copy=True)
+        for name, x in state.items()
+        if isinstance(x, Tensor) and not nn.parameter.is_lazy(x)
+    }
 
 
 def bytes_of(vector: Sequence[Tensor]) -> int:

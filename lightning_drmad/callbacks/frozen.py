@@ -18,6 +18,7 @@ from lightning_drmad.adapter.interception import after_the_modules_save_hook, on
 from lightning_drmad.adapter.packages import Callback, LightningModule, Trainer
 from lightning_drmad.adapter.trainers import callbacks_of
 from lightning_drmad.base.errors import DrMADError, DrMADWarning
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.fit.feed import Feed
 from lightning_drmad.fit.injection import Injection, Observer
 from lightning_drmad.fit.refusals import refuse_no_optimizer, refuse_to_train, refuse_unsuitable_optimizers
@@ -233,8 +234,8 @@ class Frozen(Callback):
             self._feed.fit.patches.close()
 
     def state_dict(self) -> dict[str, Any]:
-        values = {key: value.detach().cpu().clone() for key, value in self.values.items()}
-        return CALLBACK_STATE.wrap({"values": values, "ranks": self._saved_by_rank()} | marks_of(self._values))
+        content = {"values": on_cpu(self.values), "ranks": self._saved_by_rank()}
+        return CALLBACK_STATE.wrap(content | marks_of(self._values))
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         after_the_modules_save_hook(pl_module, with_plain_floats)

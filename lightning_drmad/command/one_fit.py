@@ -9,6 +9,7 @@ from typing import Any
 
 from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, Logger, Trainer
 from lightning_drmad.adapter.trainers import join_processes, measure_on_test_data, spawns
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.callbacks.plan import FitPlan, Task
 from lightning_drmad.drmad.drmad_callback import DrMAD
 from lightning_drmad.meta.assessment import Assess
@@ -18,7 +19,7 @@ from lightning_drmad.meta.quiet import quiet
 from lightning_drmad.online.online_callback import Online
 from lightning_drmad.report.logs import Logs
 from lightning_drmad.report.progress import training_bar
-from lightning_drmad.report.result import Result, history_entry, kinds_of, on_cpu
+from lightning_drmad.report.result import Result, history_entry, kinds_of
 
 
 def fit_once(

@@ -16,9 +16,20 @@ def _without_own_settings(old: dict[str, Any]) -> dict[str, Any]:
     return old | {"own_settings": {}}
 
 
+def _upgrade_callback_state_2(old: dict[str, Any]) -> dict[str, Any]:
+    ranks = [rank | {"tape": _whole_tape(rank["tape"])} if "tape" in rank else rank for rank in old["ranks"]]
+    return _without_own_settings(old) | {"ranks": ranks}
+
+
+def _whole_tape(tape: dict[str, Any]) -> dict[str, Any]:
+    """An early tape has no loss scale for a step, and no order of rows for a draw."""
+    steps = [(*step, 1.0)[:6] for step in tape["steps"]]
+    return tape | {"steps": steps, "tickets": [draw and (*draw, None)[:4] for draw in tape["tickets"]]}
+
+
 VALUES = Versioned("lightning-drmad values", 3, {1: lambda old: old | {"old_axes": True}, 2: _without_own_settings})
 CALLBACK_STATE = Versioned(
-    "lightning-drmad callback state", 3, {1: _upgrade_callback_state_1, 2: _without_own_settings}
+    "lightning-drmad callback state", 3, {1: _upgrade_callback_state_1, 2: _upgrade_callback_state_2}
 )
 
 
@@ -42,6 +53,11 @@ ONLINE_STATE = Versioned(
 )
 
 
+def _upgrade_tuning_state_3(old: dict[str, Any]) -> dict[str, Any]:
+    renamed = {"warm_started" if name == "scouted" else name: content for name, content in old.items()}
+    return renamed | {"untuned_weights": {}, "challenger": {}, "challenger_wins": False}
+
+
 _NEW_IN_TUNING_STATE_2: dict[str, Any] = {
     "mode": "min",
     "two_level": False,
@@ -55,7 +71,7 @@ TUNING_STATE = Versioned(
     {
         1: lambda old: old | _NEW_IN_TUNING_STATE_2 | {"first_version": 1},
         2: lambda old: old | {"held_out_unit": "rows", "starts": {}},
-        3: lambda old: old | {"untuned_weights": {}, "challenger": {}, "challenger_wins": False},
+        3: _upgrade_tuning_state_3,
     },
 )
 

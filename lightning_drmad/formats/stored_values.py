@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.formats.catalogue import CALLBACK_STATE, VALUES
 from lightning_drmad.formats.tensor_files import read_tensor_file, save_tensor_file
 
@@ -83,8 +84,8 @@ def save_values(values: Mapping[str, Tensor], path: str | os.PathLike[str]) -> N
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save_values(online.result.hyperparameters, pathlib.Path(folder, "values.pt"))
     """
-    plain = {key: value.detach().cpu().clone() for key, value in values.items()}
-    save_tensor_file(VALUES, path, {"values": plain, "first_weights": first_weights_of(values)} | marks_of(values))
+    content = {"values": on_cpu(values), "first_weights": first_weights_of(values)}
+    save_tensor_file(VALUES, path, content | marks_of(values))
 
 
 def load_values(path: str | os.PathLike[str]) -> dict[str, Tensor]:

@@ -45,18 +45,6 @@ def by_differences(effects: Effects, measure: Callable[[], Tensor], shift: float
         if effect and not (effect < _CLEAR_CHANGE * share * size and effect < _ABOVE_NOISE * noise()):
             found[key] = change.sum().to(value) / moved
     return found
-    here = measure()
-    for key, value in effects.differenced.items():
-        kind, before = effects.declared[owner_of(key)], value.clone()
-        length = kind.pace.lr * (shift or _SHORTEST_SHIFTS[value.dtype])
-        upper = kind.bounds[1]
-        value += -length if upper is not None and value + length > upper else length
-        try:
-            if change := measure() - here:
-                found[key] = change.to(value) / (value - before)
-        finally:
-            value.copy_(before)
-    return found
 
 
 @torch.enable_grad()

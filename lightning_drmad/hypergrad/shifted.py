@@ -15,12 +15,13 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.autodiff.derivatives import ObjectiveGradient, refuse_once_differentiable, writable
 from lightning_drmad.autodiff.stop_gradient import has_stops
 from lightning_drmad.base.errors import NoLoss
 from lightning_drmad.base.shelf import Shelf
-from lightning_drmad.base.tensors import accumulate, copy_of_batch, distance, norm
+from lightning_drmad.base.tensors import accumulate, copy_of_batch, distance
 from lightning_drmad.fit.lean_sandbox import LeanSandbox
 from lightning_drmad.fit.loaders import example_indices
 from lightning_drmad.fit.randomness import RandomState
@@ -74,7 +75,7 @@ class Shifts:
         of_motion = _OF_MOTION * (_IN_DOUBLE_PRECISION if self._parameters[0].dtype == torch.float64 else 1.0)
         of_norm = next(share for error, share in _OF_NORM.items() if rounding < error)
         with torch.no_grad():
-            moved, size = float(distance(self._parameters, earlier)), float(norm(self._parameters)) or 1.0
+            moved, size = float(distance(self._parameters, earlier)), float(get_total_norm(self._parameters)) or 1.0
         self._length = sign * max(of_motion * moved, of_norm * size)
 
     def new_draws(self) -> None:
@@ -83,7 +84,7 @@ class Shifts:
 
     def epsilon(self, direction: Sequence[Tensor]) -> float:
         """The multiple of `direction` that is one shift long."""
-        size = float(norm(direction))
+        size = float(get_total_norm(direction))
         return self._length / size if 0 < size < math.inf else 1.0
 
     def run(self, steps: Callable[[], Found], direction: Sequence[Tensor] = (), epsilon: float = 0.0) -> Found:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.adapter.packages import LightningDataModule, LightningModule, lightning_module
-from lightning_drmad.base.tensors import dot, norm
+from lightning_drmad.base.tensors import dot
 from lightning_drmad.callbacks.plan import FitPlan
 from lightning_drmad.drmad.drmad_callback import DrMAD
 from lightning_drmad.drmad.reverse.exact import Exact
@@ -89,4 +90,7 @@ def compare_to_exact(
         finally:
             fits.rewind_model()
     first, second = ([found[key].double() for key in exact] for found in (own, exact))
-    return Comparison(float(dot(first, second) / (norm(first) * norm(second))), float(norm(first) / norm(second)))
+    return Comparison(
+        float(dot(first, second) / (get_total_norm(first) * get_total_norm(second))),
+        float(get_total_norm(first) / get_total_norm(second)),
+    )

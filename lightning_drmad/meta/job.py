@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_drmad.adapter.inner_fits import leaves_files
 from lightning_drmad.adapter.packages import LightningModule
 from lightning_drmad.base.ranks import Ranks
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.callbacks.fingerprint import Fingerprint
 from lightning_drmad.callbacks.plan import FitPlan
 from lightning_drmad.callbacks.tuning_callback import TuningCallback
@@ -26,7 +27,7 @@ from lightning_drmad.meta.fits import Fits
 from lightning_drmad.meta.start import Start, weights_of
 from lightning_drmad.online.online_callback import Online
 from lightning_drmad.report.logs import Logs
-from lightning_drmad.report.result import Result, on_cpu
+from lightning_drmad.report.result import Result
 
 
 @dataclass

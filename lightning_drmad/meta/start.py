@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from torch.utils.data import Dataset
 
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.packages import ROOT_PACKAGES, is_a, overrides
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.fit.module_state import refill
 from lightning_drmad.fit.randomness import GENERATORS, rewinder
 
@@ -43,15 +44,7 @@ class Start:
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
     """A copy on the CPU of the tensors in the model's `state_dict`, leaving out uninitialised lazy ones."""
-    return host_copies(model.state_dict())
-
-
-def host_copies(state: Mapping[str, Any]) -> dict[str, Tensor]:
-    return {
-        name: tensor.detach().to("cpu", copy=True)
-        for name, tensor in state.items()
-        if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor)
-    }
+    return on_cpu(model.state_dict())
 
 
 class ExternalState:

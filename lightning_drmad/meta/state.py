@@ -14,8 +14,6 @@ from lightning_drmad.callbacks.fingerprint import Fingerprint, differences
 from lightning_drmad.formats.catalogue import TUNING_STATE
 from lightning_drmad.formats.tensor_files import read_tensor_file, save_tensor_file
 
-_STORED_AS = {"warm_started": "scouted"}
-
 
 @dataclass
 class TuningState:
@@ -47,20 +45,17 @@ class TuningState:
     challenger_wins: bool = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        save_tensor_file(
-            TUNING_STATE, path, {_STORED_AS.get(name, name): content for name, content in vars(self).items()}
-        )
+        save_tensor_file(TUNING_STATE, path, vars(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], identity: Mapping[str, str]) -> TuningState:
         """Read a saved state. It raises `DrMADError` if the file is damaged, or was saved with another `identity`."""
         stored = TUNING_STATE.unwrap(read_tensor_file(path), path)
-        names = {_STORED_AS.get(entry.name, entry.name): entry.name for entry in fields(cls)}
-        if stored.keys() != names.keys():
+        if stored.keys() != {entry.name for entry in fields(cls)}:
             raise DrMADError(f"{path} is corrupt: parts are missing. Restore it, or move it away to start afresh.")
         if changes := differences(stored["identity"], identity):
             raise another_set_up(path, changes)
-        return cls(**{names[key]: content for key, content in stored.items()})
+        return cls(**stored)
 
 
 def another_set_up(path: object, changes: str) -> DrMADError:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_drmad.base.errors import DivergenceError, DrMADError, DrMADWarning
+from lightning_drmad.base.tensors import distance
 from lightning_drmad.callbacks.fingerprint import Fingerprint, FirstEpoch, mismatch
 from lightning_drmad.callbacks.plan import FitPlan, Task
 from lightning_drmad.drmad.drmad_callback import Differentiate
@@ -238,9 +239,5 @@ def _ends_alike(again: Mapping[str, Tensor], best: Mapping[str, Tensor], first: 
         if first[n].is_floating_point() and all(n in w and w[n].shape == first[n].shape for w in (again, best))
     ]
 
-    def distance(weights: Mapping[str, Tensor]) -> float:
-        return (
-            sum(float(torch.dist(weights[n].to_dense().float(), best[n].to_dense().float())) ** 2 for n in names) ** 0.5
-        )
-
-    return not distance(again) > _WEIGHT_TOLERANCE * distance(first)
+    ours, chosen, start = ([each[n].to_dense().float() for n in names] for each in (again, best, first))
+    return not (names and distance(ours, chosen) > _WEIGHT_TOLERANCE * distance(start, chosen))

@@ -14,17 +14,16 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader
+from torch.utils.data import BatchSampler
 
-from lightning_drmad.adapter.fit import JointLoader
 from lightning_drmad.base.errors import is_no_answer
 from lightning_drmad.base.ranks import Ranks
 from lightning_drmad.base.tensors import copy_of_batch, tensors_in
-from lightning_drmad.fit.loaders import altered, is_indexed, with_indices
+from lightning_drmad.fit.loaders import is_indexed, with_indices
 from lightning_drmad.fit.randomness import preserved_randomness
 from lightning_drmad.objective.epoch import Batches
 from lightning_drmad.objective.shards import WHOLE_SAMPLERS
-from lightning_drmad.objective.validation_data import ValidationBatch, batch_limit, sampled_places
+from lightning_drmad.objective.validation_data import ValidationBatch, batch_limit, sampled_places, with_new_workers
 from lightning_drmad.objective.validation_objective import Objective
 
 _SAME_VALUE = 1e-5
@@ -66,7 +65,7 @@ class BatchReader:
         """A copy of the loader with persistent workers. If it is indexed, it reads the batches named in the list."""
         if number not in self._copies:
             chosen: list[Any] = []
-            own_copy = _with_lasting_workers(loader)
+            own_copy = with_new_workers(loader, lasting=True)
             self._copies[number] = with_indices(own_copy, chosen) if is_indexed(loader) else own_copy, chosen
         return self._copies[number]
 
@@ -177,9 +176,3 @@ def _is_shared(loader: Any) -> bool:
     """Whether the ranks can share out the loader's batches."""
     batches = loader.batch_sampler if is_indexed(loader) else None
     return type(batches) is BatchSampler and type(batches.sampler) in WHOLE_SAMPLERS
-
-
-def _with_lasting_workers(loader: Any) -> Any:
-    if isinstance(loader, JointLoader):
-        return JointLoader(loader.combined(_with_lasting_workers))
-    return altered(loader, persistent_workers=loader.num_workers > 0) if isinstance(loader, DataLoader) else loader

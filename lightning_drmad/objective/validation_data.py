@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass
+from functools import partial
 from itertools import cycle, islice
 from typing import Any, NamedTuple, Protocol
 
@@ -179,11 +180,13 @@ def validation_batches(
     return (ValidationBatch(content, index, mine[index].held_out, mine[index].share) for index, content in contents)
 
 
-def with_new_workers(loader: Any) -> Any:
-    """A copy of a `DataLoader` without persistent workers, since starting the user's own would shift their seeds."""
+def with_new_workers(loader: Any, *, lasting: bool = False) -> Any:
+    """A copy of a `DataLoader` that has workers of its own, since starting the user's would shift their seeds."""
     if isinstance(loader, JointLoader):
-        return JointLoader(loader.combined(with_new_workers))
-    return altered(loader, persistent_workers=False) if isinstance(loader, DataLoader) else loader
+        return JointLoader(loader.combined(partial(with_new_workers, lasting=lasting)))
+    if isinstance(loader, DataLoader):
+        return altered(loader, persistent_workers=lasting and loader.num_workers > 0)
+    return loader
 
 
 def _own_batches(loader: Any, limit: int | None, held_out: HeldOut) -> Iterator[ValidationBatch]:

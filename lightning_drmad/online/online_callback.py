@@ -16,6 +16,7 @@ from lightning_drmad.adapter.packages import LightningModule, Trainer, overrides
 from lightning_drmad.adapter.steps import validating_by_training_step
 from lightning_drmad.adapter.trainers import spawns
 from lightning_drmad.base.errors import DrMADError, DrMADWarning
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.callbacks.frozen import GivenValues
 from lightning_drmad.callbacks.plan import Task
 from lightning_drmad.callbacks.tuning_callback import TuningCallback
@@ -211,8 +212,7 @@ class Online(TuningCallback):
 
 
 def _copy_of(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    copies = {key: value.detach().to("cpu", copy=True) for key, value in values.items()}
-    return carrying(copies, **marks_of(values))
+    return carrying(on_cpu(values), **marks_of(values))
 
 
 def refuse_to_tune_online(declared: Mapping[str, Hyperparameter]) -> None:

@@ -8,11 +8,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.adapter.interception import around_saving, around_validation
 from lightning_drmad.adapter.logged_metrics import LoggedMetrics
 from lightning_drmad.base.errors import DeviceFault, NoLoss
-from lightning_drmad.base.tensors import norm
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.fit.feed import Feed
 from lightning_drmad.fit.injection import Observer
 from lightning_drmad.fit.loaders import Draws
@@ -37,7 +38,6 @@ from lightning_drmad.online.values.updates import Updates
 from lightning_drmad.online.weights.averaging import Averaging, user_averages
 from lightning_drmad.online.weights.best_weights import BestWeights
 from lightning_drmad.online.weights.fallback import Fallback
-from lightning_drmad.report.result import on_cpu
 
 _AVERAGE_SHARE = 0.15  # of the ceiling, for comparing the average with the raw weights
 
@@ -154,7 +154,7 @@ class Tuner(Observer):
 
     def _notices_ruin(self, weights: TrainedWeights) -> bool:
         """Whether the weights are no longer finite. The first time, it warns and names the batch that began it."""
-        if not self._is_ruined and not norm(weights.parameters).isfinite():
+        if not self._is_ruined and not get_total_norm(weights.parameters).isfinite():
             self._is_ruined, is_raised = True, self._rate is not None and self._rate.is_raised
             message = advice.about_ruined_weights(self._losses.first_bad_batch(), rate_was_raised=is_raised)
             self._log.add_entry(Event.RUIN, {"diverged": True, "warnings": [message]}, time.perf_counter())

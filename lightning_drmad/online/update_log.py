@@ -13,6 +13,7 @@ from torch import Tensor
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.loggers import say
 from lightning_drmad.base.errors import DeviceFault, DrMADWarning, RanksApart
+from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.kinds.effects import Effects
 from lightning_drmad.kinds.kind import switched_on
 from lightning_drmad.objective.monitor import Goal
@@ -21,7 +22,7 @@ from lightning_drmad.online.announce import what_changed, what_was_found
 from lightning_drmad.online.events import Event
 from lightning_drmad.report.changes import about_examples, about_the_weights
 from lightning_drmad.report.logs import Logs
-from lightning_drmad.report.result import Result, device_measures, history_entry, kinds_of, level_of, on_cpu
+from lightning_drmad.report.result import Result, device_measures, history_entry, kinds_of, level_of
 
 
 class UpdateLog:

@@ -171,11 +171,6 @@ def history_entry(
     return apply_to_collection(entry, float, lambda number: number if math.isfinite(number) else None)
 
 
-def on_cpu(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return detached copies on the CPU, even of tensors that are already there."""
-    return {key: tensor.detach().to("cpu", copy=True) for key, tensor in tensors.items()}
-
-
 def device_measures(device: torch.device) -> dict[str, float]:
     """Return an accelerator's peak memory so far, as part of a history entry, or nothing on the CPU.
 

@@ -15,10 +15,11 @@ from typing import Any
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.autodiff.derivatives import second_order, writable
 from lightning_drmad.base.errors import DrMADError, DrMADWarning
-from lightning_drmad.base.tensors import copy_of_batch, dot, norm, random_direction, zeros_for_none
+from lightning_drmad.base.tensors import copy_of_batch, dot, random_direction, zeros_for_none
 from lightning_drmad.drmad.replay.float64 import Widening, float64_copies, wide_device
 from lightning_drmad.drmad.replay.step_replay import StepReplay
 from lightning_drmad.fit.module_state import ModuleState
@@ -92,7 +93,7 @@ def _agrees(
             error = function()
         torch._foreach_sub_(error, here)
         torch._foreach_add_(error, claimed, alpha=-size)
-        if norm(error) <= _AGREEMENT * size * magnitude + _ROUNDING * norm(here):
+        if get_total_norm(error) <= _AGREEMENT * size * magnitude + _ROUNDING * get_total_norm(here):
             return True
         error.clear()
     return False
@@ -109,7 +110,7 @@ def _agrees_on_average(
 
     The error allowed is relative to the slope's typical size, since along one direction it can be tiny by chance.
     """
-    usual, known = norm(torch._foreach_mul(gradient, direction)), None if here is None else [here]
+    usual, known = get_total_norm(torch._foreach_mul(gradient, direction)), None if here is None else [here]
     return _agrees(lambda: [function().detach().clone()], inputs, direction, [dot(gradient, direction)], usual, known)
 
 
@@ -168,7 +169,7 @@ def _first_disagreement(replay: StepReplay, objective: Objective, batch: object)
             # Behind a stop-gradient the product is with a matrix that is not symmetric.
             _agrees_on_average(lambda: dot(gradient_of(loss()), direction), weights, product, noise(weights, seed=4))
             if replay.sandbox.met_stops
-            else _agrees(lambda: gradient_of(loss()), weights, direction, product, norm(product))
+            else _agrees(lambda: gradient_of(loss()), weights, direction, product, get_total_norm(product))
         ):
             return "The second derivative of the training loss by the weights (a Hessian-vector product)"
         for (name, value), claimed in zip(values.items(), zeros_for_none(by_values, list(values.values()))):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_drmad.adapter.loggers import say
 from lightning_drmad.base.errors import DrMADError
-from lightning_drmad.base.tensors import bytes_of
+from lightning_drmad.base.tensors import bytes_of, on_cpu
 from lightning_drmad.drmad.replay.recorder import Recorder
 from lightning_drmad.drmad.replay.recording import Probe, Recording, ReplayableFeed
 from lightning_drmad.drmad.replay.self_check import check_last_step, replay_tolerance, self_check
@@ -33,7 +33,7 @@ from lightning_drmad.objective.monitor import Goal, Monitor
 from lightning_drmad.objective.regrouping import with_its_unit
 from lightning_drmad.objective.validation_objective import Objective
 from lightning_drmad.objective.validator import FirstBatches
-from lightning_drmad.report.result import device_measures, on_cpu
+from lightning_drmad.report.result import device_measures
 
 
 @dataclass(frozen=True)

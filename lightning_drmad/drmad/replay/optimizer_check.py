@@ -12,10 +12,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from lightning_drmad.base.errors import DrMADError
-from lightning_drmad.base.tensors import copy_of, dot, norm
+from lightning_drmad.base.tensors import copy_of, dot
 from lightning_drmad.drmad.replay.recording import Probe
 from lightning_drmad.drmad.reverse.optimizer_copy import OptimizerCopy, memory_of, refusal
 from lightning_drmad.drmad.reverse.rules.general import GeneralRule, entries_of
@@ -141,7 +142,7 @@ def _check_derivative(rule: GeneralRule, steps: list[GroupStep], tuned_settings:
         # Single numbers stay, because a step may branch on their exact value.
         direction, start = [noise(tensor) * tensor * (tensor.ndim > 0) for tensor in inputs], copy_of(inputs)
         slope = dot(claimed, direction) if inputs else claimed[0]
-        usual = norm(torch._foreach_mul(claimed, direction)) if inputs else slope.abs()
+        usual = get_total_norm(torch._foreach_mul(claimed, direction)) if inputs else slope.abs()
 
         def at(size: float) -> Tensor:
             for tensor, first, change in zip(inputs, start, direction):

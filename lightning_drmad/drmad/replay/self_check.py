@@ -16,11 +16,12 @@ import warnings
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.autodiff.derivatives import naming_autograd_failures, refuse_once_differentiable, second_order
 from lightning_drmad.autodiff.running_statistics import tracking_layers
 from lightning_drmad.base.errors import DrMADError, DrMADWarning
-from lightning_drmad.base.tensors import copy_of_batch, distance, norm, random_direction
+from lightning_drmad.base.tensors import copy_of_batch, distance, random_direction
 from lightning_drmad.drmad.replay.derivative_check import check_derivatives
 from lightning_drmad.drmad.replay.optimizer_check import check_update
 from lightning_drmad.drmad.replay.recording import Probe
@@ -59,7 +60,7 @@ def self_check(run: Run, replay: StepReplay, objective: Objective, probe: Probe,
     error = float(distance([part.cpu() for part in gradient], probe.gradient))
     del gradient
     with run.ranks.together(), replay.sandbox.unsynchronised():
-        if error > 10 * (run.tolerance or 0) * norm(probe.gradient):
+        if error > 10 * (run.tolerance or 0) * get_total_norm(probe.gradient):
             raise DrMADError(
                 "The optimizer received a gradient that differs from the replayed loss's. A hook may change gradients "
                 "(on_after_backward, on_before_optimizer_step, a custom backward), or the step may draw from a random "

@@ -135,15 +135,15 @@ class Tape:
 
         indices, draws, start = array("i", saved["indices"].tolist()), [], 0
         for entry in saved["tickets"]:
-            length, other, random, *order = entry or (None, None, None)  # version 1 has no order
+            length, other, random, order = entry or (None,) * 4
             drawn = other if length is None else indices[start : start + length]
-            draws.append(entry and Draw(drawn, state(random), *order))
+            draws.append(entry and Draw(drawn, state(random), order))
             start += length or 0
         each = len(source.loaders)
         batches = iter(
             Batch(source, None, tuple(draws[n * each : (n + 1) * each]), epoch, i, step, attributes, state(a), state(b))
             for n, (epoch, i, step, attributes, a, b) in enumerate(saved["batches"])
         )
-        for settings, idle, window, clipping, losses, *scale in saved["steps"]:
-            self.steps.append(Step(settings, idle, window, clipping and Clipping(*clipping), list(losses), *scale))
+        for settings, idle, window, clipping, losses, scale in saved["steps"]:
+            self.steps.append(Step(settings, idle, window, clipping and Clipping(*clipping), list(losses), scale))
             self.batches.append(tuple(next(batches) for _ in losses))

@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterator, Mapping
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
-from lightning_drmad.base.tensors import copy_of, norm
+from lightning_drmad.base.tensors import copy_of
 from lightning_drmad.drmad.reverse.flow import Gains, Stride
 from lightning_drmad.drmad.reverse.method import Adjoint, Point, ReversePass
 from lightning_drmad.drmad.reverse.run import Run, Snapshot
@@ -141,7 +142,7 @@ class AdamPass(StridedPass):
 
         In that case the running totals are reset to what they were before the adjoint began to grow.
         """
-        size = norm(by_weights)
+        size = get_total_norm(by_weights)
         self.run.ranks.average_([size])
         self._norms.append(float(size))
         lowest = self._lowest_norm()
@@ -161,7 +162,9 @@ class AdamPass(StridedPass):
     def warnings(self) -> list[str]:
         if self._warning:
             return [self._warning]
-        if norm(self._adjoint) > _EXPLOSIVE * self._lowest_norm():  # the opening amplifies the strides' errors too
+        if (
+            get_total_norm(self._adjoint) > _EXPLOSIVE * self._lowest_norm()
+        ):  # the opening amplifies the strides' errors too
             return [_ROUGH]
         return self._warnings_about_noise()
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
-from lightning_drmad.base.tensors import norm
 from lightning_drmad.drmad.reverse.run import Run
 
 _SAMPLE_INTERVAL = 8
@@ -43,7 +43,7 @@ class GrowthMonitor:
         self._run = run
         self._by_weights = by_weights
         self._count = 0
-        self._first = norm(by_weights)
+        self._first = get_total_norm(by_weights)
         self._growth = torch.ones_like(self._first)
 
     def note(self) -> None:
@@ -53,7 +53,7 @@ class GrowthMonitor:
             self._sample()
 
     def _sample(self) -> None:
-        self._growth = torch.fmax(self._growth, norm(self._by_weights) / self._first)
+        self._growth = torch.fmax(self._growth, get_total_norm(self._by_weights) / self._first)
 
     def diagnostics(self, messages: list[str]) -> Diagnostics:
         """Return the finished pass's diagnostics, with `messages` and any warning about the growth."""

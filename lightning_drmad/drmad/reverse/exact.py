@@ -14,11 +14,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.autodiff.derivatives import ObjectiveGradient
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
 from lightning_drmad.base.errors import DrMADError
-from lightning_drmad.base.tensors import distance, dot, host_copy_of, norm
+from lightning_drmad.base.tensors import distance, dot, host_copy_of
 from lightning_drmad.drmad.reverse.adjoint import run_reverse
 from lightning_drmad.drmad.reverse.diagnostics import Diagnostics, LossAudit
 from lightning_drmad.drmad.reverse.graph_cache import GraphCache
@@ -247,7 +248,9 @@ class ExactPass(ReversePass):
         audit.settle()
         if tolerance is not None:
             rounding = 4 * torch.finfo(optimizer_copy.weights[0].dtype).eps
-            allowed = 10 * tolerance * distance(snapshot.weights, expected.weights) + rounding * norm(expected.weights)
+            allowed = 10 * tolerance * distance(snapshot.weights, expected.weights) + rounding * get_total_norm(
+                expected.weights
+            )
             replayed = [weight.cpu() for weight in optimizer_copy.weights]
             with self.run.ranks.together():
                 gap = distance(replayed, expected.weights)
@@ -302,7 +305,7 @@ def _distance_without_noise(
     """
     matters = [torch.zeros_like(weight, dtype=torch.bool) for weight in replayed]
     for gradient in gradients:
-        noise = rounding * norm(gradient)
+        noise = rounding * get_total_norm(gradient)
         for mask, part in zip(matters, gradient):
             mask |= part.abs() > noise
-    return norm([(found - wanted) * mask for found, wanted, mask in zip(replayed, expected, matters)])
+    return get_total_norm([(found - wanted) * mask for found, wanted, mask in zip(replayed, expected, matters)])

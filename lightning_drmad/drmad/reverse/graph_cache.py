@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import torch
-from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from lightning_drmad.autodiff.running_statistics import RunningStatistics
-from lightning_drmad.base.tensors import bytes_of, distance, is_plain, is_weight, norm, zeros_for_none
+from lightning_drmad.autodiff.saved_tensors import SavedBytes
+from lightning_drmad.base.tensors import bytes_of, distance, zeros_for_none
 from lightning_drmad.drmad.reverse.run import Run, Snapshot
 from lightning_drmad.drmad.reverse.step_gradients import BatchGraph, StepGraph, batch_graph, step_graph, weight_products
 
@@ -47,16 +47,10 @@ class GraphCache:
         return self._budget // self._size if self._size else 0
 
     def _measured_size(self, index: int, start: Snapshot) -> int:
-        sizes = [2 * bytes_of(self._run.parameters)]
-
-        def count(saved: Tensor) -> Tensor:
-            sizes.append(saved.nbytes if is_plain(saved) and not is_weight(saved) else 0)
-            return saved.detach()
-
         self._load(start)
-        with torch.autograd.graph.saved_tensors_hooks(count, lambda saved: saved):
+        with SavedBytes() as saved:
             self.of_step(index)
-        return max(self._run.ranks.gather(sum(sizes)))
+        return max(self._run.ranks.gather(2 * bytes_of(self._run.parameters) + saved.size))
 
     def are_valid(self, oldest: Iterable[tuple[int, Snapshot, BatchGraph]]) -> bool:
         """Return whether a kept graph gives the same Hessian-vector product as a fresh one, on every rank.
@@ -79,7 +73,7 @@ class GraphCache:
         except RuntimeError:
             kept = None
         fresh = zeros_for_none(weight_products(run, batch_graph(run, index, 0, self._statistics), direction), direction)
-        return kept is not None and bool(distance(kept, fresh) <= _AGREEMENT * norm(fresh))
+        return kept is not None and bool(distance(kept, fresh) <= _AGREEMENT * get_total_norm(fresh))
 
     def _load(self, snapshot: Snapshot) -> None:
         self._run.load_keeping_graphs(self._run.placed(snapshot.weights))

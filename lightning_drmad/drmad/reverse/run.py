@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 from torch.utils._pytree import tree_map, tree_map_only
 
 from lightning_drmad.base.errors import DrMADError
 from lightning_drmad.base.ranks import Ranks
-from lightning_drmad.base.tensors import dot, norm
+from lightning_drmad.base.tensors import dot
 from lightning_drmad.drmad.reverse.rules.rule import OptimizerRule, Settings, State
 from lightning_drmad.kinds.effects import Effects
 
@@ -36,13 +37,15 @@ class Clipping(NamedTuple):
         """Return the clipped gradient, leaving the argument unchanged."""
         if not self.by_norm:
             return [part.clamp(-self.limit, self.limit) for part in gradient]
-        return list(torch._foreach_mul(gradient, (self.limit / (norm(gradient) + _CLIP_EPSILON)).clamp(max=1)))
+        return list(
+            torch._foreach_mul(gradient, (self.limit / (get_total_norm(gradient) + _CLIP_EPSILON)).clamp(max=1))
+        )
 
     def pull_back(self, gradient: list[Tensor], by_clipped: list[Tensor]) -> list[Tensor]:
         """Turn the derivative by the clipped gradient into the derivative by the unclipped `gradient`."""
         if not self.by_norm:
             return [by * (part.abs() <= self.limit) for part, by in zip(gradient, by_clipped)]
-        length = norm(gradient)
+        length = get_total_norm(gradient)
         factor = self.limit / (length + _CLIP_EPSILON)
         along = torch.where(factor < 1, dot(gradient, by_clipped) / (length * (length + _CLIP_EPSILON)), 0)
         across = torch._foreach_sub(by_clipped, torch._foreach_mul(gradient, along))

@@ -12,8 +12,8 @@ from statistics import median
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
-from lightning_drmad.base.tensors import norm
 from lightning_drmad.drmad.reverse.flow import FlowPass, Gains, single_step_gains
 from lightning_drmad.drmad.reverse.method import Point
 from lightning_drmad.drmad.reverse.rules.rule import Flow
@@ -71,10 +71,10 @@ class NoiseMonitor:
 
     def note(self, by_weights: list[Tensor], change: list[Tensor], span: int) -> None:
         """Add the relative change that a stride of `span` steps makes to the adjoint."""
-        size = norm(by_weights)
+        size = get_total_norm(by_weights)
         if self._faded is None:
             self._faded = _FADED * size
-        share = norm(change) / torch.maximum(size, self._faded)
+        share = get_total_norm(change) / torch.maximum(size, self._faded)
         # Each real step has a batch of its own, so their parts of a stride's change add up in squares.
         self._total.addcmul_(share, share, value=1 / span)
 

@@ -34,7 +34,7 @@ from lightning_drmad.objective.validation_objective import Objective
 
 _BACK_OFF = 4.0  # by which the rates fall if the objective does not
 _BEFORE_TEST = 0.6  # of the steps
-_TESTED_BATCHES = 16  # of training data. With fewer, their spread is too uncertain
+TESTED_BATCHES = 16  # of training data. With fewer, their spread is too uncertain
 
 
 class LookPlan(NamedTuple):
@@ -82,7 +82,7 @@ def look_ahead(
         values = descent.train_on(plan.first_half, before_test)
         if plan.sign * (statistics.fmean(values[len(values) // 2 :]) - statistics.fmean(values[:2])) < 0:
             break
-    tested = batches[:: max(1, len(batches) // _TESTED_BATCHES)][:_TESTED_BATCHES]
+    tested = batches[:: max(1, len(batches) // TESTED_BATCHES)][:TESTED_BATCHES]
     evidence = _evidence(sandbox, objective, plan, list(read_with_draws(loader, tested))) if plan.test_batches else None
     descent.train_on(1 - plan.first_half, plan.steps - before_test)
     del descent

@@ -16,8 +16,8 @@ from lightning_drmad.objective.halves import Halves
 from lightning_drmad.objective.regrouping import rows_are_independent
 from lightning_drmad.objective.sampling import BatchReader, ValidationTraits
 from lightning_drmad.objective.validation_objective import Objective
-from lightning_drmad.online.budget import Ceiling
-from lightning_drmad.online.examples.look_ahead import Look, LookPlan, look_ahead
+from lightning_drmad.online.budget import FORWARD_WORK, Ceiling
+from lightning_drmad.online.examples.look_ahead import TESTED_BATCHES, Look, LookPlan, look_ahead
 from lightning_drmad.online.examples.weighing import Weighing
 
 # Each look's step, as a share of the fit and in epochs, whichever is sooner. The test for bad data has its power while
@@ -28,7 +28,6 @@ _OPEN_EPOCHS = 10  # taken as the length of a fit that may end at any time
 _USUAL_STEPS, _FEWEST_STEPS, _MOST_TESTED_ROWS = 30, 6, 512
 _PLANNED_SHARE = 0.95  # of the ceiling; the checks before training take the rest
 _STRIDE = 18.0  # a look's step over one of training's. With shorter steps, the test for bad data often misses it
-_FORWARD_WORK, _TEST_WORK = 0.5, 8.0  # in training steps
 
 
 class Looks:
@@ -81,7 +80,7 @@ class Looks:
         accumulated, ranks, per_turn = fit.trainer.accumulate_grad_batches, fit.ranks, source.sample_size or 1
         if "by_rows" not in self._state:
             self._state["by_rows"] = rows_are_independent(objective)
-        by_rows, checking = self._state["by_rows"], 4 * _FORWARD_WORK * traits.rows / (rows * accumulated)
+        by_rows, checking = self._state["by_rows"], 4 * FORWARD_WORK * traits.rows / (rows * accumulated)
         halves, size = Halves(self._reader, rows if by_rows else None), rows if by_rows else traits.rows
         units = len(halves.units(source.loaders[0], validator.loaders[source.loaders[0]], validator.limit(), ranks))
         half = units // 2 * (1 if by_rows else size)  # in rows
@@ -92,11 +91,11 @@ class Looks:
         test_batches = math.ceil(min(half, _MOST_TESTED_ROWS) / size / ranks.size) if source.sample_size else 0
         test_work = (
             checking / len(_FIRST_LOOKS)
-            + _TEST_WORK / accumulated
-            + _FORWARD_WORK * test_batches * step_work / per_turn
+            + FORWARD_WORK * TESTED_BATCHES / accumulated
+            + FORWARD_WORK * test_batches * step_work / per_turn
         )
         passes = sum(1 if self._weights.effects.declared.on_examples[n].members is None else 2 for n in self._names)
-        batch_work = _FORWARD_WORK * passes / accumulated
+        batch_work = FORWARD_WORK * passes / accumulated
         batches = self._least_scored(max(0.5 * (allowed - test_work), 8 * batch_work) / batch_work)
         left = allowed - test_work - len(batches) * batch_work
         steps = max(_FEWEST_STEPS, int(min(left / step_work, max(_USUAL_STEPS, 4 * half / size / ranks.size))))
