@@ -31,8 +31,8 @@ test-versions: test-oldest test-newest
 OLDEST_PYTHON ?= python3.10
 OLDEST ?= .venv-oldest
 LIGHTNING ?= 2.3.0 2.4.0 2.5.0.post0
-VERSION_TESTS := tests/adapter tests/integration tests/meta tests/formats tests/report tests/command/test_wandb.py \
-	tests/test_patches.py
+VERSION_TESTS := tests/adapter tests/autodiff tests/base tests/callbacks tests/fit tests/formats tests/meta tests/objective \
+	tests/report tests/command/test_wandb.py tests/drmad/test_refusals.py
 test-oldest:
 	test -x $(OLDEST)/bin/pip || $(OLDEST_PYTHON) -m venv $(OLDEST)
 	set -e; for version in $(LIGHTNING); do \

@@ -24,7 +24,8 @@ from lightning_drmad.command.arguments import text_as_help
 from lightning_drmad.meta.quiet import quiet
 from tests.kinds import test_settings
 from tests.kinds.test_kinds import Weighted
-from tests.online import test_checkpoint_size, test_held_out, test_nothing_lost, test_one_rate, test_rate
+from tests.online import test_checkpoint_size, test_held_out, test_nothing_lost
+from tests.online.rate import test_one_rate, test_rate
 from tests.support.cases import CASES, Apply, Module, network, optimizing
 from tests.support.docs import ROOT
 from tests.support.fitting import tuned

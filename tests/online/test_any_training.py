@@ -15,8 +15,8 @@ from lightning_drmad import L2, Frozen, Online
 from lightning_drmad.fit.injection import Observer
 from lightning_drmad.fit.randomness import RandomState
 from lightning_drmad.online import paired_comparison
-from tests.integration.test_any_model import traces
-from tests.integration.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient
+from tests.autodiff.test_any_model import traces
+from tests.drmad.test_refusals import Teacher, clamp_weights, moving_average, scale_gradient
 from tests.support.cases import CASES, network, optimizing
 from tests.support.habits import HABITS, with_methods
 from tests.support.models import Case, Net, flat, l2_by_hand, mlp

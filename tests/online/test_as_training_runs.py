@@ -14,7 +14,7 @@ from lightning_drmad.autodiff.saved_tensors import SavedCopies
 from lightning_drmad.base import shelf
 from lightning_drmad.hypergrad.estimate import estimate
 from lightning_drmad.online.values import updates
-from tests.integration.test_refusals import REFUSED, Cube
+from tests.drmad.test_refusals import REFUSED, Cube
 from tests.online.test_online import lasting, tuned
 from tests.support.cases import Apply
 from tests.support.models import Net, examples, flat, mlp, relative_error

@@ -25,8 +25,8 @@ from lightning_drmad import (
     write_report,
 )
 from lightning_drmad.online.values.updater import Steering, ValueUpdater
-from tests.integration.test_checkpoints import KeepsRandomness
-from tests.integration.test_refusals import REFUSED, Counts
+from tests.callbacks.test_checkpoints import KeepsRandomness
+from tests.drmad.test_refusals import REFUSED, Counts
 from tests.kinds.test_kinds import Weighted
 from tests.meta.test_meta_trainer import Shrunk, column
 from tests.report.test_report import Page

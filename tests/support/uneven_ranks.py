@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, DistributedSampler, Subset
 
 from lightning_drmad import L2, Attribute, DrMAD, DrMADError, ExampleWeights, LearningRate, Online
 from lightning_drmad.base import ranks
-from tests.online.test_stability import Weighted
+from tests.online.values.test_stability import Weighted
 from tests.support.cases import Stream
 from tests.support.models import Net, examples, mlp, seed, trainer
 

@@ -16,7 +16,7 @@ from lightning_drmad import L2, DrMAD, DrMADWarning, Frozen, LearningRate, Onlin
 from lightning_drmad.callbacks.plan import FitPlan
 from lightning_drmad.online.online_callback import WarmStart
 from tests.online.test_any_training import Thaws, trainable_only
-from tests.online.test_averaging import AveragesEverything
+from tests.online.weights.test_averaging import AveragesEverything
 from tests.support.cases import Stream
 from tests.support.models import Case, Net, examples, flat, mlp, train_loader
 
