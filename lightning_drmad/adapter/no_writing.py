@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import io
 import os
+import pathlib
 import sys
 import threading
 from collections.abc import Callable
@@ -42,8 +43,11 @@ def files_unchanged() -> AbstractContextManager[None]:
         if not isinstance(f, str | os.PathLike):
             torch.serialization.save(content, f, *arguments, **options)
 
-    patches = [here(owner, "open", open_for_nothing) for owner in (builtins, io)]
-    patches += [here(os, name, nothing) for name in ("replace", "rename", "remove", "unlink")]
+    # Python 3.10's pathlib keeps references of its own to these functions.
+    of_paths = [pathlib._normal_accessor] if hasattr(pathlib, "_normal_accessor") else []
+    patches = [here(owner, "open", open_for_nothing) for owner in (builtins, io, *of_paths)]
+    patches += [here(owner, name, nothing) for owner in (os, *of_paths) for name in ("replace", "rename", "unlink")]
+    patches.append(here(os, "remove", nothing))
     patches.append(here(torch, "save", save_in_memory_only))
     if "safetensors.torch" in sys.modules:
         patches.append(here(sys.modules["safetensors.torch"], "serialize_file", nothing))

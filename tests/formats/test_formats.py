@@ -168,6 +168,9 @@ def test_an_online_fit_of_version_3_carries_on_from_its_values_and_history(name)
 
 
 def test_a_tuning_of_version_3_carries_on():
+    torch.manual_seed(0)
+    if torch.dropout(torch.ones(8), 0.5, True).nonzero().flatten().tolist() != [2, 6, 7]:
+        pytest.skip("this torch draws other dropout masks than the one that wrote the file")
     result = released_3.tuning(shutil.copy(V3 / "state.pt", "."), 4)
     assert column(result, "val_loss") == pytest.approx(V3_ENDS["tuning"], rel=1e-4)
 

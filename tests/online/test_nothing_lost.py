@@ -35,8 +35,9 @@ class KeepsItsBest(Net):
 
     def on_validation_epoch_end(self):
         self.log("val_loss", loss := torch.stack(self.losses).mean())
-        with open("losses.txt", "a") as file:
+        with open("losses.txt", "a") as file, Path("by_path.txt").open("a") as other:
             print(self.global_step, file=file)
+            print(self.global_step, file=other)
         torch.save(self.state_dict(), f"{len(os.listdir())}.every")
         if loss < self.best:
             self.best = loss.item()
@@ -50,6 +51,7 @@ def test_a_validation_hook_writes_its_files_only_in_lightnings_own_validations()
     model, _ = case.fit(online := Online(max_cost=20), options={"num_sanity_val_steps": 0})
     assert not any(column(online.result, "diverged")) and "update" in column(online.result, "event")
     assert Path("losses.txt").read_text().split() == ["8", "16", "24", "32", "40"]
+    assert Path("by_path.txt").read_text() == Path("losses.txt").read_text()
     assert len(list(Path().glob("*.every"))) == 5
     model.load_state_dict(torch.load("best.pt"))
     assert model.loss(examples(200, 2).tensors).item() == pytest.approx(model.best, rel=1e-5)
