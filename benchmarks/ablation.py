@@ -46,6 +46,7 @@ RULES: dict[str, tuple[str, list[Patch]]] = {
     "average": ("workloads", [(tuner, "user_averages", _always(True))]),
     "slow-rise": ("workloads", [(DropoutRate, "rises_slowly", False)]),
     "fallback": ("short", [(best_weights.BestWeights, "fall_back_from", _always(None))]),
+    "fallback-sample": ("tables", [(best_weights, "_FALLBACK_STEPS", 0)]),
     "stronger-start": ("tables", [(first_values, "_MOST_RISE", 0.0)]),
     "lean": ("tables", [(updater, "_LEAN", 0.0)]),
     "deviations": ("tables", [(updater.ValueUpdater, "trust", _always(0.0))]),

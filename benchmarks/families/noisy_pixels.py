@@ -32,7 +32,6 @@ def noisy_pixels(_: Path) -> list[Case]:
     baselines = {name: Baseline(FOLDER / "noisy_pixels.json", name, measure) for name, measure in measures.items()}
     methods: dict[str, Method] = {
         ONLINE: _online,
-        "online-twice": partial(_online, fits=2),
         "meta": _meta_trainer,
         "meta-refit": partial(_meta_trainer, refit=True),
     }
@@ -67,10 +66,8 @@ def _fit(seed: int, *callbacks: Callback) -> Figures:
     return _figures(model.net, data, timed(ours.trainer(_NOISY, *callbacks).fit, model, data))
 
 
-def _online(seed: int, fits: int = 1) -> Figures:
-    """The last of `fits` fits with one callback."""
-    online = Online({"l2": L2()}, monitor="val/loss")
-    return [_fit(seed, online) for _ in range(fits)][-1]
+def _online(seed: int) -> Figures:
+    return _fit(seed, Online({"l2": L2()}, monitor="val/loss"))
 
 
 def _meta_trainer(seed: int, refit: bool = False) -> Figures:

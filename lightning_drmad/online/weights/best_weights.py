@@ -21,6 +21,10 @@ from lightning_drmad.online.weights.fallback import Fallback, FallbackState
 
 Found = TypeVar("Found")
 
+# The choice of an earlier average is final, and a small sample may lack a rare class. So it reads at least as many
+# examples as this many training steps do.
+_FALLBACK_STEPS = 16
+
 
 class BestWeights:
     """Runs the comparisons behind `averaging` and `fallback`, and pays for them from a `budget` of its own."""
@@ -49,18 +53,22 @@ class BestWeights:
         """Begin to keep earlier averages at this step, or keep none."""
         self.fallback = Fallback(FallbackState(due=step))
 
-    def _scoring_work(self) -> float:
-        return FORWARD_WORK * self._samples.work(COMPARED_EXAMPLES)
+    @property
+    def _fallback_examples(self) -> int:
+        return max(COMPARED_EXAMPLES, _FALLBACK_STEPS * self._samples.step_examples)
 
-    def _scores(self, objective: Objective, turn: int) -> Scores:
+    def _scoring_work(self, examples: int = COMPARED_EXAMPLES) -> float:
+        return FORWARD_WORK * self._samples.work(examples)
+
+    def _scores(self, objective: Objective, examples: int, turn: int = 0) -> Scores:
         """The monitor's score. An accuracy often ties, and the loss then decides, if it reads the same weights."""
-        parts, monitor = [self._samples.sample(objective, COMPARED_EXAMPLES, turn)], self._pauses.monitor(objective)
+        parts, monitor = [self._samples.sample(objective, examples, turn)], self._pauses.monitor(objective)
         breaks_ties = monitor is not objective and not objective.validator.watched.copies
         return scores_of(monitor, parts) + (scores_of(objective, parts) if breaks_ties else ())
 
-    def _scores_of_means(self, objective: Objective, turn: int) -> Scores:
+    def _scores_of_means(self, objective: Objective, examples: int, turn: int = 0) -> Scores:
         with self.averaging.tried():
-            return self._scores(objective, turn)
+            return self._scores(objective, examples, turn)
 
     def _in_a_pause(self, work: Callable[[Objective], Found]) -> Found | None:
         """What `work` returns, or None after a warning if it fails."""
@@ -74,15 +82,15 @@ class BestWeights:
     def before_step(self) -> None:
         step = self._fit.step
         if self.fallback.is_due(step) and self.averaging.has_steps:
-            scores, work = None, self._scoring_work()
+            scores, work = None, self._scoring_work(self._fallback_examples)
             if self.budget.affords_checks(step, work + self._work_at_the_end()):
                 self.budget.charge_checks(work)
-                scores = self._in_a_pause(lambda objective: self._scores_of_means(objective, 0))
+                scores = self._in_a_pause(lambda objective: self._scores_of_means(objective, self._fallback_examples))
             self.fallback.commit(step, self.averaging.others(), scores)
 
     def _work_at_the_end(self) -> float:
         pays_for_fallback = self.fallback.is_planned and self.budget.ceiling.max_cost is not None
-        return (4 if pays_for_fallback else 2) * self._scoring_work()
+        return 2 * (self._scoring_work() + pays_for_fallback * self._scoring_work(self._fallback_examples))
 
     @contextmanager
     def validating(self) -> Iterator[None]:
@@ -102,7 +110,8 @@ class BestWeights:
         step = self._fit.step
 
         def wins(objective: Objective) -> bool:
-            return is_better(self._scores_of_means(objective, step), self._scores(objective, step))
+            means = self._scores_of_means(objective, COMPARED_EXAMPLES, step)
+            return is_better(means, self._scores(objective, COMPARED_EXAMPLES, step))
 
         if self.averaging.has_steps and self.averaging.compared_at != step:
             self.budget.charge(2 * self._scoring_work())
@@ -116,9 +125,9 @@ class BestWeights:
         """Leave the best weights in the model, and return what the last entry of the history says of them."""
 
         def fallback_wins(objective: Objective) -> bool:
-            last = self._scores(objective, 0)
+            last = self._scores(objective, self._fallback_examples)
             self.fallback.load(self.averaging.tensors)  # the pause undoes it
-            return is_better(self._scores(objective, 0), last)
+            return is_better(self._scores(objective, self._fallback_examples), last)
 
         if self._samples.can_judge():
             self._compare_average()

@@ -2,6 +2,7 @@
 
 import csv
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -122,7 +123,13 @@ def test_a_million_examples_keep_to_the_ceiling_and_the_unscored_are_marked():
             case.fit(*callbacks)
         return counter.get_total_flops()
 
-    case, online = training_on(blobs(10**6, 1, wrong=300_000), steps=400), Online({"rows": ExampleWeights()})
+    class Deeper(Classifier):  # the first layer has no backward pass to its input, so it must not be most of the work
+        def __init__(self):
+            super().__init__()
+            self.net.insert(2, nn.Sequential(nn.Linear(32, 32), nn.ReLU()))
+
+    case = replace(training_on(blobs(10**6, 1, wrong=300_000), steps=400), model=Deeper)
+    online = Online({"rows": ExampleWeights()})
     assert flops(online) < 1.5 * flops()
     table = online.result.examples()
     scored = sum(table["scored"])
