@@ -34,7 +34,7 @@ class MetaTrainer(OuterLoop):
 
     With `Online`, the second fit tunes as it trains, and each later one changes one group of the best values so far.
     Choose that for two to twenty fits. With `DrMAD`, each fit is followed by a reverse pass and one update of the
-    values. Choose that for thousands of values that matter singly, or for a kind that `Online` cannot tune.
+    values. Choose that for a kind that `Online` cannot tune, or for the true hypergradient of every value.
 
     It cannot tune discrete choices, and it needs fits that repeat when they are started from the same state.
 

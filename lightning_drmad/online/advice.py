@@ -34,8 +34,8 @@ def about_too_few_updates(history: History, made: int, steps: int, work: float, 
         cause = "Others were skipped, as the earlier warnings say."
     elif steps >= _FEWEST_STEPS:
         cause = (
-            f"Each costs as much as {work:.0f} training steps, and the fit had {steps}. To allow more, pass a higher "
-            "ceiling on their cost, such as Online(max_cost=2)."
+            f"Each costs as much as {work:.0f} training steps, and the fit had {steps}. Train for more steps, or raise "
+            "Online's max_cost and check with a second fit that it helps."
         )
     else:
         cause = f"The fit ended after {steps} steps. Train for more steps."
