@@ -44,13 +44,9 @@ def host_copy_of(vector: Sequence[Tensor]) -> list[Tensor]:
     return [tensor.detach().clone() if tensor.is_cpu else tensor.detach().cpu() for tensor in vector]
 
 
-def on_cpu(state: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Return detached copies on the CPU, leaving out what is no tensor, or is a lazy one that has no contents yet."""
-    return {
-        name: x.detach().to("cpu", copy=True)
-        for name, x in state.items()
-        if isinstance(x, Tensor) and not nn.parameter.is_lazy(x)
-    }
+def on_cpu(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return detached copies on the CPU, even of tensors that are already there."""
+    return {key: tensor.detach().to("cpu", copy=True) for key, tensor in tensors.items()}
 
 
 def bytes_of(vector: Sequence[Tensor]) -> int:

@@ -13,11 +13,10 @@ from torch import Tensor
 from lightning_drmad.adapter.fit import Fit
 from lightning_drmad.adapter.interception import around_training_step, on_best_checkpoint
 from lightning_drmad.adapter.logged_metrics import LoggedMetrics
-from lightning_drmad.base.tensors import on_cpu
 from lightning_drmad.fit.lean_sandbox import LeanSandbox
 from lightning_drmad.fit.randomness import preserved_randomness
 from lightning_drmad.fit.weights import TrainedWeights
-from lightning_drmad.meta.start import weights_of
+from lightning_drmad.meta.start import weights_in, weights_of
 from lightning_drmad.objective.monitor import Goal, sign_of
 from lightning_drmad.objective.regrouping import with_its_unit
 from lightning_drmad.objective.validation_data import HeldOutSample
@@ -78,7 +77,7 @@ class _Assessment:
     def _note_checkpoint(self, state: dict[str, Any], path: str) -> None:
         step = self._fit.trainer.global_step
         metrics = self._logged.last if self._logged.step == step else None
-        self._best = {"weights": on_cpu(state), "checkpoint": path, "step": step, "metrics": metrics}
+        self._best = {"weights": weights_in(state), "checkpoint": path, "step": step, "metrics": metrics}
 
     def _after_validation(self) -> None:
         if self._best.get("step") == self._logged.step:  # a checkpoint may be written before validation has returned

@@ -90,7 +90,5 @@ def compare_to_exact(
         finally:
             fits.rewind_model()
     first, second = ([found[key].double() for key in exact] for found in (own, exact))
-    return Comparison(
-        float(dot(first, second) / (get_total_norm(first) * get_total_norm(second))),
-        float(get_total_norm(first) / get_total_norm(second)),
-    )
+    size, exact_size = get_total_norm(first), get_total_norm(second)
+    return Comparison(float(dot(first, second) / (size * exact_size)), float(size / exact_size))

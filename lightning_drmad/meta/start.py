@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -44,7 +44,11 @@ class Start:
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
     """A copy on the CPU of the tensors in the model's `state_dict`, leaving out uninitialised lazy ones."""
-    return on_cpu(model.state_dict())
+    return weights_in(model.state_dict())
+
+
+def weights_in(state: Mapping[str, Any]) -> dict[str, Tensor]:
+    return on_cpu({name: x for name, x in state.items() if isinstance(x, Tensor) and not nn.parameter.is_lazy(x)})
 
 
 class ExternalState:

@@ -27,9 +27,8 @@ class LossWatch:
         finite = torch.stack([loss.reshape(()).float() for loss, _, _ in unread]).isfinite().tolist() if unread else []
         if not all(finite):
             _, epoch, batch = unread[finite.index(False)]
-            self._first = f"batch {batch} of epoch {epoch}" + f" on rank {self._fit.ranks.rank}" * (
-                self._fit.ranks.size > 1
-            )
+            on_rank = f" on rank {self._fit.ranks.rank}" if self._fit.ranks.size > 1 else ""
+            self._first = f"batch {batch} of epoch {epoch}{on_rank}"
 
     def first_bad_batch(self) -> str | None:
         """Where a loss was first not finite, on any rank. Every rank must call it."""

@@ -92,7 +92,7 @@ def test_max_cost_moves_the_ceiling():
 
 
 def test_a_ceiling_that_leaves_too_few_updates_is_named_as_the_cause():
-    with pytest.warns(DrMADWarning, match="only 0 updates.*higher ceiling"):
+    with pytest.warns(DrMADWarning, match="only 0 updates.*max_cost"):
         tuned(lasting(200), max_cost=0.1)
 
 

@@ -162,9 +162,8 @@ class AdamPass(StridedPass):
     def warnings(self) -> list[str]:
         if self._warning:
             return [self._warning]
-        if (
-            get_total_norm(self._adjoint) > _EXPLOSIVE * self._lowest_norm()
-        ):  # the opening amplifies the strides' errors too
+        # The opening amplifies the strides' errors too.
+        if get_total_norm(self._adjoint) > _EXPLOSIVE * self._lowest_norm():
             return [_ROUGH]
         return self._warnings_about_noise()
 

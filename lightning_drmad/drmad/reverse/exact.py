@@ -248,9 +248,8 @@ class ExactPass(ReversePass):
         audit.settle()
         if tolerance is not None:
             rounding = 4 * torch.finfo(optimizer_copy.weights[0].dtype).eps
-            allowed = 10 * tolerance * distance(snapshot.weights, expected.weights) + rounding * get_total_norm(
-                expected.weights
-            )
+            allowed = 10 * tolerance * distance(snapshot.weights, expected.weights)
+            allowed += rounding * get_total_norm(expected.weights)
             replayed = [weight.cpu() for weight in optimizer_copy.weights]
             with self.run.ranks.together():
                 gap = distance(replayed, expected.weights)

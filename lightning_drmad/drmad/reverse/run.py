@@ -37,9 +37,8 @@ class Clipping(NamedTuple):
         """Return the clipped gradient, leaving the argument unchanged."""
         if not self.by_norm:
             return [part.clamp(-self.limit, self.limit) for part in gradient]
-        return list(
-            torch._foreach_mul(gradient, (self.limit / (get_total_norm(gradient) + _CLIP_EPSILON)).clamp(max=1))
-        )
+        factor = (self.limit / (get_total_norm(gradient) + _CLIP_EPSILON)).clamp(max=1)
+        return list(torch._foreach_mul(gradient, factor))
 
     def pull_back(self, gradient: list[Tensor], by_clipped: list[Tensor]) -> list[Tensor]:
         """Turn the derivative by the clipped gradient into the derivative by the unclipped `gradient`."""
