@@ -8,12 +8,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.nn.utils import get_total_norm
 
 from lightning_drmad.adapter.interception import around_saving, around_validation
 from lightning_drmad.adapter.logged_metrics import LoggedMetrics
 from lightning_drmad.base.errors import DeviceFault, NoLoss
-from lightning_drmad.base.tensors import on_cpu
+from lightning_drmad.base.tensors import are_finite, on_cpu
 from lightning_drmad.fit.feed import Feed
 from lightning_drmad.fit.injection import Observer
 from lightning_drmad.fit.loaders import Draws
@@ -154,7 +153,7 @@ class Tuner(Observer):
 
     def _notices_ruin(self, weights: TrainedWeights) -> bool:
         """Whether the weights are no longer finite. The first time, it warns and names the batch that began it."""
-        if not self._is_ruined and not get_total_norm(weights.parameters).isfinite():
+        if not self._is_ruined and not are_finite(weights.parameters):
             self._is_ruined, is_raised = True, self._rate is not None and self._rate.is_raised
             message = advice.about_ruined_weights(self._losses.first_bad_batch(), rate_was_raised=is_raised)
             self._log.add_entry(Event.RUIN, {"diverged": True, "warnings": [message]}, time.perf_counter())
